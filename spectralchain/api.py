@@ -1,0 +1,88 @@
+"""The Python interface. Keyword settings are the command line's flags, with underscores for hyphens.
+
+The engine is imported inside the functions, so that `inspect` and `--help` do not wait for torch.
+"""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any, Union
+
+import numpy as np
+
+from spectralchain.settings import RUN_GROUPS, ExportSettings, ParticleSettings, SeedSettings, Settings, SimulateSettings, describe, pick
+from spectralchain.store.folder import read_summary
+
+AnyPath = Union[str, "os.PathLike[str]"]
+
+
+def _check_names(settings: dict[str, Any], *groups: type[Settings]) -> None:
+    known = [name for group in groups for name, _, _ in describe(group)]
+    if unknown := sorted(set(settings) - set(known)):
+        raise TypeError(f"Unknown setting {unknown[0]!r}. The settings are: {', '.join(known)}.")
+
+
+def _optional(path: AnyPath | None) -> Path | None:
+    return None if path is None else Path(path)
+
+
+def run(
+    *,
+    model: AnyPath,
+    particles: AnyPath,
+    out: AnyPath,
+    latents: AnyPath | None = None,
+    map: AnyPath | None = None,
+    ind: AnyPath | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Run all stages in the folder `out`, or resume them, and return what its summary.json holds."""
+    _check_names(settings, *RUN_GROUPS)
+    from spectralchain.workflow.commands import run_command
+
+    run_command(Path(model), _optional(map), Path(particles), _optional(latents), _optional(ind), Path(out), settings)
+    return read_summary(Path(out))
+
+
+def traces(run: AnyPath, select: str = "") -> np.ndarray:
+    """Cα (or C1') positions as float32 (particles, residues, 3), in Å in the map's frame; NaN for excluded particles.
+
+    `select` names 0-based rows, such as "0,5,10-20". They come in ascending order.
+    """
+    from spectralchain.output.models import rows_of, trace_blocks
+
+    return np.concatenate(list(trace_blocks(Path(run), rows_of(Path(run), select))))
+
+
+def export(run: AnyPath, out: AnyPath, *, format: str = "pdb", select: str = "", **settings: Any) -> Path:
+    """Write one "pdb" or "cif" file for each particle to the folder `out`, or all traces to one "npy" file."""
+    _check_names(settings, ExportSettings)
+    from spectralchain.output.models import export_models, export_traces
+
+    if format == "npy":
+        return export_traces(Path(run), Path(out), select)
+    return export_models(Path(run), Path(out), select, ExportSettings(format=format, **settings))
+
+
+def report(run: AnyPath, out: AnyPath | None = None) -> Path:
+    """Write the HTML report, by default to RUN/results/report.html, and return its path."""
+    from spectralchain.output.report import write_report
+
+    return write_report(Path(run), _optional(out))
+
+
+def inspect(path: AnyPath, **settings: Any) -> dict[str, Any]:
+    """What a model, particle or latent file holds. Its "problems" are what would stop a run."""
+    _check_names(settings, ParticleSettings)
+    from spectralchain.inspection import inspect_file
+
+    return inspect_file(Path(path), ParticleSettings(**settings))
+
+
+def simulate(out: AnyPath, *, model: AnyPath | None = None, **settings: Any) -> Path:
+    """Write a synthetic data set to the folder `out`, from a multi-model file or else of adenylate kinase."""
+    _check_names(settings, SimulateSettings, SeedSettings)
+    from spectralchain.simulation import EXAMPLE, simulate_folder
+
+    return simulate_folder(Path(model or EXAMPLE), Path(out), pick(SimulateSettings, settings), pick(SeedSettings, settings).seed)

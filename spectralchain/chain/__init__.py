@@ -1,0 +1,1 @@
+"""The backbone as torsion and bond angles, and what it carries."""

@@ -1,0 +1,56 @@
+"""The Gaussian beads that stand for the atoms in images."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spectralchain.records import Reference
+
+_BACKBONE = ("N", "CA", "C", "O", "OXT", "OT1", "OT2")
+_ATOMS_PER_BEAD = 4.0  # as in a residue's backbone, so that one width serves every bead
+
+
+@dataclass(frozen=True)
+class Beads:
+    """p beads. The first m are the residues' main beads, in order; side chains and ligands follow."""
+
+    positions: np.ndarray  # (p, 3)
+    weights: np.ndarray  # (p,) electrons, scaled to a mean of 1
+    residue: np.ndarray  # (p,) the residue that carries each
+
+
+def _split(points: np.ndarray, members: np.ndarray, parts: int) -> list[np.ndarray]:
+    """Cut a group of atoms across its long axis into compact parts of about equal size."""
+    if parts <= 1:
+        return [members] if len(members) else []
+    centred = points[members] - points[members].mean(0)
+    along = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
+    ordered = members[np.argsort(along * np.sign((along**3).sum() or 1))]
+    cut = len(members) * (parts // 2) // parts
+    return _split(points, ordered[:cut], parts // 2) + _split(points, ordered[cut:], parts - parts // 2)
+
+
+def beads_of(reference: Reference) -> Beads:
+    """One bead for each few atoms, at their centre of scattering. A bare trace gets one equal bead per residue."""
+    count = len(reference.trace)
+    heavy = np.flatnonzero(reference.electrons > 0)
+    heavy = heavy[np.argsort(reference.unit[heavy], kind="stable")]
+    sugar = np.char.endswith(reference.atom_name, "'")
+    is_main = np.where(reference.nucleic[reference.carrier], sugar, np.isin(reference.atom_name, _BACKBONE))
+    is_main &= reference.unit < count
+    main, others = [], []
+    for members in np.split(heavy, np.flatnonzero(np.diff(reference.unit[heavy])) + 1):
+        if reference.unit[members[0]] < count:
+            rest = members[~is_main[members]]
+            members, own = (rest, members[is_main[members]]) if len(rest) > 1 else (rest[:0], members)
+            main.append(own)
+        others += _split(reference.atoms, members, round(len(members) / _ATOMS_PER_BEAD - 0.01))
+    groups = main + others
+    weights = np.array([reference.electrons[group].sum() for group in groups])
+    positions = np.array([reference.electrons[group] @ reference.atoms[group] for group in groups]) / weights[:, None]
+    # A residue given by its trace atom alone stands for a whole residue.
+    bare = np.flatnonzero(np.bincount(reference.unit[heavy], minlength=count)[:count] == 1)
+    weights[bare] = np.where(reference.nucleic[bare], 160.0, 52.0)
+    return Beads(positions, weights / weights.mean(), np.array([reference.carrier[group[0]] for group in groups]))

@@ -1,0 +1,184 @@
+"""The command line. It only parses, and calls the same functions as the Python interface."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from spectralchain import __version__, api
+from spectralchain import settings as groups
+from spectralchain.errors import FitError, InputError
+from spectralchain.settings import Settings, describe, flag, pick
+
+log = logging.getLogger("spectralchain")
+_INPUTS = {
+    "model": "The reference: a PDB or mmCIF file, fitted into the consensus map.",
+    "map": "The consensus map that the model was fitted into. Only its frame is used.",
+    "particles": "A RELION .star or cryoSPARC .cs file with 3D poses and CTFs.",
+    "latents": "A file or a run folder of cryoDRGN or RECOVAR, a .cs, .npy or .npz file, or a table. "
+    "Without it, latents are estimated from the images.",
+    "ind": "If the latents are of a subset: a file with the 0-based particle of each of their rows.",
+    "model-run": "The run folder that holds the model stage, if not --out.",
+    "embedding-run": "The run folder that holds the embedding stage, if not --out.",
+}
+
+
+def _add_settings(parser: argparse.ArgumentParser, group: type[Settings], skip: Sequence[str] = ()) -> None:
+    section = parser.add_argument_group((group.__doc__ or "").split(".")[0])
+    for name, default, about in describe(group):
+        options: dict[str, Any] = {"default": default, "help": about.help}
+        if about.kind is bool:
+            options["action"] = argparse.BooleanOptionalAction if default else "store_true"
+        else:
+            options.update(type=about.kind, choices=about.choices or None)
+            options["metavar"] = None if about.choices else {int: "N", float: "X", str: "TEXT"}[about.kind]
+        if default not in (None, "") and default is not False:
+            options["help"] += f" Default: {'on' if default is True else default}."
+        if name not in skip:
+            section.add_argument(flag(name), **options)
+
+
+def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for group in arguments.groups for name, _, _ in describe(group)}
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    names = ("model", "particles", "out", "latents", "map", "ind")
+    api.run(**{name: getattr(arguments, name) for name in names}, **_settings(arguments))
+
+
+def _stage(arguments: argparse.Namespace) -> None:
+    from spectralchain.workflow import commands
+
+    given, values = arguments, _settings(arguments)
+    if given.command == "model":
+        commands.model_command(given.model, given.map, given.out, values)
+    elif given.command == "embed":
+        commands.embed_command(given.particles, given.latents, given.ind, given.model_run, given.out, values)
+    else:
+        commands.fit_command(given.particles, given.model_run, given.embedding_run, given.out, values)
+
+
+def _export(arguments: argparse.Namespace) -> None:
+    select = arguments.select
+    if select.startswith("@"):
+        from spectralchain.readers.text import read_text
+
+        select = read_text(Path(select[1:]))
+    api.export(arguments.run, arguments.out, select=select, **_settings(arguments))
+
+
+def _trajectory(arguments: argparse.Namespace) -> None:
+    from spectralchain.output.models import export_trajectory
+
+    values = _settings(arguments)
+    export_trajectory(arguments.run, arguments.out, pick(groups.TrajectorySettings, values), pick(groups.ExportSettings, values))
+
+
+def _states(arguments: argparse.Namespace) -> None:
+    from spectralchain.output.states import export_states
+
+    values = _settings(arguments)
+    chosen = pick(groups.StateSettings, values), pick(groups.ExportSettings, values)
+    export_states(arguments.run, arguments.out, *chosen, arguments.particles)
+
+
+def _inspect(arguments: argparse.Namespace) -> None:
+    facts = api.inspect(arguments.file, **_settings(arguments))
+    if arguments.json:
+        print(json.dumps(facts))
+        return
+    problems, notes = facts.pop("problems"), facts.pop("notes", [])
+    lines = [f"{name.replace('_', ' ')}: {'missing' if value is None else value}" for name, value in facts.items()]
+    lines += [f"Note: {note}" for note in notes] + [f"Problem: {problem}" for problem in problems]
+    print("\n".join(lines if problems else [*lines, "Nothing in this file would stop a run."]))
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    from spectralchain.demo import run_demo
+
+    print(run_demo(arguments.folder))
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("spectralchain", description="One atomic model for each cryo-EM particle.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, help: str, action: Callable[[argparse.Namespace], object], inputs: str = "", out: str = "",
+        settings: Sequence[type[Settings]] = (), reads_run: bool = False,
+    ) -> argparse.ArgumentParser:  # fmt: skip
+        """In `inputs`, a name that ends with '!' is required."""
+        sub = commands.add_parser(name, help=help, description=help, allow_abbrev=False)
+        sub.set_defaults(action=action, groups=settings)
+        if reads_run:
+            sub.add_argument("run", type=Path, metavar="RUN", help="A finished run folder.")
+        for item in inputs.split():
+            plain = item.rstrip("!")
+            sub.add_argument(f"--{plain}", type=Path, metavar="PATH", required=item != plain, help=_INPUTS[plain])
+        if out:
+            sub.add_argument("--out", type=Path, metavar="PATH", required=True, help=out)
+        for group in settings:
+            _add_settings(sub, group, ["format"] if name == "export" else [])
+        return sub
+
+    folder, files = "The run folder.", "The folder to write to."
+    shared = (groups.ParticleSettings, groups.ImageSettings, groups.SeedSettings, groups.ComputeSettings)
+    sub = command("demo", "Simulate adenylate kinase, run everything, and compare with the truth.", _demo)
+    sub.add_argument("folder", type=Path, metavar="FOLDER", help=files)
+    command("run", "Run all stages. The same command again resumes.", _run, "model! particles! latents ind map", folder, groups.RUN_GROUPS)
+    command("model", "Stage 1: prepare the reference.", _stage, "model! map", folder, [groups.ModelSettings])
+    command("embed", "Stage 2: compute the eigenvectors.", _stage, "particles! latents ind model-run", folder, [groups.EmbedSettings, *shared])
+    command("fit", "Stage 3: fit the coefficients to the images.", _stage, "particles! model-run embedding-run", folder, [groups.FitSettings, *shared])
+    sub = command("export", "Write one model for each particle.", _export, "", "A folder, or with --format npy a file.", [groups.ExportSettings], True)
+    sub.add_argument("--format", choices=("pdb", "cif", "npy"), default="pdb", help="npy is one array of all the traces. Default: pdb.")
+    sub.add_argument("--select", default="", metavar="ROWS", help="0-based rows of the particle file, such as 0,5,10-20, or @FILE to read them.")
+    command("trajectory", "Write the mean structure, a trajectory and its ChimeraX script.", _trajectory, "", files, [groups.TrajectorySettings, groups.ExportSettings], True)
+    sub = command("states", "Write a few states, each with its model and its particles.", _states, "", files, [groups.StateSettings, groups.ExportSettings], True)
+    sub.add_argument("--particles", type=Path, metavar="PATH", help="The fitted particle file, if it has moved.")
+    sub = command("report", "Write the HTML report.", lambda given: api.report(given.run, given.out), reads_run=True)
+    sub.add_argument("--out", type=Path, metavar="PATH", help="Default: RUN/results/report.html.")
+    sub = command("inspect", "Say what a file holds, and what would stop a run.", _inspect, settings=[groups.ParticleSettings])
+    sub.add_argument("file", type=Path, metavar="FILE", help="A model, particle or latent file.")
+    sub.add_argument("--json", action="store_true", help="Print one JSON object.")
+    sub = command(
+        "simulate", "Make a synthetic data set with a known answer.",
+        lambda given: api.simulate(given.out, model=given.model, **_settings(given)),
+        "", files, [groups.SimulateSettings, groups.SeedSettings],
+    )  # fmt: skip
+    sub.add_argument("--model", type=Path, metavar="PATH", help="A multi-model PDB or mmCIF file. Default: adenylate kinase.")
+    return parser
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 the fit failed, 2 unusable input, 130 interrupted."""
+    arguments = build_parser().parse_args(argv)
+    handler = logging.StreamHandler(sys.stderr if arguments.command == "inspect" else sys.stdout)
+    handler.setFormatter(_Formatter())
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Å and ° on a terminal that lacks them
+    log.addHandler(handler)
+    log.setLevel(os.environ.get("SCLOG", "INFO") if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    try:
+        arguments.action(arguments)
+    except (InputError, FitError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("Interrupted. The same command resumes.", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(handler)
+    return 0

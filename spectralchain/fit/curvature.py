@@ -1,0 +1,153 @@
+"""Sparse Gauss-Newton matrices of the image loss and of the prior, in the beads' Cartesian coordinates.
+
+The eigenvectors are orthonormal over the particles, so one pair of matrices serves them all.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.linalg import eigh
+from scipy.spatial import cKDTree
+
+from spectralchain.embedding.landmarks import spread_out
+from spectralchain.fit.springs import TETHER
+from spectralchain.imaging.scene import Likelihood
+from spectralchain.tune import T
+
+_MOST_NEIGHBOURS = 70
+_MOST_PATCHES = 96
+_SOLVER_STEPS = T("cg", 10)
+
+
+def _assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> sparse.csr_matrix:
+    """(3p, 3p) from symmetric blocks (e, 3, 3) at pairs (e, 2) and blocks (p, 3, 3) on the diagonal."""
+    own = np.arange(len(diagonal))
+    rows, columns = np.concatenate([*pairs.T, own]), np.concatenate([*pairs.T[::-1], own])
+    order = np.argsort(rows * len(own) + columns)
+    data = np.concatenate([blocks, blocks, diagonal], dtype=np.float32)[order]
+    starts = np.searchsorted(rows[order], np.arange(len(own) + 1))
+    return sparse.bsr_matrix((data, columns[order], starts), (3 * len(own),) * 2).tocsr()
+
+
+def spring_matrix(points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray) -> sparse.csr_matrix:
+    along = points[pairs[:, 0]] - points[pairs[:, 1]]
+    along /= np.linalg.norm(along, axis=1, keepdims=True).clip(1e-3)
+    blocks = stiffness[:, None, None] * along[:, :, None] * along[:, None]
+    ends = sparse.csr_matrix((np.ones(pairs.size), (pairs.ravel(), np.arange(pairs.size) // 2)), (len(points), len(pairs)))
+    return _assemble(pairs, -blocks, (ends @ blocks.reshape(-1, 9)).reshape(-1, 3, 3) + TETHER * np.eye(3))
+
+
+def bead_curvature(likelihood: Likelihood) -> tuple[float, float]:
+    """One image's curvature for a lone bead of unit weight, and the distance (Å) over which beads interfere."""
+    square = (2 * np.pi) ** 2 * (likelihood.band.frequencies**2).sum(1)
+    power = likelihood.calibration.strength[likelihood.band.shell] * square + 1e-20
+    return 2 / 3 * power.sum(), np.sqrt(5 * power.sum() / (power @ square))
+
+
+def image_matrix(points: np.ndarray, likelihood: Likelihood) -> sparse.csr_matrix:
+    """For one image, averaged over viewing directions, with the filter taken as a Gaussian of the same moments."""
+    height, width = bead_curvature(likelihood)
+    tree, weights = cKDTree(points), likelihood.scene.bead_weights.numpy()
+    if len(points) > _MOST_NEIGHBOURS:
+        crowded = np.median(tree.query(points[:: len(points) // 200 + 1], [_MOST_NEIGHBOURS])[0])
+        width = min(width, crowded / 4)
+    pairs = tree.query_pairs(4 * width, output_type="ndarray")
+    apart = (points[pairs[:, 0]] - points[pairs[:, 1]]) / width
+    overlap = height * weights[pairs].prod(1) * np.exp(-0.5 * (apart**2).sum(1))
+    blocks = overlap[:, None, None] * (np.eye(3) - apart[:, :, None] * apart[:, None])
+    # The extra on the diagonal outweighs the tails that were cut off, so the matrix stays positive.
+    return _assemble(pairs, blocks, 1.02 * height * weights[:, None, None] ** 2 * np.eye(3))
+
+
+def _as_torch(matrix: sparse.csr_matrix) -> torch.Tensor:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch calls its CSR support a beta
+        parts = (torch.from_numpy(part) for part in (matrix.indptr, matrix.indices, matrix.data))
+        return torch.sparse_csr_tensor(*parts, matrix.shape, check_invariants=False)
+
+
+def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int = 20) -> sparse.csr_matrix:
+    """(3p, 6c): the rigid motions of c overlapping patches, which between them hold a molecule's soft motions."""
+    # Giving each bead its segment's centre as further coordinates keeps patches from straddling two chains.
+    centres = np.stack([np.bincount(segment, axis) for axis in points.T], 1) / np.bincount(segment)[:, None]
+    places = np.concatenate([points, centres[segment]], 1)
+    seeds, nearest = spread_out(places, int(np.clip(len(points) // beads_per_patch, 1, _MOST_PATCHES)), np.random.default_rng(0))
+    for _ in range(4):
+        sizes = np.bincount(nearest, minlength=len(seeds))
+        middles = (np.stack([np.bincount(nearest, axis, len(seeds)) for axis in places.T], 1) / sizes.clip(1)[:, None])[sizes > 0]
+        distance, patches = cKDTree(middles).query(places, list(range(1, min(4, len(middles)) + 1)))
+        nearest = patches[:, 0]
+    share = np.exp((distance[:, :1] ** 2 - distance**2) / (np.mean(distance[:, 0] ** 2) + 1e-6))
+    share /= share.sum(1, keepdims=True)
+    arms = (points[:, None] - middles[patches, :3]) / 10
+    slides = np.broadcast_to(np.eye(3), (*patches.shape, 3, 3))
+    blocks = share[..., None, None] * np.concatenate([slides, np.cross(np.eye(3), arms[..., None, :])], -2).swapaxes(-1, -2)
+    starts = np.arange(len(points) + 1) * patches.shape[1]
+    shape = (3 * len(points), 6 * len(middles))
+    return sparse.bsr_matrix((blocks.reshape(-1, 3, 6).astype(np.float32), patches.ravel(), starts), shape).tocsr()
+
+
+def softest_motions(
+    patches: sparse.csr_matrix, springs: sparse.csr_matrix, measure: sparse.csr_matrix
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stiffnesses, ascending, and combinations of the patches' motions that are orthonormal under `measure`."""
+    stiffness, mass = ((patches.T @ (matrix @ patches)).toarray().astype(float) for matrix in (springs, measure))
+    scale, ridge = np.trace(stiffness) / np.trace(mass), 1e-5 * np.trace(mass) / len(mass) * np.eye(len(mass))
+    values, vectors = eigh(stiffness + scale * ridge, mass + ridge)  # the ridge is for patches that are not independent
+    return values.clip(0), vectors
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """For eigenvector k, the objective's Hessian is about images + strengths[k] * springs, each (3p, 3p)."""
+
+    images: torch.Tensor
+    springs: torch.Tensor
+    diagonals: torch.Tensor  # (2, 3p, 1)
+    patches: tuple[torch.Tensor, torch.Tensor]  # the smooth motions and their transpose
+    soft_stiffness: torch.Tensor  # (6c, 1)
+    soft_motions: torch.Tensor  # (6c, 6c)
+
+    @classmethod
+    def of(cls, images: sparse.csr_matrix, springs: sparse.csr_matrix, patches: sparse.csr_matrix) -> Curvature:
+        diagonals = torch.from_numpy(np.stack([images.diagonal(), springs.diagonal()]))[..., None]
+        stiffness, motions = (torch.from_numpy(each).float() for each in softest_motions(patches, springs, images))
+        both_ways = _as_torch(patches), _as_torch(patches.T.tocsr())
+        return cls(_as_torch(images), _as_torch(springs), diagonals, both_ways, stiffness[:, None], motions)
+
+    def solve(self, targets: torch.Tensor, strengths: np.ndarray) -> torch.Tensor:
+        """Approximate solutions (3p, K) by conjugate gradients, all columns at once.
+
+        The diagonal deals with local detail. The soft motions, which it would take hundreds of steps to find, are
+        solved exactly.
+        """
+        strength = torch.from_numpy(strengths).float()
+        inverse = 1 / (self.diagonals[0] + strength * self.diagonals[1])
+        soft_inverse = 1 / (1 + strength * self.soft_stiffness)
+
+        def smooth(residual: torch.Tensor) -> torch.Tensor:
+            soft = self.soft_motions @ (soft_inverse * (self.soft_motions.T @ (self.patches[1] @ residual)))
+            return (self.patches[0] @ soft).addcmul_(residual, inverse)
+
+        solution, residual = torch.zeros_like(targets), targets.clone()
+        direction = smooth(residual)
+        size = (residual * direction).sum(0)
+        for _ in range(_SOLVER_STEPS):
+            product = (self.images @ direction).addcmul_(self.springs @ direction, strength)
+            step = size / (direction * product).sum(0).clamp_(min=1e-30)
+            solution.addcmul_(direction, step)
+            residual.addcmul_(product, step, value=-1)
+            smoothed = smooth(residual)
+            size, previous = (residual * smoothed).sum(0), size
+            direction = smoothed.addcmul_(direction, size / previous.clamp_(min=1e-30))
+        return solution
+
+    def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(K,) how many numbers the images determine for each eigenvector: the trace of the resolution matrix."""
+        probes = torch.from_numpy(rng.choice([-1.0, 1.0], (self.images.shape[0], len(strengths)))).float()
+        return (probes * self.solve(self.images @ probes, strengths)).sum(0).numpy().clip(1.0)

@@ -1,0 +1,147 @@
+"""What each image says about a few numbers of its own: contrast, pose, and its place along some motions.
+
+The image is linearised in those numbers, which gives a Gaussian likelihood exp(score·x - x·information·x / 2).
+It is kept apart for two interleaved sets of wedges of the Fourier plane. Their noises are independent, so products
+across them measure how much the numbers really vary between particles, with no reliance on the noise model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from spectralchain.imaging.scene import Likelihood
+
+# The channels, in order. Those of motions or volumes follow.
+CONTRAST, SHIFT, TURN, OWN = slice(0, 1), slice(1, 3), slice(3, 6), 6
+_NUDGE = 0.02  # Å, for derivatives by differences
+# A channel's derivative image, given the beads (batch, p, 3), the rows and the beads' projections.
+Channel = Callable[[torch.Tensor, np.ndarray, torch.Tensor], torch.Tensor]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """For n particles, 2 sets of wedges and c channels. Contrast is relative, shifts are Å and turns are radians."""
+
+    score: np.ndarray  # (n, 2, c)
+    information: np.ndarray  # (n, 2, c, c)
+
+    def about(self, offsets: np.ndarray) -> Evidence:
+        """The same likelihood for x + offsets, which are (n, c) or (c,)."""
+        return Evidence(self.score + (self.information @ offsets[..., None, :, None])[..., 0], self.information)
+
+    def of(self, rows: np.ndarray | slice) -> Evidence:
+        return Evidence(self.score[rows], self.information[rows])
+
+    def without_nuisance(self) -> Evidence:
+        """The later channels alone, whatever the contrast and the pose may be."""
+        own, cross = self.information[..., :OWN, :OWN], self.information[..., OWN:, :OWN]
+        ridge = 1e-4 * np.einsum("nhii->i", own) / (2 * len(own)) + 1e-12
+        gain = cross @ np.linalg.inv(own + np.diag(ridge))
+        score = self.score[..., OWN:] - (gain @ self.score[..., :OWN, None])[..., 0]
+        return Evidence(score, self.information[..., OWN:, OWN:] - gain @ cross.swapaxes(-1, -2))
+
+
+def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]:
+    """Channels for displacement fields (q, p, 3)."""
+    scene = likelihood.scene
+
+    def channel(field: np.ndarray) -> Channel:
+        step = _NUDGE / float(np.sqrt(np.mean(field**2) * 3) + 1e-12)
+        nudge = scene.on_device(field * step)
+        return lambda points, rows, base: scene.project(points + nudge, rows, likelihood.band).sub_(base).div_(step)
+
+    return [channel(field) for field in fields]
+
+
+def weigh_images(
+    likelihood: Likelihood, shapes: Callable[[np.ndarray], torch.Tensor], rows: np.ndarray, channels: Sequence[Channel]
+) -> Evidence:
+    scene, band = likelihood.scene, likelihood.band
+    phases = scene.on_device(2 * np.pi * band.frequencies.T) * 1j
+    in_second = wedge_of(band.indices)
+    order = torch.from_numpy(np.argsort(in_second, kind="stable")).to(phases.device)
+    sizes = [2 * int((~in_second).sum()), 2 * int(in_second.sum())]
+
+    def work(batch: np.ndarray) -> list[torch.Tensor]:
+        points = shapes(batch)
+        base = scene.project(points, batch, band)
+        step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
+        spins = scene.on_device(np.eye(3) + step * np.cross(np.eye(3)[:, None], np.eye(3)))
+        turns = [scene.project(points @ spin, batch, band).sub_(base).div_(step) for spin in spins]
+        slopes = [base, base * phases[0], base * phases[1], *turns, *(each(points, batch, base) for each in channels)]
+        observed, transfer = likelihood.whitened(batch)
+        table = torch.stack([*(slope * transfer for slope in slopes), observed - base * transfer], 1)
+        table = torch.view_as_real(table.gather(2, order.expand(table.shape))).flatten(2)
+        products = torch.stack([2 * part @ part.transpose(1, 2) for part in table.split(sizes, 2)], 1)
+        return [products[:, :, :-1, -1], products[:, :, :-1, :-1]]
+
+    score, information = scene.images.for_each(work, rows, likelihood.floats_each + 2 * len(channels) * len(band))
+    return Evidence(score.astype(float), information.astype(float))
+
+
+def wedge_of(indices: np.ndarray) -> np.ndarray:
+    """(p,) bool for frequencies (p, 2). The wedges are broad because masking correlates the noise of neighbours."""
+    return (np.arctan2(indices[:, 1], indices[:, 0]) / (np.pi / 4) + 2.01).astype(int) % 2 == 1
+
+
+def _tempered(evidence: Evidence, covariance: np.ndarray) -> Evidence:
+    """Down-weight the best images as far as the spread of the numbers themselves limits what one image can tell."""
+    weight = np.linalg.inv(np.eye(len(covariance)) + evidence.information @ covariance)
+    return Evidence((weight @ evidence.score[..., None])[..., 0], weight @ evidence.information)
+
+
+def covariance_of(evidence: Evidence, guess: np.ndarray | None = None) -> np.ndarray:
+    """(c, c) second moments of the numbers over the particles, from E[score₁ score₂ᵀ] = information₁ Σ information₂.
+
+    Unbiased, and so not always positive. A positive `guess` at it only improves the weights.
+    """
+    evidence = evidence if guess is None else _tempered(evidence, guess)
+    size = evidence.score.shape[2]
+    scale = 1 / np.sqrt(np.einsum("nhii->i", evidence.information) / len(evidence.score) + 1e-30)
+    first, second = ((evidence.information[:, half] * np.outer(scale, scale)).reshape(-1, size**2) for half in (0, 1))
+    pairs = (first.astype(np.float32).T @ second.astype(np.float32)).reshape((size,) * 4).transpose(0, 2, 1, 3)
+    system = (pairs + pairs.transpose(1, 0, 3, 2)).reshape(size**2, -1).astype(float)
+    moments = (evidence.score[:, 0] * scale).T @ (evidence.score[:, 1] * scale)
+    system += 1e-5 * np.trace(system) / len(system) * np.eye(len(system))
+    return np.linalg.solve(system, (moments + moments.T).ravel()).reshape(size, size) * np.outer(scale, scale)
+
+
+def positive_part(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * values.clip(0) @ vectors.T
+
+
+def regression(evidence: Evidence, predictors: np.ndarray) -> np.ndarray:
+    """(K, c): the numbers' expected values are predictors (n, K) times this."""
+    information, score = evidence.information.sum(1), evidence.score.sum(1)
+    count, size = predictors.shape[1], score.shape[1]
+    products = (predictors[:, :, None] * predictors[:, None]).reshape(len(score), -1)
+    system = (products.T @ information.reshape(len(score), -1)).reshape(count, count, size, size)
+    system = system.transpose(0, 2, 1, 3).reshape(count * size, -1)
+    system = system + np.diag(1e-6 * np.diag(system) + 1e-30)
+    return np.linalg.solve(system, (predictors.T @ score).ravel()).reshape(count, size)
+
+
+def centred(evidence: Evidence) -> Evidence:
+    return evidence.about(-regression(evidence, np.ones((len(evidence.score), 1)))[0])
+
+
+def posterior(evidence: Evidence, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means (n, c) and covariances (n, c, c) under a prior of mean zero. The prior's covariance may be singular."""
+    spread = covariance @ np.linalg.inv(np.eye(len(covariance)) + evidence.information.sum(1) @ covariance)
+    return (spread @ evidence.score.sum(1)[..., None])[..., 0], spread
+
+
+def variation(evidence: Evidence, image_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each channel (c,) on its own: the variance over the particles, and that in standard errors.
+
+    Rows of one image share their noise, so they count as one observation.
+    """
+    products = evidence.score[:, 0] * evidence.score[:, 1]
+    expected = np.einsum("nii,nii->i", evidence.information[:, 0], evidence.information[:, 1])
+    error = np.array([np.linalg.norm(np.bincount(image_ids, column)) for column in products.T])
+    return products.sum(0) / expected.clip(1e-30), products.sum(0) / error.clip(1e-30)

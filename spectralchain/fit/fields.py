@@ -1,0 +1,212 @@
+"""The first stage of a fit: one displacement field of the beads for each eigenvector.
+
+In angles the problem is badly conditioned, because each angle swings everything beyond it. In displacements it is
+nearly quadratic and sparse. So the fit finds its way here, and angles.py finishes it in the chain's own terms.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import torch
+
+from spectralchain.embedding.landmarks import Landmarks, landmarks_of
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix, smooth_motions, spring_matrix
+from spectralchain.fit.journal import Journal
+from spectralchain.fit.lbfgs import descend, require_finite
+from spectralchain.fit.springs import TETHER, Network, Prior
+from spectralchain.imaging.scene import Calibration, Likelihood, Scene, calibration_of
+from spectralchain.progress import progress
+from spectralchain.tune import T
+
+log = logging.getLogger(__name__)
+_STEPS_PER_ROUND = T("steps", 5)
+_FIRST_SUBSET = T("first", 1000)
+_CALIBRATION_IMAGES = 1500
+_MOST_ROUNDS = T("rounds", 40)
+_GROWING_GAIN, _SETTLED_GAIN = T("grow", 3e-3), T("stop", 3e-4)  # of the held-out loss, in one round
+_SETTLED_DISTANCE = T("dist", 0.12)  # Å
+_LONGEST_STEP = T("long", 3.0)  # Å, root mean square over the particles, for any bead
+
+
+@dataclass(frozen=True)
+class Task:
+    """What one fit is given."""
+
+    scene: Scene
+    network: Network
+    values: np.ndarray  # (n, K) eigenvectors
+    training: np.ndarray  # rows that are fitted
+    held_out: np.ndarray  # rows that only judge the fit
+    seed: int
+
+
+@dataclass(frozen=True)
+class Fields:
+    """A state of the fit."""
+
+    moves: np.ndarray  # (K, p, 3) Å for a unit of each eigenvector; the first takes the reference to the mean
+    strengths: np.ndarray  # (K,) of the prior; 0 until they have been set
+    subset: int = _FIRST_SUBSET  # how many images the next round uses
+    rounds: int = 0
+    settled: bool = False
+
+
+def zero_fields(task: Task) -> Fields:
+    count = task.values.shape[1]
+    return Fields(np.zeros((count, *task.network.positions.shape), np.float32), np.zeros(count))
+
+
+def mean_only(task: Task) -> Task:
+    return replace(task, values=task.values[:, :1])
+
+
+def shapes_of(task: Task, moves: np.ndarray | torch.Tensor) -> Callable[[np.ndarray], torch.Tensor]:
+    """The function from rows to their beads (rows, p, 3)."""
+    scene = task.scene
+    fields = scene.on_device(moves).flatten(1).clone()
+    fields[0] += scene.on_device(task.network.positions).flatten()  # the first eigenvector is 1
+    return lambda rows: (scene.on_device(task.values[rows]) @ fields).unflatten(1, (-1, 3))
+
+
+def landmark_points(network: Network, landmarks: Landmarks, moves: np.ndarray | torch.Tensor) -> np.ndarray:
+    """(p, 3, landmarks)."""
+    points = torch.as_tensor(moves).permute(1, 2, 0) @ torch.from_numpy(landmarks.values.T).float()
+    return points.add_(torch.from_numpy(network.positions[..., None])).numpy()
+
+
+def spring_landmarks(task: Task) -> Landmarks:
+    return landmarks_of(task.values[task.training], 8 * max(4, task.values.shape[1] * 3 // 4), np.random.default_rng(task.seed))
+
+
+@dataclass(frozen=True)
+class Assessment:
+    calibration: Calibration
+    training_loss: float
+    held_out_loss: float
+
+
+def assess(task: Task, shapes: Callable[[np.ndarray], torch.Tensor]) -> Assessment:
+    """Calibrate on a fixed sample of the training images, and measure the loss there and on the held-out ones."""
+    rng, scene = np.random.default_rng(0), task.scene
+    sums = scene.shell_sums(shapes, sample_rows(task.training, max(_CALIBRATION_IMAGES, len(task.training) // 25), rng))
+    calibration = calibration_of(sums)
+    held_out = scene.loss_per_image(scene.shell_sums(shapes, task.held_out), calibration)
+    return Assessment(calibration, require_finite(scene.loss_per_image(sums, calibration)), require_finite(held_out))
+
+
+def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray]:
+    """The prior with its contacts softened as far as the fields stretch them, and each eigenvector's strain energy."""
+    prior = Prior(task.network, landmarks, task.network.stiffness, fields.strengths, task.scene.images.team)
+    strain = prior.strain(landmark_points(task.network, landmarks, fields.moves))
+    stiffness = task.network.softened(strain)
+    return replace(prior, stiffness=stiffness), stiffness @ strain**2 + TETHER * (fields.moves**2).sum((1, 2))
+
+
+def _uses_all(task: Task, fields: Fields) -> bool:
+    return fields.subset > 0.6 * len(task.training)  # nearly all would only postpone the last rounds
+
+
+def _one_round(
+    task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration, rng: np.random.Generator
+) -> tuple[Fields, float]:
+    """A few steps at fixed calibration and prior. Also returns how far they moved the beads, in Å."""
+    scene, likelihood = task.scene, Likelihood(task.scene, calibration)
+    rows = task.training if _uses_all(task, fields) else sample_rows(task.training, fields.subset, rng)
+    image_count = float(scene.views.weight[rows].sum())
+    prior, energies = prior_at(task, landmarks, fields)
+    mean = task.network.positions + fields.moves[0]
+    curvature = Curvature.of(
+        image_matrix(mean, likelihood) * image_count, spring_matrix(mean, task.network.pairs, prior.stiffness), smooth_motions(mean, task.network.segment)
+    )
+    if fields.strengths.any():
+        # MacKay's rule: the strength under which the images are most probable. Small steps anneal the fit.
+        wanted = T("boost", 1.0) * curvature.measured_counts(fields.strengths, rng) / energies.clip(1e-12)
+        strengths = np.clip(wanted, fields.strengths / T("anneal", 3.0), np.minimum(fields.strengths * 5, 1e6))
+    else:
+        strengths = T("start", 30.0) * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
+    prior = replace(prior, strengths=strengths)
+    at_landmarks = torch.from_numpy(landmarks.values).float()
+
+    def objective(moves: torch.Tensor) -> tuple[float, torch.Tensor]:
+        shapes = shapes_of(task, moves)
+
+        def work(batch: np.ndarray) -> list[torch.Tensor]:
+            loss, forces = likelihood.loss_and_forces(shapes(batch), batch)
+            return [loss, scene.on_device(task.values[batch]).T @ forces.flatten(1)]
+
+        loss, gradient = scene.images.add_up(work, rows, likelihood.floats_each)
+        energy, forces = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))
+        gradient = gradient.view_as(moves) + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
+        return scene.images.team.agree((float(loss) + energy, gradient))
+
+    def precondition(gradient: torch.Tensor) -> torch.Tensor:
+        solved = curvature.solve(gradient.flatten(1).T.contiguous(), strengths)
+        return scene.images.team.agree(solved.T.reshape(gradient.shape))
+
+    def first_step(direction: torch.Tensor) -> float:
+        return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
+
+    steps = descend(objective, torch.from_numpy(fields.moves), precondition, first_step)
+    *_, (moves, _) = islice(steps, _STEPS_PER_ROUND + 1)
+    distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
+    return replace(fields, moves=moves.numpy(), strengths=strengths, rounds=fields.rounds + 1), distance
+
+
+def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int = _MOST_ROUNDS) -> Fields:
+    """Fit until the held-out images stop improving. The subset grows each time it has given what it can."""
+    fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False)
+    if fields.settled:
+        return fields
+    landmarks = spring_landmarks(task)
+    assessment = assess(task, shapes_of(task, fields.moves))
+    with progress(f"Fitting ({phase})", None, "round") as bar:
+        while not fields.settled:
+            journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
+            before, rng = assessment.held_out_loss, np.random.default_rng([task.seed, fields.rounds])
+            fields, distance = _one_round(task, landmarks, fields, assessment.calibration, rng)
+            assessment = assess(task, shapes_of(task, fields.moves))
+            gain = (before - assessment.held_out_loss) / max(abs(before), 1e-9)
+            settled = _uses_all(task, fields) and gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE
+            subset = fields.subset * (3 if gain < _GROWING_GAIN and not _uses_all(task, fields) else 1)
+            fields = replace(fields, subset=subset, settled=settled or fields.rounds >= most_rounds)
+            fields = task.scene.images.team.agree(fields)
+            if fields.settled:
+                journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
+            journal.keep(phase, fields)
+            bar.set_postfix(held_out=f"{assessment.held_out_loss:.3f}", refresh=False)
+            bar.update()
+    if fields.rounds >= _MOST_ROUNDS:
+        log.warning("The fit (%s) was still improving when it reached its limit of %d rounds.", phase, _MOST_ROUNDS)
+    log.info("Fit (%s): %d rounds, held-out loss %.3f nats per image.", phase, fields.rounds, assessment.held_out_loss)
+    return fields
+
+
+@dataclass(frozen=True)
+class Motions:
+    """The principal components of a fit's displacements."""
+
+    fields: np.ndarray  # (q, p, 3), each with a root mean square of 1
+    loadings: np.ndarray  # (K, q): eigenvector values times these are coordinates along the motions, in Å
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """(q,) standard deviation over the particles, in Å."""
+        return np.linalg.norm(self.loadings, axis=0)
+
+
+def principal_motions(moves: np.ndarray, most: int) -> Motions:
+    """Of moves (K, p, 3), the largest motions down to a twelfth of the first."""
+    if not moves[1:].any():
+        return Motions(np.zeros((0, *moves.shape[1:]), np.float32), np.zeros((len(moves), 0)))
+    left, size, right = np.linalg.svd(moves[1:].reshape(len(moves) - 1, -1), full_matrices=False)
+    count, root = min(most, int(np.sum(size > size[0] / 12))), np.sqrt(moves.shape[1])
+    # A component's sign is arbitrary. This one points away from the reference.
+    sign = np.where(right[:count] @ moves[0].ravel() < 0, -1, 1)
+    loadings = np.concatenate([np.zeros((1, count)), left[:, :count] * size[:count] * sign / root])
+    return Motions((right[:count] * sign[:, None] * root).reshape(count, -1, 3).astype(np.float32), loadings)

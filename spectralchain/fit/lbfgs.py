@@ -1,0 +1,75 @@
+"""Preconditioned L-BFGS. The libraries' versions take no preconditioner, and here it does most of the work."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import torch
+
+from spectralchain.errors import FitError
+
+_MEMORY = 12
+
+
+def require_finite(loss: float) -> float:
+    if not math.isfinite(loss):
+        raise FitError(
+            "The loss became NaN or infinite, so the fit was stopped. Check the particles' CTF values and, "
+            "with --optimiser sgd, lower --learning-rate."
+        )
+    return loss
+
+
+def _dot(first: torch.Tensor, second: torch.Tensor) -> float:
+    return float(torch.dot(first.flatten(), second.flatten()))
+
+
+def descend(
+    objective: Callable[[torch.Tensor], tuple[float, torch.Tensor]],
+    point: torch.Tensor,
+    precondition: Callable[[torch.Tensor], torch.Tensor],
+    first_step: Callable[[torch.Tensor], float] = lambda _: 1.0,
+) -> Iterator[tuple[torch.Tensor, float]]:
+    """Yield the start and then ever better points, each with its loss, until no step helps.
+
+    `objective` gives the loss and its gradient. `precondition` applies an approximate inverse Hessian; it is called
+    once for each step. `first_step` limits the length of a trial step along a direction.
+    """
+    loss, gradient = objective(point)
+    yield point, require_finite(loss)
+    solved, scale = precondition(gradient), 1.0
+    pairs: deque[tuple[torch.Tensor, torch.Tensor, torch.Tensor, float]] = deque(maxlen=_MEMORY)
+    while True:
+        rest, direction, shares = gradient.clone(), solved.clone(), []
+        for step, change, solved_change, curvature in reversed(pairs):
+            shares.append(_dot(step, rest) / curvature)
+            rest.sub_(change, alpha=shares[-1])
+            direction.sub_(solved_change, alpha=shares[-1])
+        direction *= scale
+        for (step, change, _, curvature), share in zip(pairs, reversed(shares)):
+            direction.add_(step, alpha=share - _dot(change, direction) / curvature)
+        slope = -_dot(gradient, direction)
+        if not slope < 0:
+            if not pairs:
+                return
+            pairs.clear()
+            continue
+        length = min(1.0, first_step(direction))
+        for _ in range(6):
+            trial = point - length * direction
+            new_loss, new_gradient = objective(trial)
+            if require_finite(new_loss) <= loss + 1e-4 * length * slope:
+                break
+            length *= max(0.1, -0.5 * slope * length / (new_loss - loss - slope * length))
+        else:
+            return
+        yield trial, new_loss
+        new_solved = precondition(new_gradient)
+        step, change, solved_change = trial - point, new_gradient - gradient, new_solved - solved
+        curvature, size = _dot(step, change), _dot(change, solved_change)
+        if curvature > 0 and size > 0:
+            pairs.append((step, change, solved_change, curvature))
+            scale = curvature / size
+        point, loss, gradient, solved = trial, new_loss, new_gradient, new_solved

@@ -1,0 +1,142 @@
+"""The order of a whole fit: half-sets, verdict, full fit, refinement of the particles, angles."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spectralchain.embedding.basis import Embedding, embed
+from spectralchain.fit.angles import Skeleton, fit_angles
+from spectralchain.fit.fields import Fields, Motions, Task, fit_fields, mean_only, principal_motions, zero_fields
+from spectralchain.fit.journal import Journal
+from spectralchain.fit.own_latents import images_vary
+from spectralchain.fit.refinement import Refinement, refine, unrefined
+from spectralchain.fit.sgd import fit_by_sgd
+from spectralchain.fit.validation import Trial, Validation, validate
+from spectralchain.settings import EmbedSettings, FitSettings
+from spectralchain.tune import T
+
+log = logging.getLogger(__name__)
+_MOTIONS = 4
+_REFINEMENTS = T("em", 3)
+_REFIT_ROUNDS = T("refit", 3)
+
+
+@dataclass(frozen=True)
+class Split:
+    """How the n particles are divided. Rows of one image are never parted."""
+
+    image_ids: np.ndarray
+    half: np.ndarray
+
+
+@dataclass(frozen=True)
+class Outcome:
+    coefficients: np.ndarray  # (K, chain.size), for the eigenvectors of `embedding`
+    embedding: Embedding  # the given one, or that of the re-estimated latents
+    refinement: Refinement
+    validation: Validation | None
+    kept: np.ndarray  # (K,) which of the given eigenvectors were used
+    uncertainty: np.ndarray  # (m,) Å, NaN without half-sets
+    latents_foreign: bool = False  # the images vary, but not as the latents say
+
+
+def _half_fits(task: Task, split: Split, journal: Journal) -> tuple[list[Trial], Fields]:
+    """Two fits that share nothing but the reference and the basis, and their average as a start for the whole."""
+    trials, fits = [], []
+    for side in (0, 1):
+        own = replace(
+            task,
+            training=task.training[split.half[task.training] == side],
+            held_out=task.held_out[split.half[task.held_out] == side],
+        )
+        fits.append(fit_fields(own, zero_fields(own), f"half {side + 1}", journal))
+        trials.append(Trial(own, fits[-1].moves, task.training[split.half[task.training] != side]))
+    first, second = fits
+    return trials, Fields((first.moves + second.moves) / 2, np.sqrt(first.strengths * second.strengths), len(task.training))
+
+
+def _restricted(task: Task, fields: Fields, kept: np.ndarray) -> tuple[Task, Fields]:
+    return replace(task, values=task.values[:, kept]), replace(fields, moves=fields.moves[kept], strengths=fields.strengths[kept])
+
+
+def _matters(new: Refinement, old: Refinement, radius: float) -> bool:
+    """Whether the particles changed by enough to be worth another fit."""
+    moved = np.mean((new.shifts - old.shifts) ** 2) * 2 + np.mean((new.turns - old.turns) ** 2) * 2 * radius**2
+    reweighted = np.mean((new.contrast - old.contrast) ** 2) + np.mean((new.sound - old.sound) ** 2)
+    return bool(new.latents != "kept" or moved > 0.2**2 or reweighted > 0.1**2)
+
+
+def _moved_to(
+    task: Task, fields: Fields, motions: Motions, refinement: Refinement, count: int
+) -> tuple[Embedding, Task, Fields]:
+    """Embed the re-estimated latents and carry the fields over. Returns the embedding at the posterior means.
+
+    The task gets the *draws*: fitting at the means, which share their images' noise, would exaggerate the motion.
+    """
+    team, rows = task.scene.images.team, task.training
+    drawn = embed(refinement.draws, EmbedSettings(eigenvectors=max(2, count)), np.random.default_rng(task.seed), team)
+    coordinates = drawn.basis.coordinates(refinement.places)
+    at_means = replace(drawn, coordinates=coordinates, values=drawn.basis.at(coordinates, team).astype(np.float32))
+    known = np.column_stack([task.values[rows], refinement.draws[rows] - task.values[rows] @ motions.loadings])
+    mixing = np.linalg.lstsq(drawn.values[rows].astype(float), known, rcond=None)[0]
+    moves = np.tensordot(mixing, np.concatenate([fields.moves, motions.fields]), 1).astype(np.float32)
+    strengths = np.sort(fields.strengths)[np.minimum(np.arange(len(moves)), len(fields.strengths) - 1)]
+    return team.agree(at_means), replace(task, values=team.agree(drawn.values)), replace(fields, moves=moves, strengths=strengths)
+
+
+def fit(task: Task, skeleton: Skeleton, embedding: Embedding, split: Split, settings: FitSettings, journal: Journal) -> Outcome:
+    """`skeleton.allowed` has a row for each eigenvector that was asked for, which may be more than `embedding` has."""
+    team, residues, count = task.scene.images.team, len(skeleton.chain.trace), task.values.shape[1]
+    refinement, kept = unrefined(len(task.values)), np.ones(count, bool)
+    if settings.optimiser == "sgd":
+        matrix = fit_by_sgd(task, replace(skeleton, allowed=skeleton.allowed[:count]), settings, journal).matrix
+        return Outcome(matrix, embedding, refinement, None, kept, np.full(residues, np.nan))
+
+    if settings.validation:
+        trials, fields = _half_fits(task, split, journal)
+    else:
+        fields = fit_fields(task, zero_fields(task), "all", journal)
+        trials = [Trial(task, fields.moves, task.held_out)]
+    validation = journal.once("validation", Validation, lambda: team.agree(validate(trials, split.image_ids, residues)))
+    if settings.validation:
+        kept = (validation.gains > 0) & validation.motion_detected
+        kept[0] = True
+        task, fields = _restricted(task, fields, kept)
+        fields = fit_fields(task, fields, "all", journal)
+    foreign = not validation.latents_help and images_vary(
+        mean_only(task), replace(fields, moves=fields.moves[:1], strengths=fields.strengths[:1]), split.image_ids
+    )
+
+    given_views, given_values, columns = task.scene.views, task.values, np.flatnonzero(kept)
+    radius = float(np.sqrt((task.network.positions**2).sum(1).mean()))
+    # A limit on the eigenvectors of a range speaks of the given ones, so then they have to stay.
+    may_move = settings.refine_latents and validation.motion_detected and bool((skeleton.allowed[1:] == skeleton.allowed[-1]).all())
+    at_places = task
+    for number in range(1, _REFINEMENTS + 1):
+        motions, previous = principal_motions(fields.moves, _MOTIONS), refinement
+        refinement = journal.once(f"particles {number}", Refinement, lambda: team.agree(
+            refine(at_places, fields.moves, motions, given_values, previous, settings.refine_poses, may_move, number)
+        ))
+        if not _matters(refinement, previous, radius):
+            break
+        task = at_places = replace(at_places, scene=replace(task.scene, views=refinement.applied_to(given_views)))
+        if refinement.latents != "kept":
+            embedding, task, fields = _moved_to(task, fields, motions, refinement, len(skeleton.allowed))
+            at_places, columns = replace(task, values=embedding.values), np.arange(task.values.shape[1])
+        fields = fit_fields(task, fields, f"refined {number}", journal, _REFIT_ROUNDS)
+
+    # Eigenvectors that were dropped have no motion of their own, but the angles may need them to stay in step.
+    if len(columns) > 1 and refinement.latents == "kept":
+        task = replace(task, values=embedding.values)
+    size = task.values.shape[1]
+    moves, strengths = np.zeros((size, *fields.moves.shape[1:]), np.float32), np.full(size, fields.strengths.max())
+    moves[columns], strengths[columns] = fields.moves, fields.strengths
+    skeleton = replace(skeleton, allowed=skeleton.allowed[:size])
+    coefficients = np.zeros((embedding.values.shape[1], skeleton.chain.size), np.float32)
+    coefficients[:size] = fit_angles(task, skeleton, Fields(moves, strengths), journal).matrix
+    along_motions = np.einsum("q,qma->m", refinement.place_error**2, motions.fields[:, :residues] ** 2)
+    uncertainty = np.sqrt(validation.uncertainty**2 + along_motions)
+    return Outcome(coefficients, embedding, refinement, validation, kept, uncertainty, foreign)

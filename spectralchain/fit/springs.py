@@ -1,0 +1,124 @@
+"""The elastic network that is the fit's prior.
+
+Each spring's change of length is itself expanded in the eigenvectors. Eigenvector k pays strength[k] / 2 times the
+stiffness-weighted squares of its terms. Lengths do not change when a domain turns, however far.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+
+from spectralchain.chain.beads import Beads
+from spectralchain.embedding.landmarks import Landmarks
+from spectralchain.fit.distances import add_forces, distances
+from spectralchain.parallel import Team
+from spectralchain.tune import T
+
+_REACH = T("reach", 12.0)  # Å between main beads
+_SIDE_REACH = T("sreach", 7.5)  # Å, for side chains and ligands
+_BOND = T("bond", 30.0)  # stiffness of covalent neighbours, relative to a contact at _CONTACT Å
+_CONTACT = 7.0
+_YIELD = T("yield", 1.0)  # Å of root-mean-square stretch at which a contact has lost half its stiffness
+# Each bead is also tied to its reference position, so weakly that this only pins what no spring does.
+TETHER = T("tether", 1e-3)
+_SPRINGS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class Network:
+    """e springs between p beads."""
+
+    positions: np.ndarray  # (p, 3) the reference
+    segment: np.ndarray  # (p,)
+    pairs: np.ndarray  # (e, 2)
+    stiffness: np.ndarray  # (e,)
+    can_open: np.ndarray  # (e,) bool: a contact, not a bond
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return distances(np.ascontiguousarray(self.positions[..., None], np.float32), self.pairs)
+
+    def softened(self, strain: np.ndarray) -> np.ndarray:
+        """(e,) stiffness under a Cauchy loss, given the terms (e, K): a contact that has stretched resists less."""
+        return self.stiffness / (1 + self.can_open * (strain**2).sum(1) / _YIELD**2) ** T("softp", 1.0)
+
+
+def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Network:
+    """`segment` and `rigid_group` are (m,). Residues of one rigid group, numbered from 1, are tied firmly."""
+    count, points = len(segment), beads.positions
+    main = cKDTree(points[:count])
+    backbone = [np.stack([np.arange(count - step), np.arange(step, count)], 1) for step in (1, 2, 3)]
+    # A bead with few others in reach, at the tip of a side chain or in a nucleotide, would swing freely.
+    nearest = cKDTree(points).query(points, list(range(2, min(len(points), T("near", 13)) + 1)))[1]
+    pairs = np.concatenate([
+        main.query_pairs(_REACH, output_type="ndarray"),
+        cKDTree(points).query_pairs(_SIDE_REACH, output_type="ndarray"),
+        *(each[segment[each[:, 0]] == segment[each[:, 1]]] for each in backbone),
+        np.stack([np.repeat(np.arange(len(points)), nearest.shape[1]), nearest.ravel()], 1),
+        np.stack([beads.residue[count:], np.arange(count, len(points))], 1),
+    ])  # fmt: skip
+    pairs = np.unique(np.sort(pairs, 1), axis=0)
+    length = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+    pairs, length = pairs[length > 0.5], length[length > 0.5]
+    first, second = beads.residue[pairs].T
+    apart = np.where(segment[first] == segment[second], np.abs(first - second), count)
+    both_main = pairs[:, 1] < count
+    stiffness = (_CONTACT / np.maximum(length, 4.0)) ** T("power", 2.0) * np.where(both_main, 1, T("side", 0.3))
+    stiffness *= np.where(both_main & (apart <= 4), T("local", 7.0), 1)
+    bonded = (apart == 0) | (both_main & (apart == 1))
+    stiffness[bonded] = np.where(both_main, _BOND, T("own", 5.0))[bonded]
+    held = (rigid_group[first] > 0) & (rigid_group[first] == rigid_group[second]) & ~bonded
+    stiffness[held] *= 5
+    return Network(points, segment[beads.residue], pairs, stiffness, ~(bonded | held))
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The network's energy at fixed stiffnesses (e,) and strengths (K,), measured on landmarks."""
+
+    network: Network
+    landmarks: Landmarks
+    stiffness: np.ndarray
+    strengths: np.ndarray
+    team: Team
+
+    @cached_property
+    def _projector(self) -> torch.Tensor:
+        return torch.from_numpy(self.landmarks.projector).float()
+
+    def _strain(self, points: np.ndarray, part: slice) -> tuple[torch.Tensor, torch.Tensor]:
+        lengths = distances(points, self.network.pairs[part])
+        return torch.from_numpy(lengths), torch.from_numpy(lengths - self.network.lengths[part]) @ self._projector.T
+
+    def _parts(self) -> list[slice]:
+        return [slice(start, start + _SPRINGS_AT_ONCE) for start in range(0, len(self.stiffness), _SPRINGS_AT_ONCE)]
+
+    def strain(self, points: np.ndarray) -> np.ndarray:
+        """(e, K) each spring's terms, for the landmarks' beads (p, 3, landmarks)."""
+        return torch.cat([self._strain(points, part)[1] for part in self._parts()]).numpy()
+
+    def energy_and_forces(self, points: np.ndarray) -> tuple[float, np.ndarray]:
+        """For the landmarks' beads (p, 3, landmarks); the gradient has the same shape."""
+        strengths, stiffness = torch.from_numpy(self.strengths).float(), torch.from_numpy(self.stiffness).float()
+
+        def lane(parts: Sequence[slice]) -> tuple[float, np.ndarray]:
+            energy, forces = 0.0, np.zeros_like(points)
+            for part in parts:
+                lengths, strain = self._strain(points, part)
+                stress = strain * strengths * stiffness[part, None]
+                energy += 0.5 * float((stress * strain).sum())
+                add_forces(points, self.network.pairs[part], (stress @ self._projector).div_(lengths).numpy(), forces)
+            return energy, forces
+
+        moves = (torch.from_numpy(points) - torch.from_numpy(self.network.positions[..., None]).float()) @ self._projector.T
+        pull = TETHER * strengths * moves
+        energy, forces = 0.5 * float((pull * moves).sum()), (pull @ self._projector).numpy()
+        for lane_energy, lane_forces in self.team.lanes(lane, self._parts()):
+            energy, forces = energy + lane_energy, forces + lane_forces
+        return energy, forces

@@ -1,0 +1,142 @@
+"""Is the motion real? Two tests, both on images that the model under test was not fitted to.
+
+1. Moving each particle as its latents say must explain its image better than the mean structure does.
+2. The images must vary along the fitted motion when their latents are not consulted at all. Latents that were
+   estimated from the same images carry those images' noise and can pass the first test, but not this one.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.evidence import centred, motion_channels, variation, weigh_images
+from spectralchain.fit.fields import Task, assess, mean_only, principal_motions, shapes_of
+from spectralchain.imaging.scene import Likelihood
+
+log = logging.getLogger(__name__)
+SIGNIFICANT = 4.0  # standard errors
+# Less than this is what small faults of the bead model can imitate, however many images there are.
+SMALLEST_MOTION = 0.15  # Å, root mean square
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A fit, and rows that it has not seen."""
+
+    task: Task
+    moves: np.ndarray  # (K, p, 3)
+    unseen: np.ndarray
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Arrays are (K,), or (m,) for the uncertainty. What needs half-sets is NaN without them."""
+
+    gains: np.ndarray  # nats per unseen image from adding each eigenvector to those before it
+    gain_errors: np.ndarray
+    agreement: np.ndarray  # correlation of the two halves' displacement fields
+    gain_significance: float  # test 1, in standard errors
+    free_amplitude: float  # test 2: Å of root-mean-square motion found without the latents
+    free_significance: float
+    uncertainty: np.ndarray  # Å
+
+    @property
+    def latents_help(self) -> bool:
+        return self.gain_significance > SIGNIFICANT
+
+    @property
+    def motion_detected(self) -> bool:
+        return bool(self.latents_help and self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION)
+
+
+def _nested_losses(trial: Trial, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:
+    """(rows, K): the loss of each image with the first 1, 2, ... K eigenvectors."""
+    scene, moves = likelihood.scene, likelihood.scene.on_device(trial.moves)
+
+    def work(batch: np.ndarray) -> list[torch.Tensor]:
+        values, (observed, transfer) = scene.on_device(trial.task.values[batch]), likelihood.whitened(batch)
+        points, losses = scene.on_device(trial.task.network.positions).repeat(len(batch), 1, 1), []
+        for value, field in zip(values.T, moves):
+            points.addcmul_(value[:, None, None], field)
+            residual = scene.project(points, batch, likelihood.band).mul_(transfer).sub_(observed)
+            losses.append(torch.view_as_real(residual).square().sum((1, 2)))
+        return [torch.stack(losses, 1)]
+
+    return scene.images.for_each(work, rows, likelihood.floats_each)[0].astype(float)
+
+
+def mean_and_error(samples: np.ndarray, image_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each column. Rows of one image share their noise, so they count as one observation."""
+    mean = samples.mean(0)
+    error = np.array([np.linalg.norm(np.bincount(image_ids, column)) for column in (samples - mean).T]) / len(samples)
+    return mean, error.clip(1e-12)
+
+
+def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> Validation:
+    """Judge one fit on its held-out images, or two half-set fits on each other's."""
+    gains, ids, free = [], [], []
+    for trial in trials:
+        task = trial.task
+        rows = sample_rows(trial.unseen, max(3000, len(trial.unseen) // 5), np.random.default_rng(task.seed))
+        rows = rows[: 50_000]
+        likelihood = Likelihood(task.scene, assess(task, shapes_of(task, trial.moves)).calibration)
+        losses = _nested_losses(trial, likelihood, rows)
+        gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
+        ids.append(image_ids[rows])
+        channels = motion_channels(likelihood, principal_motions(trial.moves, 3).fields)
+        variance, significance = np.zeros(1), np.zeros(1)
+        if channels:
+            evidence = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
+            variance, significance = variation(centred(evidence.without_nuisance()), ids[-1])
+        log.debug("free %s z %s fitted %s", variance.round(4), significance.round(1), principal_motions(trial.moves, 3).amplitudes)
+        free.append((variance[np.argmax(significance)], significance.max()))
+    gain, all_ids = np.concatenate(gains), np.concatenate(ids)
+    total, total_error = mean_and_error(gain.sum(1, keepdims=True), all_ids)
+    agreement, uncertainty = np.full(gain.shape[1], np.nan), np.full(residues, np.nan)
+    if len(trials) == 2:
+        first, second = (trial.moves[:, :residues] for trial in trials)
+        sizes = np.sqrt((first**2).sum((1, 2)) * (second**2).sum((1, 2)))
+        agreement = (first * second).sum((1, 2)) / sizes.clip(1e-30)
+        # Each half has twice the variance of the whole, and their difference twice that.
+        uncertainty = np.sqrt(((first - second) ** 2).sum((0, 2))) / 2
+    variances, significances = np.array(free).T
+    return Validation(
+        *mean_and_error(gain, all_ids),
+        agreement,
+        float(total[0] / total_error[0]),
+        float(np.sqrt(max(variances.mean(), 0))),
+        float(significances.sum() / np.sqrt(len(trials))),
+        uncertainty,
+    )
+
+
+def explained_share(coordinates: np.ndarray, predictors: np.ndarray) -> float:
+    """The share of the variance of coordinates (n, q) that predictors (n, f) explain, less what chance would."""
+    if not coordinates.size or len(coordinates) < 5 * predictors.shape[1]:
+        return 0.0
+    design, coordinates = np.column_stack([np.ones(len(predictors)), predictors]), coordinates - coordinates.mean(0)
+    residual = coordinates - design @ np.linalg.lstsq(design, coordinates, rcond=1e-8)[0]
+    left = (residual**2).sum() / max((coordinates**2).sum(), 1e-30) * len(design) / (len(design) - design.shape[1])
+    return max(0.0, float(1 - left)) if coordinates.any() else 0.0
+
+
+def confounds(values: np.ndarray, rotations: np.ndarray, defocus: np.ndarray, contrast: np.ndarray) -> dict[str, float]:
+    """For each thing that is not shape, the largest share that it explains of a leading eigenvector in values (n, K)."""
+    x, y, z = rotations[:, 2].T
+    directions = np.stack([x**i * y**j * z**k for i in range(5) for j in range(5 - i) for k in (0, 1)][1:], 1)
+
+    def powers(column: np.ndarray) -> np.ndarray:
+        return ((column - column.mean()) / (column.std() + 1e-9))[:, None] ** [1, 2]
+
+    causes = {"viewing direction": directions, "defocus": powers(defocus), "contrast": powers(contrast)}
+    leading = values[:, 1:4].astype(float).T
+    return {
+        name: max((explained_share(column[:, None], predictors) for column in leading), default=0.0)
+        for name, predictors in causes.items()
+    }

@@ -1,0 +1,1 @@
+"""From beads to images, and how well they match the observed ones."""

@@ -1,0 +1,77 @@
+"""RELION's contrast transfer function. Its phase is a polynomial in the frequency, so a batch is one matrix product."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, Optics
+
+# Premultiplied images are divided by their CTF again, which restores their noise, but never by less than this.
+_SMALLEST_DIVISOR = 0.3
+
+
+def monomials(frequencies: np.ndarray) -> torch.Tensor:
+    """(9, p): 1, then the terms of degree 2 and of degree 4 in frequencies (p, 2)."""
+    x, y = frequencies.T
+    terms = [x ** (degree - power) * y**power for degree in (0, 2, 4) for power in range(degree + 1)]
+    return torch.from_numpy(np.stack(terms)).float()
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """The CTFs of n particles, as coefficients of `monomials`."""
+
+    phase: torch.Tensor  # (n, 9)
+    decay: torch.Tensor | None  # (n, 4): the logarithm of the envelope, if any particle has one
+    treatment: np.ndarray  # (n,)
+
+    def physical(self, rows: np.ndarray, terms: torch.Tensor) -> torch.Tensor:
+        """(rows, p) as the microscope applied it, on the device of `terms`."""
+        values = (self.phase[rows].to(terms.device) @ terms).sin_()
+        return values if self.decay is None else values * (self.decay[rows].to(terms.device) @ terms[:4]).exp_()
+
+    def effective(self, rows: np.ndarray, terms: torch.Tensor) -> torch.Tensor:
+        """(rows, p) as it stands in the images that `restore` returns."""
+        values = self.physical(rows, terms)
+        if not self.treatment[rows].any():
+            return values
+        treatment = torch.from_numpy(self.treatment[rows, None]).to(terms.device)
+        values = torch.where(treatment == CTF_PHASE_FLIPPED, values.abs(), values)
+        divided = values.square() / values.abs().clamp(min=_SMALLEST_DIVISOR)
+        return torch.where(treatment == CTF_PREMULTIPLIED, divided, values)
+
+    def restore(self, rows: np.ndarray, terms: torch.Tensor, spectra: torch.Tensor) -> torch.Tensor:
+        """Undo most of a premultiplication, so that noise depends on the shell alone."""
+        premultiplied = torch.from_numpy(self.treatment[rows, None] == CTF_PREMULTIPLIED)
+        if not premultiplied.any():
+            return spectra
+        return torch.where(premultiplied, spectra / self.physical(rows, terms).abs().clamp(min=_SMALLEST_DIVISOR), spectra)
+
+
+def transfer_of(optics: Optics) -> Transfer:
+    volts = optics.voltage_kv * 1e3
+    wavelength = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+    mean, half_difference = optics.defocus.mean(1), (optics.defocus[:, 0] - optics.defocus[:, 1]) / 2
+    cos, sin = half_difference * np.cos(2 * optics.defocus_angle), half_difference * np.sin(2 * optics.defocus_angle)
+    astigmatic = np.stack([mean + cos, sin, sin, mean - cos], 1).reshape(-1, 2, 2)
+
+    def quadratic(form: np.ndarray) -> np.ndarray:
+        """Coefficients of x², xy and y² in a quadratic form of the magnified frequency."""
+        matrix = optics.magnification.transpose(0, 2, 1) @ form @ optics.magnification
+        return np.stack([matrix[:, 0, 0], 2 * matrix[:, 0, 1], matrix[:, 1, 1]], 1)
+
+    square = quadratic(np.eye(2))
+    a, b, c = square.T
+    fourth = np.stack([a * a, 2 * a * b, b * b + 2 * a * c, 2 * b * c, c * c], 1)
+    phase = np.column_stack([
+        optics.phase_shift + np.arcsin(optics.amplitude_contrast),
+        np.pi * wavelength[:, None] * quadratic(astigmatic),
+        -np.pi / 2 * (optics.spherical_aberration_mm * 1e7 * wavelength**3)[:, None] * fourth,
+    ])  # fmt: skip
+    phase[:, 0] += np.pi * (optics.scale < 0)
+    decay = np.column_stack([np.log(np.maximum(np.abs(optics.scale), 1e-12)), -optics.bfactor[:, None] / 4 * square])
+    envelope = torch.from_numpy(decay).float() if decay.any() else None
+    return Transfer(torch.from_numpy(phase).float(), envelope, optics.treatment)

@@ -1,0 +1,101 @@
+"""The observed images in Fourier space, and passes over them that are shared between threads and processes."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from spectralchain.imaging.band import Band
+from spectralchain.imaging.ctf import Transfer
+from spectralchain.parallel import Team
+
+
+class DiskRows:
+    """A table of complex rows in a nameless file, which goes away however the process ends."""
+
+    def __init__(self, folder: Path, width: int) -> None:
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._width, self._row_bytes = width, 8 * width
+        weakref.finalize(self, self._file.close)
+
+    def __setitem__(self, slots: np.ndarray, rows: np.ndarray) -> None:
+        for slot, row in zip(slots, rows):
+            data, offset = row.tobytes(), int(slot) * self._row_bytes
+            while data:  # a short write is followed by the error that explains it
+                written = os.pwrite(self._file.fileno(), data, offset)
+                data, offset = data[written:], offset + written
+
+    def __getitem__(self, key: tuple[np.ndarray, slice]) -> np.ndarray:
+        slots, columns = key
+        rows = np.empty((len(slots), columns.stop or self._width), np.complex64)
+        for slot, row in zip(slots, rows):
+            os.preadv(self._file.fileno(), [row.view(np.uint8).data], int(slot) * self._row_bytes)
+        return rows
+
+
+@dataclass(frozen=True)
+class Images:
+    """The images of n particles. Each process holds its own share."""
+
+    band: Band
+    spectra: np.ndarray | DiskRows  # (share, len(band)) complex
+    slot: np.ndarray  # (n,) row of `spectra`, or -1 for another process's particle
+    transfer: Transfer
+    team: Team
+
+    def observed(self, rows: np.ndarray, band: Band) -> torch.Tensor:
+        """(rows, len(band)) for this band or a narrower one."""
+        return torch.from_numpy(self.spectra[self.slot[rows], : len(band)]).to(self.team.device)
+
+    def _batches(self, rows: np.ndarray, floats_each: int) -> list[np.ndarray]:
+        """Places in `rows` of this process's particles, in batches whose working arrays fit a cache."""
+        budget = 2**19 if self.team.device.type == "cpu" else 2**25
+        own = np.flatnonzero(self.slot[rows] >= 0)
+        count = -(-len(own) // max(32, budget // floats_each))
+        return np.array_split(own, -(-count // self.team.threads) * self.team.threads) if len(own) > 32 else [own]
+
+    def _run(
+        self, work: Callable[[np.ndarray], Sequence[torch.Tensor]], rows: np.ndarray, places: np.ndarray
+    ) -> Sequence[torch.Tensor]:
+        # With nothing to do, try any image of our own: the other processes still wait for tensors of the right shape.
+        return work(rows[places] if len(places) else np.flatnonzero(self.slot >= 0)[:1])
+
+    def add_up(
+        self, work: Callable[[np.ndarray], Sequence[torch.Tensor]], rows: np.ndarray, floats_each: int
+    ) -> list[torch.Tensor]:
+        """The sums, on the CPU, of what `work` returns for each batch of rows."""
+
+        def lane(batches: Sequence[np.ndarray]) -> list[torch.Tensor]:
+            totals: list[torch.Tensor] = []
+            for places in batches:
+                parts = self._run(work, rows, places)
+                totals = totals or [torch.zeros_like(part) for part in parts]
+                for total, part in zip(totals, parts if len(places) else []):
+                    total += part
+            return totals
+
+        lanes = self.team.lanes(lane, self._batches(rows, floats_each))
+        return [self.team.add(sum(parts[1:], parts[0])) for parts in zip(*lanes)]
+
+    def for_each(
+        self, work: Callable[[np.ndarray], Sequence[torch.Tensor]], rows: np.ndarray, floats_each: int
+    ) -> list[np.ndarray]:
+        """What `work` returns for each particle, as arrays (len(rows), ...)."""
+        first, *rest = self._batches(rows, floats_each)
+        sample = self._run(work, rows, first)
+        tables = [torch.zeros(len(rows), *part.shape[1:], dtype=part.dtype) for part in sample]
+
+        def store(places: np.ndarray, parts: Sequence[torch.Tensor]) -> None:
+            for table, part in zip(tables, parts):
+                table[places] = part[: len(places)].cpu()
+
+        store(first, sample)
+        self.team.each(lambda places: store(places, self._run(work, rows, places)), rest)
+        return [self.team.add(table).numpy() for table in tables]

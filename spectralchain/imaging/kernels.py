@@ -1,0 +1,150 @@
+"""Compiled loops that spread beads on a periodic grid with a cubic B-spline, and gather the gradient back.
+
+A bead covers 4 x 4 pixels. Each row of four is one vector instruction, written in LLVM's terms because the
+compiler does not find it. Grids carry three spare rows and columns, so that no bead needs a wrap-around.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from spectralchain.compiled import kernel
+
+_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+_FOUR = ir.VectorType(_FLOAT, 4)
+# Coefficients of t³, t², t and 1 in the four weights of the spline, and in their derivatives.
+_SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
+_SLOPE = _SPLINE[:3] * [[3], [2], [1]]
+_FUSED = ("contract",)
+
+
+def _repeat(builder: Any, vector: Any, lane: int) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, 4), [lane] * 4))
+
+
+def _broadcast(builder: Any, value: Any) -> Any:
+    return _repeat(builder, builder.insert_element(ir.Constant(_FOUR, None), value, _INDEX(0)), 0)
+
+
+def _multiply_add(builder: Any, first: Any, second: Any, third: Any) -> Any:
+    return builder.fadd(builder.fmul(first, second, flags=_FUSED), third, flags=_FUSED)
+
+
+def _polynomial(builder: Any, table: np.ndarray, fraction: Any) -> Any:
+    value, *rest = (ir.Constant(_FOUR, [float(np.float32(entry)) for entry in row]) for row in table)
+    argument = _broadcast(builder, fraction)
+    for row in rest:
+        value = _multiply_add(builder, value, argument, row)
+    return value
+
+
+def _rows(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Pointers to a bead's four rows, from the arguments (grid, corner, width)."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    corner, width = arguments[1:3]
+    places = [builder.add(corner, builder.mul(width, width.type(row))) for row in range(4)]
+    return [builder.bitcast(builder.gep(data, [place]), _FOUR.as_pointer()) for place in places]
+
+
+@intrinsic
+def _stamp(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: Any, weight: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        along_x = builder.fmul(_polynomial(builder, _SPLINE, arguments[3]), _broadcast(builder, arguments[5]))
+        along_y = _polynomial(builder, _SPLINE, arguments[4])
+        for row, pointer in enumerate(_rows(context, builder, signature, arguments)):
+            total = _multiply_add(builder, along_x, _repeat(builder, along_y, row), builder.load(pointer, align=4))
+            builder.store(total, pointer, align=4)
+
+    return types.void(grid, types.int64, types.int64, types.float32, types.float32, types.float32), generate
+
+
+@intrinsic
+def _slopes(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = [builder.load(pointer, align=4) for pointer in _rows(context, builder, signature, arguments)]
+        slopes = []
+        for table_x, table_y in ((_SLOPE, _SPLINE), (_SPLINE, _SLOPE)):
+            along_y, total = _polynomial(builder, table_y, arguments[4]), ir.Constant(_FOUR, [-0.0] * 4)
+            for row, values in enumerate(rows):
+                total = _multiply_add(builder, values, _repeat(builder, along_y, row), total)
+            total = builder.fmul(total, _polynomial(builder, table_x, arguments[3]))
+            for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
+                swapped = builder.shuffle_vector(total, total, ir.Constant(ir.VectorType(_INDEX, 4), order))
+                total = builder.fadd(total, swapped)
+            slopes.append(builder.extract_element(total, _INDEX(0)))
+        return context.make_tuple(builder, signature.return_type, slopes)
+
+    pair = types.UniTuple(types.float32, 2)
+    return pair(grid, types.int64, types.int64, types.float32, types.float32), generate
+
+
+@kernel
+def _locate(points: np.ndarray, camera: np.ndarray, size: int, cells: np.ndarray, fractions: np.ndarray) -> None:
+    """Fill each bead's first pixel and its offset within the pixel, both (2, p)."""
+    flat, period, last = points.ravel(), np.float32(size), np.int32(size - 1)
+    for axis in range(2):
+        a, b, c, offset = camera[axis]
+        offset -= np.float32(1)
+        cell, fraction = cells[axis], fractions[axis]
+        for bead in range(len(points)):
+            place = a * flat[3 * bead] + b * flat[3 * bead + 1] + c * flat[3 * bead + 2] + offset
+            place -= period * np.floor(place / period)
+            # The clamp keeps rounding, and a NaN, inside the grid.
+            whole = min(max(np.int32(place if np.float32(0) < place < np.float32(1e6) else 0), np.int32(0)), last)
+            cell[bead], fraction[bead] = whole, place - np.float32(whole)
+
+
+@kernel
+def spread(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images: np.ndarray) -> None:
+    """Fill images (batch, size, size) from points (batch, p, 3) and cameras (batch, 2, 4) that give pixels."""
+    count, size = points.shape[1], images.shape[1]
+    width = size + 3
+    grid = np.empty((width, width), np.float32)
+    cells, fractions = np.empty((2, count), np.int32), np.empty((2, count), np.float32)
+    # Neighbours along the chain overlap, and a load that overlaps a recent store stalls. So visit them far apart.
+    stride = count // 8 + 1
+    for index in range(len(points)):
+        _locate(points[index], cameras[index], size, cells, fractions)
+        grid[:] = 0
+        for first in range(stride):
+            for bead in range(np.uint64(first), np.uint64(count), np.uint64(stride)):
+                corner = cells[1, bead] * width + cells[0, bead]
+                _stamp(grid, corner, width, fractions[0, bead], fractions[1, bead], weights[bead])
+        for row in range(3):
+            for column in range(width):
+                grid[row, column] += grid[size + row, column]
+        for row in range(size):
+            source, target = grid[row], images[index, row]
+            for column in range(size):
+                target[column] = source[column]
+            for column in range(3):
+                target[column] += source[size + column]
+
+
+@kernel
+def gather(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images: np.ndarray, forces: np.ndarray) -> None:
+    """Fill forces (batch, p, 3) with the gradient of sum(images * spread(points))."""
+    count, size = points.shape[1], images.shape[1]
+    width = size + 3
+    grid = np.empty((width, width), np.float32)
+    cells, fractions = np.empty((2, count), np.int32), np.empty((2, count), np.float32)
+    for index in range(len(points)):
+        camera, force = cameras[index], forces[index]
+        _locate(points[index], camera, size, cells, fractions)
+        for row in range(width):
+            source, target = images[index, row - size if row >= size else row], grid[row]
+            for column in range(size):
+                target[column] = source[column]
+            for column in range(3):
+                target[size + column] = source[column]
+        (ux, uy, uz, _), (vx, vy, vz, _) = camera[0], camera[1]
+        for bead in range(count):
+            corner = cells[1, bead] * width + cells[0, bead]
+            u, v = _slopes(grid, corner, width, fractions[0, bead], fractions[1, bead])
+            u, v = u * weights[bead], v * weights[bead]
+            force[bead, 0], force[bead, 1], force[bead, 2] = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz

@@ -1,0 +1,73 @@
+"""Projections of point beads in Fourier space, and their gradient.
+
+Beads are spread on a small grid and transformed once, so the cost is that of the beads plus that of the pixels.
+The beads' shape is a filter, which the caller applies.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from spectralchain.imaging import kernels
+from spectralchain.imaging.band import Band
+
+
+def cameras_of(rotations: np.ndarray, shifts: np.ndarray, magnification: np.ndarray) -> torch.Tensor:
+    """(n, 2, 4) affine maps from a point about the map's centre to its place about the image's centre, in Å."""
+    linear = magnification.transpose(0, 2, 1) @ rotations[:, :2]
+    return torch.from_numpy(np.concatenate([linear, -shifts[..., None]], 2)).float()
+
+
+def spread_with_torch(points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, size: int) -> torch.Tensor:
+    """The plain path for any device: images (batch, size, size), with cameras that give pixels from pixel 0."""
+    places = points @ cameras[..., :3].transpose(1, 2) + cameras[:, None, :, 3]
+    pixels = places.detach().floor()[..., None] + torch.arange(-1, 3, device=points.device)
+    distance = (pixels - places[..., None]).abs()
+    taps = ((2 - distance).clamp(min=0) ** 3 - 4 * (1 - distance).clamp(min=0) ** 3) / 6
+    pixels = pixels.long() % size
+    index = pixels[:, :, 1, :, None] * size + pixels[:, :, 0, None, :]
+    values = weights[:, None, None] * taps[:, :, 1, :, None] * taps[:, :, 0, None, :]
+    images = points.new_zeros(len(points), size * size).scatter_add(1, index.flatten(1), values.flatten(1))
+    return images.unflatten(1, (size, size))
+
+
+def gather_with_torch(
+    points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, images: torch.Tensor
+) -> torch.Tensor:
+    with torch.enable_grad():
+        points = points.detach().requires_grad_()
+        return torch.autograd.grad(spread_with_torch(points, weights, cameras, images.shape[1]), points, images)[0]
+
+
+def _is_compiled(points: torch.Tensor) -> bool:
+    return points.device.type == "cpu" and points.dtype == torch.float32
+
+
+def project(points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band) -> torch.Tensor:
+    """(batch, len(band)) sums of weight * exp(-2πi k·u) over points (batch, p, 3), each seen at its place u."""
+    cameras = cameras * (band.grid / band.length)
+    if _is_compiled(points):
+        images = torch.empty(len(points), band.grid, band.grid)
+        kernels.spread(points.contiguous().numpy(), weights.numpy(), cameras.numpy(), images.numpy())
+    else:
+        images = spread_with_torch(points, weights, cameras, band.grid)
+    spectra = torch.fft.rfft2(images).flatten(1)
+    return spectra.gather(1, band.places.to(points.device).expand(len(points), -1)) * band.sharpening.to(points.device)
+
+
+def project_back(
+    points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor
+) -> torch.Tensor:
+    """(batch, p, 3): the gradient of 2 Re(sum(conj(spectra) * project(points)))."""
+    size, cameras = band.grid, cameras * (band.grid / band.length)
+    # The real inverse FFT adds the mirror half of the plane, except in column 0.
+    factor = band.sharpening * torch.from_numpy(1 + (band.indices[:, 0] == 0))
+    grid = spectra.new_zeros(len(points), size * (size // 2 + 1))
+    grid.scatter_(1, band.places.to(points.device).expand(len(points), -1), spectra * factor.to(points.device))
+    images = torch.fft.irfft2(grid.unflatten(1, (size, -1)), (size, size), norm="forward")
+    if not _is_compiled(points):
+        return gather_with_torch(points, weights, cameras, images)
+    forces = torch.empty(points.shape)
+    kernels.gather(points.contiguous().numpy(), weights.numpy(), cameras.numpy(), images.numpy(), forces.numpy())
+    return forces

@@ -1,0 +1,158 @@
+"""Comparing bead models with the observed images: calibration, loss and gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from spectralchain.imaging.band import Band
+from spectralchain.imaging.ctf import monomials
+from spectralchain.imaging.images import Images
+from spectralchain.imaging.projection import cameras_of, project, project_back
+
+_INFORMATION_KEPT = 0.985
+
+
+@dataclass(frozen=True)
+class Views:
+    """How each of n particles is seen."""
+
+    rotations: np.ndarray  # (n, 3, 3)
+    shifts: np.ndarray  # (n, 2)
+    magnification: np.ndarray  # (n, 2, 2)
+    contrast: np.ndarray  # (n,) relative to the average particle; negative for dark ones
+    weight: np.ndarray  # (n,) share in the likelihood, 0 to 1
+
+    @cached_property
+    def cameras(self) -> torch.Tensor:
+        return cameras_of(self.rotations, self.shifts, self.magnification)
+
+
+@dataclass(frozen=True)
+class ShellSums:
+    """Weighted sums over particles and over each Fourier shell, all (shells,)."""
+
+    observed: np.ndarray  # |image|²
+    cross: np.ndarray  # Re(conj(model) image)
+    model: np.ndarray  # |model|²
+    transfer: np.ndarray  # (contrast CTF)²
+    count: np.ndarray  # 1
+
+    def residual(self, scale: np.ndarray) -> np.ndarray:
+        return np.maximum(self.observed - 2 * scale * self.cross + scale**2 * self.model, 1e-6 * self.observed)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What takes the beads' projections to the images' grey scale. The scale holds the beads' shape as well."""
+
+    scale: np.ndarray  # (shells,)
+    noise: np.ndarray  # (shells,) variance of a complex component
+    strength: np.ndarray  # (shells,) mean of (scale contrast CTF)² / noise
+    shells: int  # how many carry information worth computing
+
+
+def calibration_of(sums: ShellSums) -> Calibration:
+    """Regress the images on the model in each shell. Shells where the model is still far off get little weight."""
+    scale = np.maximum(sums.cross, 0) / np.maximum(sums.model, 1e-30)
+    noise = np.maximum(sums.residual(scale) / sums.count, 1e-30)
+    explained = scale * sums.cross / noise
+    scale = scale * np.maximum(0, 1 - 1 / np.maximum(explained, 1e-9))  # less what chance alone would explain
+    information = np.cumsum(scale**2 * sums.model / noise * np.arange(1, len(scale) + 1) ** 2)
+    shells = int(np.searchsorted(information, _INFORMATION_KEPT * information[-1])) + 1
+    return Calibration(scale, noise, scale**2 * sums.transfer / sums.count / noise, min(max(shells, 4), len(scale)))
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The images, how they were taken, and the weights (p,) of the beads that are to explain them."""
+
+    images: Images
+    views: Views
+    bead_weights: torch.Tensor
+
+    def on_device(self, array: np.ndarray | torch.Tensor) -> torch.Tensor:
+        return torch.as_tensor(array).to(self.images.team.device, torch.float32)
+
+    def floats_each(self, band: Band) -> int:
+        """About how many numbers the work on one image holds at a time."""
+        return band.grid**2 + 3 * len(self.bead_weights)
+
+    def project(self, points: torch.Tensor, rows: np.ndarray, band: Band) -> torch.Tensor:
+        return project(points, self.on_device(self.bead_weights), self.on_device(self.views.cameras[rows]), band)
+
+    def shell_sums(self, shapes: Callable[[np.ndarray], torch.Tensor], rows: np.ndarray) -> ShellSums:
+        """`shapes` gives the beads (batch, p, 3) of a batch of rows."""
+        band = self.images.band
+        terms = self.on_device(monomials(band.frequencies))
+
+        def work(batch: np.ndarray) -> list[torch.Tensor]:
+            transfer = self.images.transfer.effective(batch, terms) * self.on_device(self.views.contrast[batch, None])
+            model = torch.view_as_real(self.project(shapes(batch), batch, band) * transfer).flatten(1)
+            observed = torch.view_as_real(self.images.observed(batch, band)).flatten(1)
+            weight = self.on_device(self.views.weight[batch])
+            pairs = [(observed, observed), (model, observed), (model, model), (transfer, transfer)]
+            return [(weight @ (first * second)).view(len(band), -1).sum(1) for first, second in pairs]
+
+        totals = [total.double().numpy() for total in self.images.add_up(work, rows, self.floats_each(band))]
+        totals.append(np.full(len(band), self.views.weight[rows].sum()))
+        return ShellSums(*(np.bincount(band.shell, total) for total in totals))
+
+    def loss_per_image(self, sums: ShellSums, calibration: Calibration) -> float:
+        """The negative log-likelihood in nats, relative to that of noise alone."""
+        ratio = sums.residual(calibration.scale) / np.maximum(sums.observed, 1e-30)
+        return float(np.bincount(self.images.band.shell) @ np.log(np.maximum(ratio, 1e-30)))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A scene under one calibration. Losses are negative log-likelihoods, less that of noise alone."""
+
+    scene: Scene
+    calibration: Calibration
+
+    @cached_property
+    def band(self) -> Band:
+        return self.scene.images.band.narrowed(self.calibration.shells)
+
+    @property
+    def floats_each(self) -> int:
+        return self.scene.floats_each(self.band)
+
+    @cached_property
+    def _tables(self) -> list[torch.Tensor]:
+        whitening = self.calibration.noise[self.band.shell] ** -0.5
+        gain = self.calibration.scale[self.band.shell] * whitening
+        return [self.scene.on_device(each) for each in (monomials(self.band.frequencies), whitening, gain)]
+
+    def whitened(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """The images with unit noise, and the filter that takes a projection to them, both (rows, len(band))."""
+        terms, whitening, gain = self._tables
+        images = self.scene.images
+        transfer = images.transfer.effective(rows, terms).mul_(gain)
+        transfer *= self.scene.on_device(self.scene.views.contrast[rows, None])
+        return images.observed(rows, self.band) * whitening, transfer
+
+    def _compare(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        observed, transfer = self.whitened(rows)
+        model = self.scene.project(points, rows, self.band).mul_(transfer)
+        residual = model - observed
+        losses = (torch.view_as_real(model) * torch.view_as_real(residual - observed)).sum((1, 2))
+        return losses, residual.mul_(transfer)
+
+    def losses(self, points: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
+        """(rows,) without the particles' weights."""
+        return self._compare(points, rows)[0]
+
+    def loss_and_forces(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """The weighted loss of a batch, and its gradient with respect to the points (rows, p, 3)."""
+        scene = self.scene
+        losses, pull = self._compare(points, rows)
+        weight = scene.on_device(scene.views.weight[rows])
+        cameras = scene.on_device(scene.views.cameras[rows])
+        forces = project_back(points, scene.on_device(scene.bead_weights), cameras, self.band, pull * weight[:, None])
+        return (losses * weight).cpu().double().sum(), forces

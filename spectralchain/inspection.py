@@ -1,0 +1,95 @@
+"""What a model, particle or latent file holds, and what would stop a run."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spectralchain.errors import OtherContentError
+from spectralchain.readers.cryosparc import latent_fields, load_fields
+from spectralchain.readers.latents import read_latents
+from spectralchain.readers.models import model_facts, reference_of
+from spectralchain.readers.particles import survey_particles
+from spectralchain.readers.stacks import open_stack
+from spectralchain.readers.structures import read_structure
+from spectralchain.readers.text import decode, read_bytes
+from spectralchain.settings import ParticleSettings
+
+_KINDS = {
+    "model": (".pdb", ".ent", ".cif", ".mmcif"),
+    "particles": (".star",),
+    "images": (".mrc", ".mrcs", ".map"),
+    "latents": (".pkl", ".npy", ".npz"),
+}
+
+
+def _kind(path: Path) -> str:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if path.is_dir():
+        return "latents"
+    if suffix == ".cs":
+        fields = load_fields(path)
+        return "latents" if latent_fields(fields) and "blob/path" not in fields else "particles"
+    for kind, suffixes in _KINDS.items():
+        if suffix in suffixes:
+            return kind
+    head = decode(read_bytes(path, 2**20), "replace")
+    if "_rln" in head:
+        return "particles"
+    return "model" if re.search(r"^(ATOM  |HETATM|_atom_site\.)", head, re.MULTILINE) else "latents"
+
+
+def _known(values: np.ndarray) -> list[Any] | None:
+    return values.round(6).tolist() if np.isfinite(values).all() else None
+
+
+def _particles(path: Path, settings: ParticleSettings) -> dict[str, Any]:
+    particles = survey_particles(path, settings)
+    facts = {
+        "count": len(particles),
+        "pixel_sizes": np.unique(particles.pixel_size[np.isfinite(particles.pixel_size)].round(6)).tolist(),
+        "box_sizes": np.unique(particles.box[particles.box > 0]).tolist(),
+        "stacks": len(particles.stacks),
+        "half_sets": particles.half is not None,
+        "first_rotation": _known(particles.rotations[0]),
+        "first_shift": _known(particles.shifts[0]),
+        "first_defocus": _known(particles.optics.defocus[0]),
+        "notes": particles.notes,
+        "problems": particles.problems,
+    }
+    if particles.uid is not None and (names := latent_fields(load_fields(path))):
+        facts["dimension"] = len(names)
+    return facts
+
+
+def _latents(path: Path) -> dict[str, Any]:
+    values = read_latents(path).values
+    return {
+        "count": len(values),
+        "dimension": values.shape[1],
+        "excluded": int(np.isnan(values[:, 0]).sum()),
+        "first_row": _known(values[0, :16].astype(float)),
+        "mean": _known(np.nanmean(values[:, :16], 0, dtype=float)),
+    }
+
+
+def _model(path: Path) -> dict[str, Any]:
+    structure = read_structure(path)
+    reference = reference_of(structure, path)
+    return {**model_facts(reference), "models": len(structure), "centre": _known(reference.trace.mean(0).round(3))}
+
+
+def inspect_file(path: Path, settings: ParticleSettings) -> dict[str, Any]:
+    """Facts about a file. One that cannot be read at all is refused; one that a run could not use has `problems`."""
+    kind = _kind(path)
+    try:
+        if kind == "images":
+            facts = {"shape": list(open_stack(path).shape)}
+        else:
+            facts = _particles(path, settings) if kind == "particles" else _model(path) if kind == "model" else _latents(path)
+    except OtherContentError as error:
+        facts = {"problems": [str(error)]}
+    return {"kind": kind, "problems": [], **facts}

@@ -1,0 +1,1 @@
+"""From a finished run to models, particle subsets, plots and the report."""

@@ -1,0 +1,73 @@
+"""PDB and mmCIF files with the reference's atoms, names and numbering, at new positions."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import gemmi
+import numpy as np
+
+from spectralchain.store.files import write_text
+
+log = logging.getLogger(__name__)
+
+
+def template_of(source: gemmi.Structure, kept: np.ndarray | None = None, bfactors: np.ndarray | None = None) -> gemmi.Structure:
+    """The first model, without what described its crystal. `kept` and `bfactors` are (a,), in file order."""
+    model = source[0].clone()
+    for index, site in enumerate(model.all()):
+        site.atom.aniso = gemmi.SMat33f(0, 0, 0, 0, 0, 0)
+        site.atom.flag = "k" if kept is None or kept[index] else "x"
+        if bfactors is not None:
+            site.atom.b_iso = bfactors[index]
+    template = gemmi.Structure()
+    template.name = "spectralchain"
+    template.add_model(model)
+    template.entities, template.helices, template.sheets = source.entities, source.helices, source.sheets
+    if kept is None:
+        template.connections = source.connections
+    else:
+        template = gemmi.Selection().set_atom_flags("k").copy_structure_selection(template)
+        for chain in template[0]:
+            for index in reversed(range(len(chain))):
+                if not len(chain[index]):
+                    del chain[index]
+        template.remove_empty_chains()
+    template.setup_entities()
+    template.assign_label_seq_id()
+    return template
+
+
+def usable_format(template: gemmi.Structure, positions: np.ndarray, wanted: str) -> str:
+    """`wanted`, or "cif" with a warning if the PDB format cannot hold the model."""
+    residues = [residue for chain in template[0] for residue in chain]
+    limits = {
+        "more than 99,999 atom serial numbers": len(positions) + len(template[0]) > 99_999,
+        "chain names of more than one character": any(len(chain.name) > 1 for chain in template[0]),
+        "residue names of more than three characters": any(len(residue.name) > 3 for residue in residues),
+        "residue numbers outside -999 to 9999": any(not -999 <= (residue.seqid.num or 0) <= 9999 for residue in residues),
+        "coordinates beyond its columns": positions.min() < -900 or positions.max() > 9900,
+    }
+    passed = [limit for limit, is_passed in limits.items() if is_passed]
+    if wanted == "pdb" and passed:
+        log.warning("The PDB format cannot hold this model (%s), so mmCIF is written instead.", ", ".join(passed))
+        return "cif"
+    return wanted
+
+
+def write_models(path: Path, template: gemmi.Structure, models: Sequence[np.ndarray]) -> None:
+    """Write positions (a, 3) for each model, in the format that the suffix names."""
+    structure = template.clone()
+    del structure[0]
+    for number, positions in enumerate(models, 1):
+        model = template[0].clone()
+        model.num = number
+        for site, (x, y, z) in zip(model.all(), positions.round(3).tolist()):
+            site.atom.pos = gemmi.Position(x, y, z)
+        structure.add_model(model)
+    if path.suffix == ".pdb":
+        write_text(path, structure.make_pdb_string())
+    else:
+        write_text(path, structure.make_mmcif_document().as_string())

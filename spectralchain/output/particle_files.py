@@ -1,0 +1,75 @@
+"""Particle files that go back to RELION and cryoSPARC, and the table of what the fit found for each particle."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from spectralchain.readers.cryosparc import joined_fields
+from spectralchain.readers.particles import is_cryosparc
+from spectralchain.readers.relion import (
+    ANGLES, PIXEL_SHIFTS, SHIFTS, euler_from_rotations, particle_table, star_blocks, stated_pixel_size,
+)
+from spectralchain.readers.star import Table, read_star, split_row, star_text, table_text
+from spectralchain.records import Particles
+from spectralchain.store.files import replacing, write_text
+from spectralchain.store.results import FitResult
+
+
+def _write_tables(path: Path, tables: list[Table], old: Table, new: Table) -> None:
+    tables = [new if table is old else table for table in tables if table.columns]
+    write_text(path, "".join(table_text(table.name, table.columns, table.rows, table.is_loop) for table in tables))
+
+
+def write_subsets(source: Path, subsets: dict[Path, np.ndarray]) -> list[Path]:
+    """Write rows of a particle file, with all their columns, in its own format. The keys are paths without a suffix."""
+    paths = [stem.with_suffix(".cs" if is_cryosparc(source) else ".star") for stem in subsets]
+    if is_cryosparc(source):
+        fields, _ = joined_fields(source, everything=True)
+        for path, rows in zip(paths, subsets.values()):
+            subset = np.empty(len(rows), [(name, column.dtype, column.shape[1:]) for name, column in fields.items()])
+            for name, column in fields.items():
+                subset[name] = column[rows]
+            with replacing(path) as draft, draft.open("wb") as stream:
+                np.save(stream, subset)
+    else:
+        tables = read_star(source)
+        table = particle_table(tables)
+        for path, rows in zip(paths, subsets.values()):
+            _write_tables(path, tables, table, replace(table, rows=[table.rows[row] for row in rows]))
+    return paths
+
+
+def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray, shifts: np.ndarray) -> None:
+    """A STAR file of all the rows with new poses. One that came from a STAR file keeps every other column."""
+    if is_cryosparc(particles.path):
+        write_text(path, star_text(star_blocks(replace(particles, rotations=rotations, shifts=shifts))))
+        return
+    tables = read_star(particles.path)
+    table = particle_table(tables)
+    new = dict(zip(ANGLES, euler_from_rotations(rotations).T))
+    in_angstroms = SHIFTS[0] in table or any(each is not table and "rlnOpticsGroup" in each for each in tables)
+    if in_angstroms:
+        new.update(zip(SHIFTS, shifts.T))
+    if PIXEL_SHIFTS[0] in table or not in_angstroms:
+        stated = stated_pixel_size(tables)
+        new.update(zip(PIXEL_SHIFTS, shifts.T / np.where(stated > 0, stated, particles.pixel_size)))
+    changed = replace(table, columns=table.columns + [name for name in new if name not in table], rows=[])
+    places, added = [changed.columns.index(name) if name not in table else table.place(name) for name in new], len(changed.columns) - len(table.columns)
+    for line, numbers in zip(table.rows, np.stack(list(new.values()), 1)):
+        words = split_row(line) + [""] * added
+        for place, number in zip(places, numbers.tolist()):
+            words[place or 0] = f"{number:.6f}"
+        changed.rows.append(" ".join(words))
+    _write_tables(path, tables, table, changed)
+
+
+def write_particle_table(folder: Path, result: FitResult, half: np.ndarray, contrast: np.ndarray, typical: np.ndarray) -> None:
+    excluded = np.isnan(result.values[:, 0])
+    status = np.select([excluded, result.junk, ~typical], ["excluded", "junk", "outlier"], "good")
+    along = result.places[:, 0] if result.places.size else np.zeros(len(half))
+    columns = zip(status.tolist(), (half + 1).tolist(), result.held_out.tolist(), contrast.tolist(), along.tolist())
+    rows = (f"{row},{a},{b},{c:d},{d:.3f},{e:.3f}\n" for row, (a, b, c, d, e) in enumerate(columns))
+    write_text(folder / "particles.csv", "row,status,half,held_out,contrast,main_motion\n" + "".join(rows))

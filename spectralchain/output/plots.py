@@ -1,0 +1,139 @@
+"""The plots, drawn on a figure that the caller supplies: a file's on the command line, a window's in Scipion."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from spectralchain.store.files import load_record
+from spectralchain.store.folder import finished
+from spectralchain.store.results import GIVEN_SPECTRUM, FitResult, Loss, Spectrum, read_losses, read_result
+
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a8a8a"
+_MOST_POINTS = 2500
+_MARGINS = {"left": 0.11, "right": 0.97, "bottom": 0.14, "top": 0.9}
+
+
+def _axes(figure: Figure, title: str, x_label: str, y_label: str) -> Any:
+    figure.subplots_adjust(**_MARGINS)
+    axes = figure.add_subplot(title=title, xlabel=x_label, ylabel=y_label)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return axes
+
+
+def shown_rows(values: np.ndarray) -> np.ndarray:
+    """An even sample of the particles that have values."""
+    rows = np.flatnonzero(np.isfinite(values[:, 0]))
+    return rows[:: -(-len(rows) // _MOST_POINTS)]
+
+
+def draw_losses(figure: Figure, losses: Sequence[Loss]) -> None:
+    axes = _axes(figure, "Loss (lower is better)", "Round", "Nats per image, against noise alone")
+    start = 0
+    for index, (phase, group) in enumerate(groupby(losses, lambda loss: loss.phase)):
+        training, held_out = np.array([(loss.training, loss.held_out) for loss in group]).T
+        rounds = start + np.arange(len(training))
+        axes.plot(rounds, training, ".-", color=BLUE, label="" if index else "training")
+        axes.plot(rounds, held_out, ".-", color=ORANGE, label="" if index else "held out")
+        axes.axvspan(start - 0.5, rounds[-1] + 0.5, color="black", alpha=0.05 * (index % 2), linewidth=0)
+        axes.text(rounds.mean(), 0.98, phase, transform=axes.get_xaxis_transform(), rotation=90, ha="center", va="top")
+        start = rounds[-1] + 1
+    if losses:
+        axes.legend(loc="center right")
+
+
+def draw_spectrum(figure: Figure, spectrum: Spectrum) -> None:
+    axes = _axes(figure, "Spectrum of the graph Laplacian", "Eigenvector", "Eigenvalue")
+    axes.plot(spectrum.basis.eigenvalues, "o-", color=BLUE)
+
+
+def draw_scatter(figure: Figure, values: np.ndarray, choices: Sequence[Sequence[int]]) -> None:
+    """A panel for each choice of two or three eigenvectors, coloured by eigenvector 1."""
+    points = values[shown_rows(values)]
+    figure.suptitle("Particles in the eigenvectors")
+    figure.subplots_adjust(left=0.06, right=0.93, bottom=0.12, wspace=0.3, hspace=0.3)
+    columns = min(2, len(choices))
+    for place, chosen in enumerate(choices, 1):
+        solid = len(chosen) == 3
+        axes: Any = figure.add_subplot(-(-len(choices) // columns), columns, place, projection="3d" if solid else None)
+        shading = {"depthshade": False} if solid else {}
+        axes.scatter(*points[:, list(chosen)].T, c=points[:, min(1, points.shape[1] - 1)], s=4, linewidths=0, **shading)
+        axes.set(**{f"{axis}label": f"φ{index}" for axis, index in zip("xyz", chosen)})
+        axes.locator_params(nbins=3 if solid else 6)
+
+
+def usual_choices(count: int) -> list[tuple[int, ...]]:
+    """The paper's panels, as far as `count` eigenvectors allow."""
+    choices = [choice for choice in ((1, 2), (1, 2, 3), (1, 2, 4), (2, 3, 4)) if max(choice) < count]
+    return choices or [(0, count - 1)]
+
+
+def draw_motion(figure: Figure, result: FitResult) -> None:
+    names = list(dict.fromkeys(result.chain_name))
+    numbered = len(names) == 1 and np.all(np.diff(result.number) >= 0)
+    axes = _axes(figure, "Motion per residue", "Residue" if numbered else "Residues, chain by chain", "Å, root mean square")
+    gaps = np.flatnonzero(np.diff(result.segment)) + 1
+    x = result.number if numbered else np.arange(len(result.number))
+    for values, colour, label in ((result.motion, BLUE, "motion"), (result.uncertainty, ORANGE, "uncertainty")):
+        if np.isfinite(values).any():
+            axes.plot(np.insert(x.astype(float), gaps, np.nan), np.insert(values, gaps, np.nan), color=colour, label=label)
+    if not numbered:
+        shown = names[:: -(-len(names) // 30)]
+        axes.set_xticks([np.argmax(result.chain_name == name) for name in shown], [name.replace("$", r"\$") for name in shown])
+    axes.set_ylim(0, max(0.5, axes.get_ylim()[1]))
+    axes.legend(loc="upper left")
+
+
+def draw_support(figure: Figure, table: Sequence[dict[str, Any]]) -> None:
+    """Each eigenvector's agreement between the half-sets, and its gain on unseen images."""
+    figure.subplots_adjust(**_MARGINS)
+    top, bottom = figure.add_subplot(2, 1, 1), figure.add_subplot(2, 1, 2)
+    index, colours = [row["eigenvector"] for row in table], [BLUE if row["kept"] else GREY for row in table]
+    top.bar(index, [row["agreement"] or 0 for row in table], color=colours)
+    top.set(title="Support for each eigenvector (grey: dropped)", ylabel="Agreement", ylim=(None, 1), xticks=index, xticklabels=[])
+    bottom.bar(index, [row["gain"] for row in table], yerr=[row["gain_error"] for row in table], color=colours)
+    bottom.set_yscale("symlog", linthresh=0.01)
+    bottom.set(xlabel="Eigenvector", ylabel="Gain, nats per image", xticks=index)
+
+
+def draw_examples(figure: Figure, result: FitResult) -> None:
+    figure.suptitle("Particles along the main motion, filtered as the fit sees them")
+    figure.subplots_adjust(left=0.05, right=0.99, bottom=0.02, top=0.86, wspace=0.04, hspace=0.04)
+    count = len(result.example_rows)
+    for kind, label in enumerate(("observed", "reference", "fitted")):
+        limit = np.abs(result.examples[0 if kind == 0 else 2]).max() or 1
+        for column, row in enumerate(result.example_rows):
+            axes = figure.add_subplot(3, count, kind * count + column + 1, xticks=[], yticks=[])
+            axes.imshow(result.examples[kind, column], cmap="gray", vmin=-limit, vmax=limit, origin="lower")
+            axes.set(ylabel="" if column else label, title="" if kind else f"row {row}")
+
+
+def png_of(draw: Callable[[Figure], None], height: float = 4.5) -> bytes:
+    figure, picture = Figure((8, height), dpi=100), io.BytesIO()
+    draw(figure)
+    figure.savefig(picture, format="png", pil_kwargs={"compress_level": 3})
+    return picture.getvalue()
+
+
+def standard_plots(run: Path) -> dict[str, bytes]:
+    """The PNG files of a finished run, by name."""
+    stage, result = finished(run, "fit"), read_result(run)
+    spectrum, table = load_record(stage.folder / GIVEN_SPECTRUM, Spectrum), stage.description["figures"]["eigenvector_table"]
+    choices = usual_choices(spectrum.values.shape[1])
+    plots = {
+        "loss": png_of(lambda figure: draw_losses(figure, read_losses(run))),
+        "spectrum": png_of(lambda figure: draw_spectrum(figure, spectrum)),
+        "eigenvectors": png_of(lambda figure: draw_scatter(figure, spectrum.values, choices), 7),
+        "motion": png_of(lambda figure: draw_motion(figure, result)),
+        "images": png_of(lambda figure: draw_examples(figure, result)),
+    }
+    if table:
+        plots["support"] = png_of(lambda figure: draw_support(figure, table))
+    return plots

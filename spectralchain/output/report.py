@@ -1,0 +1,79 @@
+"""The report: one HTML file with its pictures and its 3D library inside, so that it works offline."""
+
+from __future__ import annotations
+
+import base64
+import json
+import logging
+from collections.abc import Iterable
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+from plotly.offline import get_plotlyjs
+
+from spectralchain import __version__
+from spectralchain.output.paths import path_values
+from spectralchain.output.plots import standard_plots
+from spectralchain.output.wording import summary_lines
+from spectralchain.store.files import write_text
+from spectralchain.store.folder import finished, read_summary
+from spectralchain.store.results import FitResult, read_result
+
+log = logging.getLogger(__name__)
+
+
+def _text(value: object) -> str:
+    return escape(str(value).encode("utf-8", "replace").decode())
+
+
+def _items(lines: Iterable[str], style: str = "") -> str:
+    return "".join(f'<li class="{style}">{_text(line)}</li>' for line in lines)
+
+
+def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    lines = ["".join(f"<th>{_text(name)}</th>" for name in header)]
+    lines += ["".join(f"<td>{_text('–' if cell is None else cell)}</td>" for cell in row) for row in rows]
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _animation(result: FitResult) -> str:
+    """JSON of numbers only: frames (frames, 3, points), with nulls where the chain breaks, and colours."""
+    gaps = np.flatnonzero(np.diff(result.segment)) + 1
+    frames = np.insert(result.preview_of(path_values(result, 0)).astype(float), gaps, np.nan, 1).swapaxes(1, 2)
+    content = {"frames": frames.round(1).tolist(), "motion": np.insert(result.motion, gaps, 0).round(2).tolist()}
+    return json.dumps(content, separators=(",", ":")).replace("NaN", "null")
+
+
+def write_report(run: Path, out: Path | None) -> Path:
+    description, result = finished(run, "fit").description, read_result(run)
+    summary, out = read_summary(run), out or run / "results" / "report.html"
+    pictures = {
+        name: f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
+        for name, picture in standard_plots(run).items()
+    }
+    support = [
+        (row["eigenvector"], row["agreement"], f"{row['gain']:.4f} ± {row['gain_error']:.4f}", "yes" if row["kept"] else "no")
+        for row in summary["eigenvector_table"]
+    ]
+    inputs = {name: value for name, value in description["inputs"].items() if value and name != "particles_digest"}
+    verdict, *findings = summary_lines(summary)
+    page = Template((files("spectralchain") / "data" / "report.html").read_text(encoding="utf-8")).substitute(
+        {"support": "", **pictures},
+        name=_text(run.resolve().name),
+        version=__version__,
+        verdict=_text(verdict),
+        verdict_style="detected" if summary["motion_detected"] else "undetected",
+        findings=_items(summary["warnings"], "warning") + _items(findings),
+        checks=_items(summary["checks"]),
+        support_table=_table(("Eigenvector", "Agreement", "Gain (nats per image)", "Kept"), support),
+        settings=_table(("Input or setting", "Value"), {**inputs, **description["settings"]}.items()),
+        animation=_animation(result),
+        library=get_plotlyjs(),
+    )
+    write_text(out, page)
+    log.info("Wrote %s.", out)
+    return out

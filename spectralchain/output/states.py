@@ -1,0 +1,65 @@
+"""States: a model for each group of particles, with those particles as a subset of the original file."""
+
+from __future__ import annotations
+
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+from scipy.cluster.vq import kmeans, vq
+
+from spectralchain.embedding.landmarks import spread_out
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.errors import InputError
+from spectralchain.output.chimerax import write_models_script
+from spectralchain.output.models import model_writer
+from spectralchain.output.particle_files import write_subsets
+from spectralchain.output.paths import coordinate_along
+from spectralchain.settings import ExportSettings, StateSettings
+from spectralchain.store.files import digest_of, write_text
+from spectralchain.store.folder import finished
+from spectralchain.store.results import FitResult, read_result
+
+log = logging.getLogger(__name__)
+
+
+def states_of(result: FitResult, settings: StateSettings) -> np.ndarray:
+    """(n,) each particle's state, from 1 in order along the motion. Junk and excluded particles get 0."""
+    rows, count = result.sound_rows, settings.states
+    along = coordinate_along(result, settings.along)[rows]
+    if settings.grouping == "steps":
+        labels = np.argsort(np.argsort(along, kind="stable")) * count // len(rows)
+    else:
+        rng = np.random.default_rng(0)
+        sample = result.places[sample_rows(rows, 20_000, rng)]
+        tries = [kmeans(sample, sample[spread_out(sample, count, rng)[0]]) for _ in range(5)]
+        labels = vq(result.places[rows], min(tries, key=lambda outcome: outcome[1])[0])[0]
+    labels = np.unique(labels, return_inverse=True)[1]
+    states = np.zeros(len(result.values), int)
+    states[rows] = 1 + np.argsort(np.argsort(np.bincount(labels, along) / np.bincount(labels)))[labels]
+    return states
+
+
+def export_states(
+    run: Path, out: Path, settings: StateSettings, export: ExportSettings, particles: Path | None
+) -> Path:
+    """`particles` is the fitted particle file, if it has moved since the fit."""
+    result, inputs = read_result(run), finished(run, "fit").description["inputs"]
+    if not result.places.size:
+        raise InputError(f"{run}: the fit found no motion, so there is only one state. Use {run / 'results'}'s mean structure.")
+    source = particles or Path(inputs["particles"])
+    if not source.is_file() or digest_of(source) != inputs["particles_digest"]:
+        raise InputError(f"{source}: is missing, or has changed since the fit. Give the fitted file with --particles.")
+    states, writer = states_of(result, settings), model_writer(run, export)
+    subsets = {out / f"state_{state:02d}": np.flatnonzero(states == state) for state in range(1, states.max() + 1)}
+    models = [writer.write(stem, [result.values[rows].mean(0, dtype=float)]) for stem, rows in subsets.items()]
+    written = [*models, *write_subsets(source, subsets)]
+    for path in out.glob("state_*"):
+        if re.fullmatch(r"state_\d\d\.(pdb|cif|star|cs)", path.name) and path not in written:
+            path.unlink()  # left by an export with more states, and no longer part of one division
+    write_text(out / "states.csv", "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states)))
+    write_models_script(out / "states.cxc", models, inputs["map"])
+    sizes = ", ".join(str(len(rows)) for rows in subsets.values())
+    log.info("Wrote %d states, of %s particles, to %s.", len(subsets), sizes, out)
+    return out

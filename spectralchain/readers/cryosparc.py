@@ -1,0 +1,160 @@
+"""cryoSPARC .cs files: particles, their passthrough files, and the latents of 3DVA and 3DFlex."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from spectralchain.errors import InputError
+from spectralchain.readers.arrays import load_npy
+from spectralchain.readers.text import read_bytes
+from spectralchain.records import CTF_UNTOUCHED, Latents, Optics, Particles
+
+COMPRESSED_MARK = b"\x95CSDAT"
+_NEEDED = ("blob/path", "ctf/df1_A", "alignments3D/pose")
+
+
+def load_fields(path: Path) -> dict[str, np.ndarray]:
+    if read_bytes(path, len(COMPRESSED_MARK)) == COMPRESSED_MARK:
+        raise InputError(
+            f"{path}: is in cryoSPARC's compressed layout, which cannot be read here. "
+            "Save it again in the default NumPy format with cryosparc-tools, or export the job."
+        )
+    table = load_npy(path)
+    if "uid" not in (table.dtype.names or ()) or not table.size:
+        raise InputError(f"{path}: has no rows with a uid, so it is not a cryoSPARC file. Give the job's .cs file.")
+    return {name: table[name] for name in table.dtype.names or ()}
+
+
+def match_uids(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """For each wanted uid, its row among those held, or -1. Uids stay uint64: floats would merge them."""
+    wanted, held = wanted.astype(np.uint64), held.astype(np.uint64)
+    order = np.argsort(held)
+    rows = order[np.minimum(np.searchsorted(held[order], wanted), len(held) - 1)]
+    return np.where(held[rows] == wanted, rows, -1)
+
+
+def joined_fields(path: Path, everything: bool = False) -> tuple[dict[str, np.ndarray], list[Path]]:
+    """The file's fields, completed by uid from a passthrough file beside it, and that file if one was used.
+
+    One is looked for only if a run needs something from it, or with `everything`.
+    """
+    fields = load_fields(path)
+    lacking = [name for name in _NEEDED if name not in with_best_class(fields)]
+    if not lacking and not everything:
+        return fields, []
+    job = re.search(r"J\d+", path.name)
+    candidates = [other for other in sorted(path.parent.glob("*passthrough*.cs")) if other.name != path.name]
+    candidates.sort(key=lambda other: not (job and job.group() in re.findall(r"J\d+", other.name)))
+    shortfall = None
+    for candidate in candidates:
+        other = load_fields(candidate)
+        if lacking and not any(name in with_best_class(other) for name in lacking):
+            continue
+        rows = match_uids(fields["uid"], other["uid"])
+        if rows.min() >= 0:
+            return {**{name: column[rows] for name, column in other.items()}, **fields}, [candidate]
+        if rows.max() >= 0:
+            shortfall = f"{candidate} lacks {(rows < 0).sum()} of its {len(rows)} uids"
+    if shortfall and lacking:
+        raise InputError(f"{path}: the passthrough file {shortfall}. Put the same job's passthrough file beside it.")
+    return fields, []
+
+
+def with_best_class(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """For a multi-class job, add alignments3D fields from each particle's most probable class."""
+    if "alignments3D/pose" in fields:
+        return fields
+    classes = [name.split("/")[0] for name in fields if re.fullmatch(r"alignments_class_\d+/pose", name)]
+    multi = {}
+    for part in ("pose", "shift", "psize_A", "split", "class_posterior"):
+        if f"alignments3D_multi/{part}" in fields:
+            multi[part] = fields[f"alignments3D_multi/{part}"]
+        elif classes and all(f"{name}/{part}" in fields for name in classes):
+            multi[part] = np.stack([fields[f"{name}/{part}"] for name in classes], 1)
+    if "pose" not in multi or "class_posterior" not in multi:
+        return fields
+    best = multi["class_posterior"].argmax(1)
+    chosen = {part: each[np.arange(len(best)), best] if each.ndim > 1 else each for part, each in multi.items()}
+    return {**fields, **{f"alignments3D/{part}": column for part, column in chosen.items()}}
+
+
+def read_cryosparc(path: Path) -> Particles:
+    fields, companions = joined_fields(path)
+    fields = with_best_class(fields)
+    count = len(fields["uid"])
+    look = "Put the job's passthrough file (*passthrough*.cs) in the same folder"
+    if "blob/path" not in fields or "blob/idx" not in fields:
+        raise InputError(f"{path}: names no images (blob/path or blob/idx is missing). {look}, or export the job.")
+
+    def column(name: str, default: float = np.nan, *shape: int) -> np.ndarray:
+        return fields[name].astype(float) if name in fields else np.full((count, *shape), default)
+
+    problems = []
+    poses, rotations = column("alignments3D/pose", np.nan, 3), np.full((count, 3, 3), np.nan)
+    if "alignments3D/pose" not in fields or (count > 20 and not poses.any()):
+        problems.append(f"There are no 3D poses (alignments3D/pose is missing or 0). {look}, or give a 3D refinement.")
+    elif np.isfinite(poses).all():
+        rotations = Rotation.from_rotvec(poses).as_matrix().transpose(0, 2, 1)
+    if missing := [name for name in ("ctf/df1_A", "ctf/df2_A", "ctf/df_angle_rad") if name not in fields]:
+        problems.append(f"There is no CTF ({', '.join(missing)} missing). {look}.")
+    # Shifts count the pixels of the alignment, which need not be those of the stored images.
+    shifts, unit = column("alignments3D/shift", 0, 2), column("alignments3D/psize_A", 0)
+    if np.any(shifts.any(1) & ~(unit > 0)):
+        problems.append("The shifts have no unit (alignments3D/psize_A is missing or 0). Export the job again.")
+    optics = Optics(
+        defocus=np.stack([column("ctf/df1_A"), column("ctf/df2_A")], 1),
+        defocus_angle=column("ctf/df_angle_rad"),
+        phase_shift=column("ctf/phase_shift_rad", 0),
+        voltage_kv=column("ctf/accel_kv"),
+        spherical_aberration_mm=column("ctf/cs_mm"),
+        amplitude_contrast=column("ctf/amp_contrast"),
+        bfactor=column("ctf/bfactor", 0),
+        scale=np.ones(count),  # cryoSPARC's scales can be 0; the fit measures each particle's contrast instead
+        magnification=np.tile(np.eye(2), (count, 1, 1)),
+        treatment=np.full(count, CTF_UNTOUCHED),
+    )
+    aberrations = ("ctf/tilt_A", "ctf/shift_A", "ctf/trefoil_A", "ctf/tetra_A", "ctf/anisomag")
+    ignored = [name for name in aberrations if column(name, 0).any()]
+    notes = [f"These aberration terms are ignored: {', '.join(ignored)}."] if ignored else []
+    notes += [f"Joined by uid with {companion.name}." for companion in companions]
+    names, stack = np.unique(fields["blob/path"], return_inverse=True)
+    half = column("alignments3D/split", 0).astype(int)
+    return Particles(
+        path,
+        rotations,
+        shifts * unit[:, None],
+        optics,
+        column("blob/psize_A"),
+        column("blob/shape", 0, 2)[:, 0].astype(int),
+        [os.fsdecode(name).lstrip(">") for name in names],
+        stack,
+        fields["blob/idx"].astype(int),
+        half=half if set(np.unique(half)) == {0, 1} else None,
+        uid=fields["uid"],
+        companions=companions,
+        problems=problems,
+        notes=notes,
+    )
+
+
+def latent_fields(fields: dict[str, np.ndarray]) -> list[str]:
+    names = [name for name in fields if re.fullmatch(r"components_mode_\d+/value", name)]
+    return sorted(names, key=lambda name: int(re.sub(r"\D", "", name)))
+
+
+def read_cryosparc_latents(path: Path) -> Latents:
+    fields = load_fields(path)
+    names = latent_fields(fields)
+    if not names:
+        raise InputError(
+            f"{path}: has no components_mode_K/value fields, so it holds no latents. "
+            "Give the particles file of a 3D variability job, or the latents file of a 3D Flex job."
+        )
+    if len(np.unique(fields["uid"])) < len(fields["uid"]):
+        raise InputError(f"{path}: a uid appears twice, so latents cannot be matched to particles. Remove duplicates.")
+    return Latents(path, np.stack([fields[name] for name in names], 1), uid=fields["uid"])

@@ -1,0 +1,197 @@
+"""Latent coordinates from cryoDRGN, RECOVAR, cryoSPARC, NumPy files and text, and their matching to particles."""
+
+from __future__ import annotations
+
+import logging
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spectralchain.errors import InputError, OtherContentError
+from spectralchain.readers.arrays import load_npy, load_npz, load_pickle
+from spectralchain.readers.cryosparc import match_uids, read_cryosparc_latents
+from spectralchain.readers.tables import read_table
+from spectralchain.readers.text import read_bytes, read_text
+from spectralchain.records import Latents, Particles
+
+log = logging.getLogger(__name__)
+MOST_DIMENSIONS = 65_536
+_ARRAY_NAMES = ("latents", "z", "latent_coords", "zs")
+_ROW_NAMES = ("rows", "ind", "indices")
+
+
+def read_latents(path: Path, selection: Path | None = None) -> Latents:
+    """Read a file or a run folder. `selection` lists the 0-based particle of each row, as cryoDRGN's --ind does."""
+    path = _file_in(path) if path.is_dir() else path
+    latents = read_cryosparc_latents(path) if path.suffix.lower() == ".cs" else _read_plain(path)
+    if selection is None and re.fullmatch(r"z(\.\d+)?\.pkl", path.name):
+        return _with_recorded_selection(latents)
+    return latents if selection is None else _with_rows(latents, _load(selection), selection)
+
+
+def _file_in(folder: Path) -> Path:
+    for name in ("z.pkl", "latent_coords.npy", "z.npy"):
+        if (folder / name).is_file():
+            return folder / name
+    for pattern in ("z.*.pkl", "model/zdim_*/latent_coords.npy", "zdim_*/latent_coords.npy"):
+        found = {file: re.findall(r"\d+", str(file.relative_to(folder))) for file in folder.glob(pattern)}
+        if numbered := [(int(digits[-1]), file) for file, digits in found.items() if digits]:
+            return max(numbered)[1]  # the last epoch, or the most dimensions
+    for name in ("model/embeddings.pkl", "embeddings.pkl"):
+        if (folder / name).is_file():
+            return folder / name
+    raise InputError(
+        f"{folder}: holds neither cryoDRGN's z.pkl nor RECOVAR's model/zdim_K/latent_coords.npy. "
+        "Give the latent file itself."
+    )
+
+
+def _load(path: Path) -> Any:
+    head = read_bytes(path, 6)
+    if head == b"\x93NUMPY":
+        return load_npy(path)
+    if head.startswith(b"PK\x03\x04"):
+        return load_npz(path)
+    if head.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
+        return load_pickle(path)
+    return _without_row_numbers(path, *read_table(path))
+
+
+def _without_row_numbers(path: Path, values: np.ndarray, header: list[str]) -> np.ndarray:
+    """Drop a first column that only counts the rows, and refuse one that seems to hold other identifiers."""
+    first = values[:, 0]
+    if values.shape[1] == 1 or len(values) < 3 or np.any(first != np.round(first)):
+        return values
+    if first[0] in (0, 1) and np.all(np.diff(first) == 1):
+        log.info("%s: the first column counts the rows and is left out.", path.name)
+        return values[:, 1:]
+    named = bool(header) and header[0].lower() in ("", "id", "uid", "index", "row", "particle")
+    if named or (len(first) > 20 and len(set(first)) == len(first) and np.any(values[:, 1] != np.round(values[:, 1]))):
+        raise InputError(
+            f"{path}: the first column seems to identify particles, not to be a latent coordinate. "
+            "Remove it, and give the 0-based particle of each row in a file of its own with --ind."
+        )
+    return values
+
+
+def _read_plain(path: Path) -> Latents:
+    content, rows = _load(path), None
+    from_recovar = path.name.startswith("latent_coords") or path.name == "embeddings.pkl"
+    if isinstance(content, dict):
+        rows = next((content[name] for name in _ROW_NAMES if name in content), None)
+        names = [name for name in _ARRAY_NAMES if name in content] or [key for key in content if key not in _ROW_NAMES]
+        if not names or (len(names) > 1 and names[0] not in _ARRAY_NAMES):
+            raise InputError(f"{path}: holds {', '.join(map(str, content)) or 'nothing'}. Name one array 'latents'.")
+        content = content[names[0]]
+    if isinstance(content, dict) and (dimensions := [key for key in content if isinstance(key, (int, np.integer))]):
+        content = content[max(dimensions)]  # RECOVAR keeps one array for each dimension
+    latents = Latents(path, _checked_values(path, content), may_stop_early=from_recovar)
+    return latents if rows is None else _with_rows(latents, rows, path)
+
+
+def _checked_values(path: Path, content: Any) -> np.ndarray:
+    remedy = "Give the latent coordinates, such as cryoDRGN's z.pkl."
+    first = content[0] if isinstance(content, (tuple, list)) and content else content
+    if isinstance(first, np.ndarray) and first.shape[1:] == (3, 3):
+        raise OtherContentError(f"{path}: holds poses, not latents. {remedy}")
+    try:
+        values = np.asarray(content)
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind not in "fiu" or values.ndim == 0 or values.size == 0:
+        raise InputError(f"{path}: holds no array of real numbers, so these are not latents. {remedy}")
+    if values.ndim == 1 and values.dtype.kind != "f":
+        raise OtherContentError(f"{path}: holds whole numbers, like a selection for --ind, not latents. {remedy}")
+    values = values.reshape(len(values), -1)
+    if values.shape[1] == 9 and np.all(values[:, 2:4] > 100) and np.all((values[:, 5] >= 60) & (values[:, 7] <= 1)):
+        raise OtherContentError(f"{path}: holds CTF parameters, not latents. {remedy}")
+    if values.shape[1] > MOST_DIMENSIONS:
+        raise InputError(
+            f"{path}: has {values.shape[1]} columns, and the limit is {MOST_DIMENSIONS}. "
+            "Give one row for each particle, reduced by PCA if need be."
+        )
+    finite = np.isfinite(values).all(1)
+    for row in np.flatnonzero(~finite):
+        if not np.isnan(values[row]).all():
+            raise InputError(
+                f"{path}: row {row} (from 0) has a missing or infinite value. Mend it, or make the whole row NaN."
+            )
+    if not finite.any():
+        raise InputError(f"{path}: every row is NaN. Check that the program that wrote it finished.")
+    return values
+
+
+def _with_recorded_selection(latents: Latents) -> Latents:
+    """Apply the --ind file that a cryoDRGN run's config.yaml names."""
+    config = latents.path.with_name("config.yaml")
+    match = re.search(r"^\s+ind:[ \t]*(\S.*?)\s*$", read_text(config), re.MULTILINE) if config.is_file() else None
+    if match is None or match[1] in ("null", "~", "None"):
+        return latents
+    name = Path(match[1].strip("'\""))
+    folder = config.resolve().parent
+    for place in (folder / name, folder.parent / name, folder / name.name, folder.parent / name.name):
+        if place.is_file():
+            return _with_rows(latents, _load(place), place)
+    log.warning("%s names the selection %s, which was not found. Give it with --ind if it is needed.", config, name)
+    return latents
+
+
+def _with_rows(latents: Latents, content: Any, source: Path) -> Latents:
+    rows = np.asarray(content).ravel()
+    if rows.dtype == bool:
+        rows = np.flatnonzero(rows)
+    if rows.dtype.kind not in "fiu" or np.any(rows != np.round(rows)) or np.any(rows < 0):
+        raise InputError(f"{source}: is not a selection. Give the 0-based particle number of each latent row.")
+    if len(rows) != len(latents.values):
+        raise InputError(
+            f"{source} selects {len(rows)} particles, but {latents.path} has {len(latents.values)} rows. "
+            "Give the selection that these latents were made with."
+        )
+    if len(np.unique(rows)) < len(rows):
+        raise InputError(f"{source}: selects a particle twice. Give each particle once.")
+    return replace(latents, rows=rows.astype(np.int64), uid=None)
+
+
+def in_particle_order(latents: Latents, particles: Particles) -> np.ndarray:
+    """(particles, dimension), with NaN rows for particles that have no latents."""
+    count, held = len(particles), len(latents.values)
+    if latents.uid is not None:
+        if particles.uid is None:
+            raise InputError(
+                f"{latents.path} identifies particles by uid, but {particles.path} has no uids. "
+                "Give the particles as a .cs file, or the particle of each row with --ind."
+            )
+        source = match_uids(particles.uid, latents.uid)
+        if source.max() < 0:
+            raise InputError(
+                f"None of the {held} uids in {latents.path} is among the {count} in {particles.path}. "
+                "Give files from the same particles."
+            )
+    elif latents.rows is not None:
+        if latents.rows.max() >= count:
+            raise InputError(
+                f"The selection for {latents.path} goes up to particle {latents.rows.max()} (from 0), but "
+                f"{particles.path} has {count} particles. Give the particle file that the selection was made from."
+            )
+        source = np.full(count, -1)
+        source[latents.rows] = np.arange(held)
+    elif held == count:
+        return latents.values
+    elif latents.may_stop_early and _ends_like_its_gaps(latents.values, count):
+        source = np.where(np.arange(count) < held, np.arange(count), -1)
+    else:
+        raise InputError(
+            f"{latents.path} has {held} rows, but {particles.path} has {count} particles. "
+            "Give files from the same particles or, if the latents are of a subset, its selection with --ind."
+        )
+    return np.where(source[:, None] >= 0, latents.values[source], np.nan)
+
+
+def _ends_like_its_gaps(values: np.ndarray, count: int) -> bool:
+    """Whether the rows missing at the end are plausibly one more run of excluded particles, not another data set."""
+    kept = np.flatnonzero(~np.isnan(values[:, 0]))
+    longest_gap = np.diff(kept, prepend=-1).max() - 1
+    return bool(0 < count - len(values) <= 3 * longest_gap)

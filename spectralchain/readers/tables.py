@@ -1,0 +1,88 @@
+"""Tables of numbers in text, as people and spreadsheets save them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from spectralchain.errors import InputError
+from spectralchain.readers.text import read_text
+
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
+_BLANKS = " "
+
+
+def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
+    """The numbers (rows, columns), with NaN for missing ones, and the header's names if there is a header."""
+    lines = [(number, line.strip(" \xa0")) for number, line in enumerate(read_text(path).split("\n"), 1)]
+    lines = [(number, line) for number, line in lines if line.strip(" \t,;|") and not line.startswith(("#", "sep="))]
+    separator = _separator([line for _, line in lines[-50:]], path)
+    rows = [(number, _cells(line, separator)) for number, line in lines]
+    start = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if start is None:
+        raise InputError(f"{path}: holds no rows of numbers. Give a table with one row of numbers for each particle.")
+    header, body = rows[start - 1][1] if start else [], rows[start:]
+    for number, cells in rows[:start]:
+        if sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(cells) / 2:  # a damaged first row, not a title
+            _numbers(path, number, cells)
+    if len(body) > 1 and _counts_columns(body[0][1]) and not _counts_columns(body[1][1]):
+        header, body = body[0][1], body[1:]
+    width = max(_filled(cells) for _, cells in body)
+    for number, cells in body:
+        if len(cells) < width:
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} values where other rows have {width}. Give every row as many."
+            )
+    values = np.array([_numbers(path, number, cells[:width]) for number, cells in body])
+    return values, header[:width] if len(header) >= width else []
+
+
+def _separator(lines: list[str], path: Path) -> str:
+    for mark in ";|\t":
+        if sum(mark in line for line in lines) > len(lines) / 2:
+            return mark
+    if not sum("," in line for line in lines) > len(lines) / 2:
+        return _BLANKS
+    last = lines[len(lines) // 2 :]
+    if any(re.search(r"\d\s+[-+]?\d", line) for line in last) and not any("." in line for line in last):
+        return _BLANKS  # blanks separate, so the commas are decimal
+    if all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", line) for line in last):
+        raise InputError(
+            f"{path}: {last[0]!r} could be one number with a decimal comma, or two. Write decimal points instead."
+        )
+    return ","
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == _BLANKS:
+        return [cell.strip("\"'") for cell in line.split()]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _filled(cells: list[str]) -> int:
+    return max((place for place, cell in enumerate(cells, 1) if cell), default=0)
+
+
+def _is_data(cells: list[str]) -> bool:
+    return any(cells) and all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in cells)
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """Whether this is pandas' default header: 0, 1, 2 and so on, perhaps after an empty cell above the index."""
+    names = cells[1:] if not cells[0] else cells
+    return len(cells) > 1 and names == [str(place) for place in range(len(names))]
+
+
+def _numbers(path: Path, line: int, cells: list[str]) -> list[float]:
+    for cell in cells:
+        if not _NUMBER.fullmatch(cell) and cell.lower() not in _MISSING:
+            raise InputError(
+                f"{path}, line {line}: {cell!r} is not a plain number. Keep only numbers below the header, "
+                "with no units, thousands separators, totals or notes."
+            )
+    return [np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".")) for cell in cells]

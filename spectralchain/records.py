@@ -1,0 +1,97 @@
+"""What the readers return: plain arrays in the conventions of docs/conventions.md (Å, radians, RELION's signs)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+# What was done to an image's CTF before it was stored.
+CTF_UNTOUCHED, CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Optics:
+    """The microscope's transfer for each of n particles. Arrays are (n,) unless stated."""
+
+    defocus: np.ndarray  # (n, 2): U and V in Å, positive for underfocus
+    defocus_angle: np.ndarray
+    phase_shift: np.ndarray
+    voltage_kv: np.ndarray
+    spherical_aberration_mm: np.ndarray
+    amplitude_contrast: np.ndarray
+    bfactor: np.ndarray  # Å²
+    scale: np.ndarray
+    magnification: np.ndarray  # (n, 2, 2)
+    treatment: np.ndarray  # one of the CTF_ constants
+
+
+@dataclass(frozen=True)
+class Particles:
+    """The n rows of a particle file. A value that the file lacks is NaN, and `problems` says so."""
+
+    path: Path
+    rotations: np.ndarray  # (n, 3, 3): RELION's matrix
+    shifts: np.ndarray  # (n, 2): RELION's origin in Å
+    optics: Optics
+    pixel_size: np.ndarray  # (n,) Å
+    box: np.ndarray  # (n,) pixels, 0 where unknown
+    stacks: list[str]  # distinct image files
+    stack: np.ndarray  # (n,) index into `stacks`
+    image: np.ndarray  # (n,) 0-based place in that stack
+    half: np.ndarray | None = None  # (n,) 0 or 1: the refinement's own split
+    uid: np.ndarray | None = None  # (n,) uint64, cryoSPARC only
+    companions: list[Path] = field(default_factory=list)  # other files that were read: a passthrough
+    problems: list[str] = field(default_factory=list)  # sentences; each would stop a run
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.image)
+
+    def image_ids(self) -> np.ndarray:
+        """(n,) numbers from 0 that are equal for rows of the same image, as after symmetry expansion."""
+        _, first, ids = np.unique(self.stack * (self.image.max() + 1) + self.image, True, True)
+        # Numbered by first appearance, so that how the stacks are named or packed makes no difference.
+        return np.argsort(np.argsort(first))[ids]
+
+
+@dataclass(frozen=True)
+class Latents:
+    """Latent coordinates as a file holds them. A row of NaN marks an excluded particle."""
+
+    path: Path
+    values: np.ndarray  # (rows, dimension)
+    rows: np.ndarray | None = None  # (rows,) 0-based particle of each row, if a selection was made
+    uid: np.ndarray | None = None  # (rows,) uint64
+    may_stop_early: bool = False  # RECOVAR leaves out the excluded particles at the end
+
+
+@dataclass(frozen=True)
+class Reference:
+    """An atomic model of m polymer residues and a atoms. The trace is Cα, or C1' for nucleotides."""
+
+    trace: np.ndarray  # (m, 3)
+    segment: np.ndarray  # (m,) ascending number of the unbroken stretch
+    nucleic: np.ndarray  # (m,) bool
+    chain_name: np.ndarray  # (m,) str
+    number: np.ndarray  # (m,) the author's residue number
+    insertion: np.ndarray  # (m,) str
+    residue_name: np.ndarray  # (m,) str
+    atoms: np.ndarray  # (a, 3), in file order
+    atom_name: np.ndarray  # (a,) str
+    carrier: np.ndarray  # (a,) the polymer residue that the atom belongs to or rides with
+    unit: np.ndarray  # (a,) its own residue: the carrier for polymer atoms, m and up for ligands
+    is_trace: np.ndarray  # (a,) bool
+    electrons: np.ndarray  # (a,) scattering weight: 0 for hydrogen, water and further alternate locations
+
+    def label(self, residue: int) -> str:
+        return f"{self.chain_name[residue]}:{self.number[residue]}{self.insertion[residue]}"
+
+
+@dataclass(frozen=True)
+class MapFrame:
+    """Where a consensus map lies in the coordinates that viewers use."""
+
+    centre: np.ndarray  # (3,) Å: the point that poses rotate about
+    voxel_size: float

@@ -1,0 +1,158 @@
+"""Synthetic data sets with a known answer."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from spectralchain.errors import InputError
+from spectralchain.imaging.band import disc, images_of
+from spectralchain.imaging.ctf import monomials, transfer_of
+from spectralchain.imaging.projection import cameras_of, project
+from spectralchain.output.coordinates import template_of, usable_format, write_models
+from spectralchain.progress import progress
+from spectralchain.readers.models import reference_of
+from spectralchain.readers.relion import star_blocks
+from spectralchain.readers.star import star_text
+from spectralchain.readers.structures import read_structure
+from spectralchain.records import Optics, Particles
+from spectralchain.settings import SimulateSettings
+from spectralchain.store.files import replacing, unwritable, write_text
+
+log = logging.getLogger(__name__)
+EXAMPLE = Path(__file__).parent / "data" / "adenylate_kinase.pdb.gz"
+_FILES = {"model.pdb", "model.cif", "map.mrc", "particles.star", "particles.mrcs", "latents.npy", "truth.npz"}
+_MARK = ".simulated"
+_BATCH = 100
+
+
+@dataclass(frozen=True)
+class Specimen:
+    """Gaussian blobs in several conformations."""
+
+    frames: np.ndarray  # (frames, blobs, 3) about the map's centre
+    weights: np.ndarray  # (blobs,)
+    width: float  # Å, their standard deviation
+
+
+def random_particles(count: int, box: int, pixel_size: float, rng: np.random.Generator) -> Particles:
+    """Uniform orientations, small shifts, and a 300 kV microscope at 0.8 to 2.2 µm."""
+    zero = np.zeros(count)
+    defocus = rng.uniform(8e3, 22e3, (count, 1)) + rng.uniform(0, 400, (count, 1)) * [1, -1]
+    optics = Optics(
+        defocus, rng.uniform(0, np.pi, count), zero, zero + 300, zero + 2.7, zero + 0.1, zero, zero + 1,
+        np.tile(np.eye(2), (count, 1, 1)), zero.astype(int),
+    )  # fmt: skip
+    return Particles(
+        Path("particles.star"), Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix(), rng.normal(0, 2, (count, 2)),
+        optics, zero + pixel_size, np.full(count, box), ["particles.mrcs"], zero.astype(int), np.arange(count),
+        half=np.arange(count) % 2,
+    )  # fmt: skip
+
+
+def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) -> Iterator[np.ndarray]:
+    """Batches (batch, box, box) of noise-free images of the frames `state` (n,)."""
+    box = int(particles.box[0])
+    band = disc(box * float(particles.pixel_size[0]), box // 2 - 1)
+    terms, transfer = monomials(band.frequencies), transfer_of(particles.optics)
+    shape = torch.from_numpy(np.exp(-2 * (np.pi * specimen.width) ** 2 * (band.frequencies**2).sum(1))).float()
+    cameras = cameras_of(particles.rotations, particles.shifts, particles.optics.magnification)
+    frames, weights = torch.from_numpy(specimen.frames).float(), torch.from_numpy(specimen.weights).float()
+    for rows in np.array_split(np.arange(len(state)), -(-len(state) // _BATCH)):
+        spectra = project(frames[state[rows]], weights, cameras[rows], band) * shape * transfer.physical(rows, terms)
+        yield images_of(spectra, band, box).numpy()
+
+
+def write_stack(path: Path, specimen: Specimen, state: np.ndarray, particles: Particles, snr: float, rng: np.random.Generator) -> None:
+    """Images with white noise of unit variance."""
+    box = int(particles.box[0])
+    gain = np.sqrt(snr / np.concatenate(list(clean_images(specimen, state[:500], particles))).var())
+    with replacing(path) as draft, progress("Simulating", len(state), "image") as bar:
+        with mrcfile.new_mmap(draft, (len(state), box, box), mrc_mode=2, overwrite=True) as stack:
+            stack.set_image_stack()
+            stack.voxel_size = particles.pixel_size[0]
+        # Plain writes, because a full disk under a memory map kills the process.
+        with draft.open("r+b") as stream:
+            stream.seek(1024)
+            for batch in clean_images(specimen, state, particles):
+                stream.write((gain * batch + rng.standard_normal(batch.shape, np.float32)).astype(np.float32).tobytes())
+                bar.update(len(batch))
+
+
+def _write_map(path: Path, specimen: Specimen, box: int, pixel_size: float) -> None:
+    edges = (np.arange(box + 1) - box // 2 - 0.5) * pixel_size
+    weights = np.tile(specimen.weights, len(specimen.frames)) / len(specimen.frames)
+    volume = np.histogramdd(specimen.frames.reshape(-1, 3)[:, ::-1], [edges] * 3, weights=weights)[0]
+    with replacing(path) as draft:
+        blurred = ndimage.gaussian_filter(volume, specimen.width / pixel_size).astype(np.float32)
+        mrcfile.write(draft, blurred, overwrite=True, voxel_size=pixel_size)
+
+
+def _latents(traces: np.ndarray, state: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+    """(n, 3): the frames' principal components, with the first scaled to unit variance, plus noise."""
+    left, size, _ = np.linalg.svd((traces - traces.mean(0)).reshape(len(traces), -1), full_matrices=False)
+    components = np.zeros((len(traces), 3))
+    components[:, : len(size)] = (left * size)[:, :3] * np.sqrt(len(traces)) / max(size[0], 1e-3)
+    return (components[state] + rng.normal(0, noise, (len(state), 3))).astype(np.float32)
+
+
+def with_pose_errors(particles: Particles, degrees: float, rng: np.random.Generator) -> Particles:
+    turns = Rotation.from_rotvec(rng.normal(0, np.radians(degrees), (len(particles), 3))).as_matrix()
+    shifts = particles.shifts + rng.normal(0, degrees / 3, particles.shifts.shape)
+    return replace(particles, rotations=particles.rotations @ turns, shifts=shifts)
+
+
+def _claim(folder: Path) -> None:
+    if not (folder / _MARK).exists() and (taken := sorted(name for name in _FILES if (folder / name).exists())):
+        raise InputError(f"{folder}: already holds {taken[0]}, which would be overwritten. Give a new folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / _MARK).touch()
+    except OSError as error:
+        raise unwritable(folder, error) from error
+
+
+def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed: int) -> Path:
+    """Draw each particle from the models in `source`, as they lie there. The first becomes the reference."""
+    structure, rng = read_structure(source), np.random.default_rng(seed)
+    reference = reference_of(structure, source)
+    if any(model.count_atom_sites() != len(reference.atoms) for model in structure):
+        raise InputError(f"{source}: its models have different numbers of atoms. Give models of the same atoms.")
+    if len(structure) == 1:
+        log.warning("%s has a single model, so nothing will move.", source)
+    frames = np.array([[site.atom.pos.tolist() for site in model.all()] for model in structure])
+    frames -= frames[:, reference.is_trace].mean((0, 1))
+    heavy = reference.electrons > 0
+    specimen = Specimen(frames[:, heavy], reference.electrons[heavy], 1.5 if heavy.sum() > 2 * len(reference.trace) else 2.5)
+    diameter = 2 * np.linalg.norm(specimen.frames, axis=-1).max()
+    box = settings.box or max(32, 8 * int(np.ceil((1.25 * diameter + 20) / settings.pixel_size / 8)))
+    if box % 2 or box * settings.pixel_size < diameter or box < 16:
+        raise InputError(f"The box of {box} pixels is odd, or too small for a molecule of {diameter:.0f} Å. Leave --box out.")
+    _claim(folder)
+    particles, state = random_particles(settings.count, box, settings.pixel_size, rng), rng.integers(len(frames), size=settings.count)
+    write_stack(folder / "particles.mrcs", specimen, state, particles, settings.snr, rng)
+    write_text(folder / "particles.star", star_text(star_blocks(with_pose_errors(particles, settings.pose_error, rng))))
+    _write_map(folder / "map.mrc", specimen, box, settings.pixel_size)
+    frames += box // 2 * settings.pixel_size
+    template, traces = template_of(structure), frames[:, reference.is_trace]
+    write_models(folder / f"model.{usable_format(template, frames[0], 'pdb')}", template, frames[:1])
+    with replacing(folder / "latents.npy") as draft, draft.open("wb") as stream:
+        np.save(stream, _latents(traces, state, settings.latent_noise, rng))
+    with replacing(folder / "truth.npz") as draft, draft.open("wb") as stream:
+        np.savez(stream, trace=traces.astype(np.float32), state=state, rotations=particles.rotations, shifts=particles.shifts)
+    log.info("Simulated %d images of %d pixels at %g Å in %s.", settings.count, box, settings.pixel_size, folder)
+    return folder
+
+
+def errors_against(truth: np.ndarray, traces: np.ndarray) -> tuple[float, float]:
+    """The paper's two errors in Å, for traces (particles, m, 3): the average, and the mean of each particle's largest."""
+    distances = np.linalg.norm(traces - truth, axis=-1)
+    return float(distances.mean()), float(distances.max(1).mean())

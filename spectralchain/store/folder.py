@@ -1,0 +1,136 @@
+"""The run folder: its format version, its lock, and stages that appear whole or not at all."""
+
+from __future__ import annotations
+
+import fcntl
+import logging
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from spectralchain import __version__
+from spectralchain.errors import InputError
+from spectralchain.store.files import read_json, unwritable, write_json
+
+log = logging.getLogger(__name__)
+FORMAT = 1
+STAGES = {"model": "model", "embedding": "embed", "fit": "fit"}  # each folder, and the command that makes it
+MARKER, SUMMARY, DESCRIPTION = "run.json", "summary.json", "stage.json"
+
+
+@dataclass(frozen=True)
+class Stage:
+    run: Path
+    name: str
+
+    @property
+    def folder(self) -> Path:
+        return self.run / self.name
+
+    @property
+    def draft(self) -> Path:
+        """Where the stage is built, with its checkpoints."""
+        return self.run / f"{self.name}.partial"
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """The digest, inputs, settings and figures of the finished stage; empty if there is none."""
+        path = self.folder / DESCRIPTION
+        return read_json(path) if path.exists() else {}
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a stage of this folder that this one was made from has been redone since."""
+        sources = self.description.get("made_from", {})
+        return any(Stage(self.run, name).description.get("digest") != digest for name, digest in sources.items())
+
+    def begin(self, digest: str) -> None:
+        """Make the draft folder. Checkpoints in it survive only if they were made from the same inputs."""
+        mark = self.draft / f"digest-{digest}"
+        if self.draft.exists() and not mark.exists():
+            shutil.rmtree(self.draft)
+        self.draft.mkdir(exist_ok=True)
+        mark.touch()
+
+    def finish(self, description: dict[str, Any]) -> None:
+        """Put the draft in place. The stage that it replaces is kept, once, under replaced/."""
+        write_json(self.draft / DESCRIPTION, {"version": __version__, **description})
+        if self.folder.exists():
+            former = self.run / "replaced" / self.name
+            shutil.rmtree(former, ignore_errors=True)
+            former.parent.mkdir(exist_ok=True)
+            self.folder.rename(former)
+        self.draft.rename(self.folder)
+        shutil.rmtree(self.folder / "checkpoints", ignore_errors=True)
+        (self.folder / f"digest-{description['digest']}").unlink()
+        write_summary(self.run)
+
+
+def check_format(run: Path) -> dict[str, Any]:
+    if not (run / MARKER).is_file():
+        raise InputError(f"{run}: is not a run folder (it has no {MARKER}). Give the --out folder of a run.")
+    marker = read_json(run / MARKER)
+    if marker.get("format") != FORMAT:
+        raise InputError(
+            f"{run}: has format version {marker.get('format')}, and this release reads {FORMAT}. Update spectralchain."
+        )
+    return marker
+
+
+def finished(run: Path, name: str) -> Stage:
+    """A stage that is complete and up to date."""
+    check_format(run)
+    stage = Stage(run, name)
+    if not stage.description or stage.is_outdated:
+        state = "is older than what it was made from" if stage.description else "has not finished"
+        raise InputError(f"{run}: the {name} stage {state}. Complete it with `spectralchain run` or `{STAGES[name]}`.")
+    return stage
+
+
+def write_summary(run: Path) -> None:
+    summary: dict[str, Any] = {"format": FORMAT, "warnings": []}
+    for stage in (Stage(run, name) for name in STAGES):
+        if not stage.is_outdated:
+            figures = stage.description.get("figures", {})
+            summary.update(figures, warnings=summary["warnings"] + figures.get("warnings", []))
+    write_json(run / SUMMARY, summary)
+
+
+def read_summary(run: Path) -> dict[str, Any]:
+    return read_json(run / SUMMARY)
+
+
+@contextmanager
+def claimed(run: Path) -> Iterator[None]:
+    """Create or reopen a run folder, as its only writer. The system releases the lock however the process ends."""
+    try:
+        if run.is_file() or (run.is_dir() and not (run / MARKER).exists() and any(run.glob("[!.]*"))):
+            raise InputError(f"{run}: already holds something that is not a run. Give a new or empty folder as --out.")
+        run.mkdir(parents=True, exist_ok=True)
+        with (run / ".lock").open("a") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{run}: another run is writing to it. Wait for that, or give another --out.") from None
+            except OSError:
+                log.warning("%s: this file system has no locks. Take care not to start two runs in the folder.", run)
+            if not (run / MARKER).exists():
+                write_json(run / MARKER, {"format": FORMAT})
+            check_format(run)
+            yield
+    except OSError as error:
+        raise unwritable(run, error) from error
+
+
+def bind_particles(run: Path, path: Path, digest: str, stacks: list[str]) -> None:
+    """Tie the folder to a data set. An edited, moved or re-refined particle file is the same data set; another is not."""
+    marker = check_format(run)
+    new = {"path": str(path.resolve()), "digest": digest, "stacks": sorted(str(Path(name).resolve()) for name in stacks)}
+    old = marker.get("particles", new)
+    has_work = any(Stage(run, name).description for name in ("embedding", "fit"))
+    if has_work and old["path"] != new["path"] and old["digest"] != digest and not set(old["stacks"]) & set(new["stacks"]):
+        raise InputError(f"{run}: holds another run, of the particles in {old['path']}. Give a new folder as --out.")
+    write_json(run / MARKER, {**marker, "particles": new})

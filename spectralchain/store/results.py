@@ -1,0 +1,85 @@
+"""What plots and viewers read from a run."""
+
+from __future__ import annotations
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spectralchain.store.files import load_record
+from spectralchain.store.folder import Stage, finished
+
+MODEL, SOURCE = "model.npz", "source_model"
+EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
+CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
+
+
+@dataclass(frozen=True)
+class _Eigenvalues:
+    eigenvalues: np.ndarray  # (K,)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The part of an embedding's file that needs no engine."""
+
+    basis: _Eigenvalues
+    values: np.ndarray  # (n, K), NaN rows for excluded particles
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """For n particles, m residues and q principal motions. Lengths are Å, in the frame of the map."""
+
+    values: np.ndarray  # (n, K) the eigenvectors that the coefficients belong to
+    preview: np.ndarray  # (K, m, 3): values times this is a close linear approximation of the traces
+    places: np.ndarray  # (n, q) along the principal motions
+    junk: np.ndarray  # (n,) bool
+    held_out: np.ndarray  # (n,) bool
+    motion: np.ndarray  # (m,) root-mean-square distance from the mean structure
+    uncertainty: np.ndarray  # (m,) NaN without half-sets
+    segment: np.ndarray  # (m,)
+    chain_name: np.ndarray  # (m,)
+    number: np.ndarray  # (m,)
+    examples: np.ndarray  # (3, e, size, size): observed, the reference's and the fitted model's images
+    example_rows: np.ndarray  # (e,)
+
+    @property
+    def sound_rows(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self.values[:, 0]) & ~self.junk)
+
+    def preview_of(self, values: np.ndarray) -> np.ndarray:
+        """Traces (..., m, 3) for eigenvector values (..., K)."""
+        return np.tensordot(values, self.preview, 1)
+
+
+@dataclass(frozen=True)
+class Loss:
+    phase: str
+    step: int
+    training: float
+    held_out: float
+
+
+def read_spectrum(run: Path) -> Spectrum:
+    return load_record(finished(run, "embedding").folder / EMBEDDING, Spectrum)
+
+
+def read_result(run: Path) -> FitResult:
+    return load_record(finished(run, "fit").folder / RESULT, FitResult)
+
+
+def read_loss_file(path: Path) -> list[Loss]:
+    try:
+        rows = list(csv.reader(path.read_text().splitlines()))[1:]
+    except FileNotFoundError:
+        return []
+    return [Loss(phase, int(step), float(training), float(held_out)) for phase, step, training, held_out in rows]
+
+
+def read_losses(run: Path) -> list[Loss]:
+    """Those of the fit that is under way, or else of the finished one."""
+    stage = Stage(run, "fit")
+    return read_loss_file(stage.draft / LOSSES) or read_loss_file(stage.folder / LOSSES)

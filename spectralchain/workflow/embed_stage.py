@@ -1,0 +1,85 @@
+"""The embedding stage: eigenvectors from given latents, or from latents of our own."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spectralchain.embedding.basis import embed
+from spectralchain.fit.fields import fit_fields, zero_fields
+from spectralchain.fit.own_latents import estimate_latents
+from spectralchain.records import Particles
+from spectralchain.settings import EmbedSettings, ImageSettings
+from spectralchain.store.files import digest_of, save_record
+from spectralchain.store.folder import Stage
+from spectralchain.store.results import EMBEDDING
+from spectralchain.workflow.job import FolderJournal, Job, particles_digest
+from spectralchain.workflow.setup import set_up
+
+log = logging.getLogger(__name__)
+
+
+def _embed_into(folder: Path, job: Job, latents: np.ndarray, settings: EmbedSettings) -> dict[str, Any]:
+    """Write the embedding and return its figures."""
+    embedding = embed(latents, settings, np.random.default_rng(job.seed), job.team)
+    save_record(folder / EMBEDDING, embedding)
+    included, count = np.isfinite(embedding.values[:, 0]), embedding.values.shape[1]
+    figures: dict[str, Any] = {
+        "particles": len(latents),
+        "excluded": int(np.sum(~included)),
+        "outliers": int(np.sum(included & ~embedding.typical)),
+        "latent_dimension": latents.shape[1],
+        "eigenvectors": count,
+        "bandwidth": embedding.basis.bandwidth,
+        "warnings": [],
+    }
+    if embedding.parts > 1:
+        figures["warnings"].append(f"The graph fell into {embedding.parts} parts, which were joined where they come closest.")
+    if count == 1:
+        figures["warnings"].append("The latents do not vary, so only a mean structure can be fitted.")
+    log.info(
+        "Embedding: %(eigenvectors)d eigenvectors of %(particles)d particles; "
+        "%(excluded)d have no latents and %(outliers)d are outliers.",
+        figures,
+    )
+    for warning in figures["warnings"]:
+        log.warning(warning)
+    return figures
+
+
+def embed_given(job: Job, latents: np.ndarray, source: Path, settings: EmbedSettings) -> None:
+    """For latents (n, dimension) in the particles' order."""
+
+    def work(folder: Path) -> dict[str, Any]:
+        figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings))
+        return {
+            "inputs": {"latents": str(source.resolve())},
+            "settings": {**asdict(settings), "seed": job.seed},
+            "figures": {**figures, "latents": "given"},
+        }
+
+    job.stage("embedding", digest_of(latents, {**asdict(settings), "own_embedding": ""}, job.seed), work)
+
+
+def embed_own(job: Job, model: Stage, particles: Particles, settings: EmbedSettings, image_settings: ImageSettings) -> None:
+    all_settings = {**asdict(settings), **asdict(image_settings), "seed": job.seed}
+
+    def work(folder: Path) -> dict[str, Any]:
+        everything = np.ones(len(particles), bool)
+        setup = set_up(job, model, particles, everything, everything, image_settings)
+        task = setup.task(np.ones((len(particles), 1), np.float32), everything, job.seed)
+        mean = fit_fields(task, zero_fields(task), "mean", FolderJournal(folder, job.team))
+        latents = estimate_latents(task, mean, settings.own_embedding)
+        figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings))
+        return {
+            "inputs": {"particles": str(particles.path.resolve())},
+            "made_from": job.sources(model),
+            "settings": all_settings,
+            "figures": {**figures, "latents": f"own ({settings.own_embedding})"},
+        }
+
+    job.stage("embedding", digest_of(model.description["digest"], particles_digest(particles), all_settings), work)

@@ -1,0 +1,96 @@
+"""A fit's figures, verdict and warnings, in plain words."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.pipeline import Outcome
+from spectralchain.fit.validation import SIGNIFICANT, SMALLEST_MOTION, Validation, confounds
+from spectralchain.records import Particles
+from spectralchain.store.results import FitResult
+
+_CONFOUNDED = 0.25  # share of an eigenvector's variance
+
+
+def _verdict(validation: Validation, halves: bool, foreign: bool) -> str:
+    unseen = "the other half-set's images" if halves else "held-out images"
+    first = f"{validation.gain_significance:.0f} standard errors"
+    if validation.motion_detected:
+        return (
+            f"Motion detected. Moving the model as the latents say explains {unseen} better than one structure does "
+            f"({first}), and those images vary along the same motion when the latents are not consulted "
+            f"({validation.free_significance:.0f} standard errors)."
+        )
+    if foreign:
+        cause = "The images do vary, but not as the latents say."
+    elif validation.latents_help:
+        small = validation.free_significance > SIGNIFICANT
+        found = f"by less than {SMALLEST_MOTION} Å" if small else "no more than noise would make them"
+        cause = f"The latents follow something in the images, but without them the images vary {found}."
+    else:
+        cause = f"Moving the model as the latents say explains {unseen} no better than one structure does."
+    result = "Every particle gets the mean structure." if halves else "Do not interpret differences between particles."
+    return f"No motion detected. {cause} {result}"
+
+
+def _warnings(outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult) -> list[str]:
+    rows = sample_rows(result.sound_rows, 20_000, np.random.default_rng(0))
+    causes = confounds(
+        given_values[rows], particles.rotations[rows], particles.optics.defocus[rows].mean(1), outcome.refinement.contrast[rows]
+    )
+    warnings = [
+        f"The embedding follows {cause}, which explains {share:.0%} of a leading eigenvector. "
+        "Motion along that eigenvector may be an artefact."
+        for cause, share in causes.items()
+        if share > _CONFOUNDED
+    ]
+    if outcome.latents_foreign:
+        warnings.append(
+            "The latents seem not to belong to these particles. Check that their rows are in the particle file's order "
+            "and that any selection is given with --ind, or leave --latents out."
+        )
+    if result.junk.mean() > 0.25:
+        warnings.append(f"{result.junk.mean():.0%} of the images do not show the model. Check the particles and their poses.")
+    return warnings
+
+
+def _rounded(value: float, digits: int = 3) -> float | None:
+    return round(float(value), digits) if np.isfinite(value) else None
+
+
+def figures_of(outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult, halves: bool) -> dict[str, Any]:
+    """What summary.json says of a fit."""
+    refinement, validation, rows = outcome.refinement, outcome.validation, result.sound_rows
+    figures: dict[str, Any] = {
+        "particles": len(particles),
+        "motion_detected": bool(validation and validation.motion_detected),
+        "verdict": "Not tested: plain SGD makes no test of the motion, so motion_detected is false.",
+        "mean_motion": _rounded(result.motion.mean()),
+        "largest_motion": _rounded(result.motion.max()),
+        "mean_uncertainty": _rounded(result.uncertainty.mean()),
+        "junk": int(result.junk.sum()),
+        "contrast_spread": _rounded(refinement.contrast[rows].std()),
+        "rotation_change_degrees": _rounded(np.degrees(np.linalg.norm(refinement.turns[rows], axis=1).mean())),
+        "shift_change": _rounded(np.linalg.norm(refinement.shifts[rows], axis=1).mean()),
+        "latents_refinement": refinement.latents,
+        "warnings": _warnings(outcome, given_values, particles, result),
+        "eigenvector_table": [],
+    }
+    if validation:
+        figures["verdict"] = _verdict(validation, halves, outcome.latents_foreign)
+        figures["latent_test_significance"] = _rounded(validation.gain_significance, 1)
+        figures["latent_free_test_significance"] = _rounded(validation.free_significance, 1)
+        figures["eigenvector_table"] = [
+            {
+                "eigenvector": index,
+                "agreement": _rounded(validation.agreement[index]),
+                "gain": _rounded(validation.gains[index], 4),
+                "gain_error": _rounded(validation.gain_errors[index], 4),
+                "kept": bool(outcome.kept[index]),
+            }
+            for index in range(1, len(outcome.kept))
+        ]
+    return figures

@@ -1,0 +1,80 @@
+"""The model stage: the reference, its anchors and its flexibility."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spectralchain.chain.flexibility import UNLIMITED, chosen_anchors, eigenvector_limits
+from spectralchain.readers.models import model_facts, reference_of
+from spectralchain.readers.stacks import read_map_frame
+from spectralchain.readers.structures import read_structure
+from spectralchain.records import Reference
+from spectralchain.settings import ModelSettings
+from spectralchain.store.files import digest_of, save_record
+from spectralchain.store.results import MODEL, SOURCE
+from spectralchain.workflow.job import Job
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Model:
+    reference: Reference  # in the frame of its file
+    anchors: np.ndarray  # (s,)
+    limits: np.ndarray  # (m,) how many eigenvectors each residue may use
+    centre: np.ndarray  # (3,) of the map, or NaN if none was given
+
+
+@dataclass(frozen=True)
+class ModelInput:
+    path: Path
+    map_path: Path | None
+    settings: ModelSettings
+    model: Model
+    warnings: list[str]
+
+
+def read_model_input(path: Path, map_path: Path | None, settings: ModelSettings) -> ModelInput:
+    structure = read_structure(path, settings.chains)
+    reference = reference_of(structure, path)
+    centre = read_map_frame(map_path).centre if map_path else np.full(3, np.nan)
+    model = Model(reference, chosen_anchors(reference, settings), eigenvector_limits(reference, settings), centre)
+    warnings = []
+    if len(structure) > 1:
+        warnings.append(f"{path.name} holds {len(structure)} models. The first is the reference.")
+    if any(not operator.given for operator in structure.ncs):
+        warnings.append(
+            f"{path.name} gives further copies only as operators, which are not applied. "
+            "If the particles hold those copies, expand the model first (gemmi convert --expand-ncs=num)."
+        )
+    return ModelInput(path, map_path, settings, model, warnings)
+
+
+def make_model(job: Job, given: ModelInput) -> None:
+    def work(folder: Path) -> dict[str, Any]:
+        model = given.model
+        if job.team.leads:
+            shutil.copyfile(given.path, folder / SOURCE)
+            save_record(folder / MODEL, model)
+        figures = {
+            **model_facts(model.reference),
+            "anchors": [model.reference.label(anchor) for anchor in model.anchors],
+            "restricted_residues": int(np.sum(model.limits < UNLIMITED)),
+            "warnings": given.warnings,
+        }
+        log.info(
+            "Model: %(amino_acids)d amino acids and %(nucleotides)d nucleotides; chains: %(chains)d; breaks: %(breaks)d.",
+            figures,
+        )
+        for warning in given.warnings:
+            log.warning(warning)
+        inputs = {"model": str(given.path.resolve()), "map": given.map_path and str(given.map_path.resolve())}
+        return {"inputs": inputs, "settings": asdict(given.settings), "figures": figures}
+
+    job.stage("model", digest_of(given.path, given.model.centre, asdict(given.settings)), work)

@@ -25,7 +25,7 @@ from spectralchain.fit.distances import add_forces, distances
 from spectralchain.fit.fields import Fields, Task, assess, landmark_points, prior_at, spring_landmarks
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
-from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scene import Shapes, Likelihood
 from spectralchain.parallel import Team
 from spectralchain.progress import progress
 from spectralchain.tune import T
@@ -57,7 +57,7 @@ class Coefficients:
     settled: bool = False
 
 
-def chain_shapes(task: Task, skeleton: Skeleton, matrix: torch.Tensor) -> Callable[[np.ndarray], torch.Tensor]:
+def chain_shapes(task: Task, skeleton: Skeleton, matrix: torch.Tensor) -> Shapes:
     scene, matrix = task.scene, task.scene.on_device(matrix)
     return lambda rows: build(skeleton.chain, skeleton.cargo, scene.on_device(task.values[rows]) @ matrix)
 
@@ -144,6 +144,9 @@ def follow_fields(task: Task, skeleton: Skeleton, moves: np.ndarray) -> Coeffici
         for start in range(0, len(shares), _LANES)
     }
     clashes = _clash_cost(chain, targets[: len(chain.trace)], count, _CLASH_STIFFNESS / len(shares))
+    # The shares spoil the orthonormality that the preconditioner counts on. A triangular remedy keeps the limits.
+    gram = (landmarks.values.T * shares) @ landmarks.values + 0.01 * np.eye(len(moves))
+    whiten = torch.from_numpy(np.linalg.inv(np.linalg.cholesky(gram))).float()
     ridge = torch.from_numpy(np.where(np.arange(chain.size) < 2 * len(chain.trace), _RIDGE, 1e-3)).float()
     cargo = _with_trace(skeleton)
 
@@ -160,10 +163,12 @@ def follow_fields(task: Task, skeleton: Skeleton, moves: np.ndarray) -> Coeffici
     matrix, loss = torch.zeros(skeleton.allowed.shape), np.inf
     with progress("Fitting (angles)", None, "round") as bar:
         for number, steps in enumerate([5, 10, 20, *[40] * 15], 1):
-            before, precondition = loss, _solver(skeleton, weights, matrix, ridge.numpy() + 20 / number**2)
-            *_, (matrix, loss) = islice(descend(objective, matrix, precondition), steps + 1)
+            before, solve = loss, _solver(skeleton, weights, matrix, ridge.numpy() + 20 / number**2)
+            walk = descend(objective, matrix, lambda gradient, solve=solve: whiten.T @ solve(whiten @ gradient))
+            *_, (matrix, loss) = islice(walk, steps + 1)
+            log.debug('dround %d %.4f', number, 2 * loss / len(chain.trace))
             bar.update()
-            if 2 * (before - loss) / len(chain.trace) < T("dtol", 0.015):  # Å² of mean squared misfit
+            if number > 3 and 2 * (before - loss) / len(chain.trace) < T("dtol", 0.015):  # Å² of mean squared misfit
                 break
     log.debug("misfit %.4f after %d", 2 * loss / len(chain.trace), number)
     return Coefficients(matrix.numpy())

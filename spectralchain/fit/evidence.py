@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scene import Shapes, Likelihood
 
 # The channels, in order. Those of motions or volumes follow.
 CONTRAST, SHIFT, TURN, OWN = slice(0, 1), slice(1, 3), slice(3, 6), 6
@@ -58,11 +58,12 @@ def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
 
 
 def weigh_images(
-    likelihood: Likelihood, shapes: Callable[[np.ndarray], torch.Tensor], rows: np.ndarray, channels: Sequence[Channel]
+    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, channels: Sequence[Channel], in_second: np.ndarray | None = None
 ) -> Evidence:
+    """`in_second` (len(band),) divides the frequencies in another way than by wedges."""
     scene, band = likelihood.scene, likelihood.band
     phases = scene.on_device(2 * np.pi * band.frequencies.T) * 1j
-    in_second = wedge_of(band.indices)
+    in_second = wedge_of(band.indices) if in_second is None else in_second
     order = torch.from_numpy(np.argsort(in_second, kind="stable")).to(phases.device)
     sizes = [2 * int((~in_second).sum()), 2 * int(in_second.sum())]
 

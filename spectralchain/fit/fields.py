@@ -20,13 +20,14 @@ from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix,
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend, require_finite
 from spectralchain.fit.springs import TETHER, Network, Prior
-from spectralchain.imaging.scene import Calibration, Likelihood, Scene, calibration_of
+from spectralchain.imaging.scene import Shapes, Calibration, Likelihood, Scene, calibration_of
 from spectralchain.progress import progress
 from spectralchain.tune import T
 
 log = logging.getLogger(__name__)
 _STEPS_PER_ROUND = T("steps", 5)
 _FIRST_SUBSET = T("first", 1000)
+_MANY_IMAGES = T('many', 8000)  # by then the fit is near its end, where the preconditioner leaves little to do
 _CALIBRATION_IMAGES = 1500
 _MOST_ROUNDS = T("rounds", 40)
 _GROWING_GAIN, _SETTLED_GAIN = T("grow", 3e-3), T("stop", 3e-4)  # of the held-out loss, in one round
@@ -66,7 +67,7 @@ def mean_only(task: Task) -> Task:
     return replace(task, values=task.values[:, :1])
 
 
-def shapes_of(task: Task, moves: np.ndarray | torch.Tensor) -> Callable[[np.ndarray], torch.Tensor]:
+def shapes_of(task: Task, moves: np.ndarray | torch.Tensor) -> Shapes:
     """The function from rows to their beads (rows, p, 3)."""
     scene = task.scene
     fields = scene.on_device(moves).flatten(1).clone()
@@ -91,7 +92,7 @@ class Assessment:
     held_out_loss: float
 
 
-def assess(task: Task, shapes: Callable[[np.ndarray], torch.Tensor]) -> Assessment:
+def assess(task: Task, shapes: Shapes) -> Assessment:
     """Calibrate on a fixed sample of the training images, and measure the loss there and on the held-out ones."""
     rng, scene = np.random.default_rng(0), task.scene
     sums = scene.shell_sums(shapes, sample_rows(task.training, max(_CALIBRATION_IMAGES, len(task.training) // 25), rng))
@@ -153,7 +154,7 @@ def _one_round(
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
 
     steps = descend(objective, torch.from_numpy(fields.moves), precondition, first_step)
-    *_, (moves, _) = islice(steps, _STEPS_PER_ROUND + 1)
+    *_, (moves, _) = islice(steps, 1 + (_STEPS_PER_ROUND if len(rows) < _MANY_IMAGES else 3))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
     return replace(fields, moves=moves.numpy(), strengths=strengths, rounds=fields.rounds + 1), distance
 

@@ -24,7 +24,7 @@ from spectralchain.fit.evidence import (
 from spectralchain.fit.fields import Fields, Task, assess, prior_at, shapes_of, spring_landmarks
 from spectralchain.fit.validation import SIGNIFICANT, SMALLEST_MOTION
 from spectralchain.imaging.projection import project
-from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scene import Shapes, Likelihood
 from spectralchain.progress import progress
 from spectralchain.tune import T
 
@@ -43,7 +43,7 @@ class _Space:
     vectors: np.ndarray
     channels: Callable[[np.ndarray], list[Channel]]
 
-    def weigh(self, shapes: Callable[[np.ndarray], torch.Tensor], rows: np.ndarray) -> Evidence:
+    def weigh(self, shapes: Shapes, rows: np.ndarray) -> Evidence:
         return weigh_images(self.likelihood, shapes, rows, self.channels(self.vectors)).without_nuisance()
 
 

@@ -62,13 +62,6 @@ def _restricted(task: Task, fields: Fields, kept: np.ndarray) -> tuple[Task, Fie
     return replace(task, values=task.values[:, kept]), replace(fields, moves=fields.moves[kept], strengths=fields.strengths[kept])
 
 
-def _matters(new: Refinement, old: Refinement, radius: float) -> bool:
-    """Whether the particles changed by enough to be worth another fit."""
-    moved = np.mean((new.shifts - old.shifts) ** 2) * 2 + np.mean((new.turns - old.turns) ** 2) * 2 * radius**2
-    reweighted = np.mean((new.contrast - old.contrast) ** 2) + np.mean((new.sound - old.sound) ** 2)
-    return bool(new.latents != "kept" or moved > 0.2**2 or reweighted > 0.1**2)
-
-
 def _moved_to(
     task: Task, fields: Fields, motions: Motions, refinement: Refinement, count: int
 ) -> tuple[Embedding, Task, Fields]:
@@ -87,10 +80,31 @@ def _moved_to(
     return team.agree(at_means), replace(task, values=team.agree(drawn.values)), replace(fields, moves=moves, strengths=strengths)
 
 
+def _refine_and_refit(
+    embedding: Embedding, task: Task, fields: Fields, settings: FitSettings, eigenvectors: int, journal: Journal
+) -> tuple[Embedding, Task, Fields, Refinement]:
+    """Alternate between the particles and the fields, which is expectation maximisation."""
+    given, at_places, refinement = task, task, unrefined(len(task.values), fields.moves.shape[1])
+    for number in range(1, _REFINEMENTS + 1):
+        motions, name = principal_motions(fields.moves, _MOTIONS), f"particles {number}"
+        refinement = journal.recall(name, Refinement) or task.scene.images.team.agree(
+            refine(at_places, fields.moves, motions, given.values, refinement, settings)
+        )
+        journal.keep(name, refinement)
+        if refinement.settled:
+            break
+        task = at_places = replace(at_places, scene=replace(task.scene, views=refinement.applied_to(given.scene.views)))
+        if refinement.latents != "kept":
+            embedding, task, fields = _moved_to(task, fields, motions, refinement, eigenvectors)
+            at_places = replace(task, values=embedding.values)
+        fields = fit_fields(task, fields, f"refined {number}", journal, _REFIT_ROUNDS)
+    return embedding, task, fields, refinement
+
+
 def fit(task: Task, skeleton: Skeleton, embedding: Embedding, split: Split, settings: FitSettings, journal: Journal) -> Outcome:
     """`skeleton.allowed` has a row for each eigenvector that was asked for, which may be more than `embedding` has."""
     team, residues, count = task.scene.images.team, len(skeleton.chain.trace), task.values.shape[1]
-    refinement, kept = unrefined(len(task.values)), np.ones(count, bool)
+    refinement, kept = unrefined(len(task.values), len(skeleton.cargo.residue)), np.ones(count, bool)
     if settings.optimiser == "sgd":
         matrix = fit_by_sgd(task, replace(skeleton, allowed=skeleton.allowed[:count]), settings, journal).matrix
         return Outcome(matrix, embedding, refinement, None, kept, np.full(residues, np.nan))
@@ -110,23 +124,11 @@ def fit(task: Task, skeleton: Skeleton, embedding: Embedding, split: Split, sett
         mean_only(task), replace(fields, moves=fields.moves[:1], strengths=fields.strengths[:1]), split.image_ids
     )
 
-    given_views, given_values, columns = task.scene.views, task.values, np.flatnonzero(kept)
-    radius = float(np.sqrt((task.network.positions**2).sum(1).mean()))
     # A limit on the eigenvectors of a range speaks of the given ones, so then they have to stay.
-    may_move = settings.refine_latents and validation.motion_detected and bool((skeleton.allowed[1:] == skeleton.allowed[-1]).all())
-    at_places = task
-    for number in range(1, _REFINEMENTS + 1):
-        motions, previous = principal_motions(fields.moves, _MOTIONS), refinement
-        refinement = journal.once(f"particles {number}", Refinement, lambda: team.agree(
-            refine(at_places, fields.moves, motions, given_values, previous, settings.refine_poses, may_move, number)
-        ))
-        if not _matters(refinement, previous, radius):
-            break
-        task = at_places = replace(at_places, scene=replace(task.scene, views=refinement.applied_to(given_views)))
-        if refinement.latents != "kept":
-            embedding, task, fields = _moved_to(task, fields, motions, refinement, len(skeleton.allowed))
-            at_places, columns = replace(task, values=embedding.values), np.arange(task.values.shape[1])
-        fields = fit_fields(task, fields, f"refined {number}", journal, _REFIT_ROUNDS)
+    unlimited = bool((skeleton.allowed[1:] == skeleton.allowed[-1]).all())
+    settings = replace(settings, refine_latents=settings.refine_latents and validation.motion_detected and unlimited)
+    embedding, task, fields, refinement = _refine_and_refit(embedding, task, fields, settings, len(skeleton.allowed), journal)
+    columns = np.flatnonzero(kept) if refinement.latents == "kept" else np.arange(task.values.shape[1])
 
     # Eigenvectors that were dropped have no motion of their own, but the angles may need them to stay in step.
     if len(columns) > 1 and refinement.latents == "kept":
@@ -137,6 +139,5 @@ def fit(task: Task, skeleton: Skeleton, embedding: Embedding, split: Split, sett
     skeleton = replace(skeleton, allowed=skeleton.allowed[:size])
     coefficients = np.zeros((embedding.values.shape[1], skeleton.chain.size), np.float32)
     coefficients[:size] = fit_angles(task, skeleton, Fields(moves, strengths), journal).matrix
-    along_motions = np.einsum("q,qma->m", refinement.place_error**2, motions.fields[:, :residues] ** 2)
-    uncertainty = np.sqrt(validation.uncertainty**2 + along_motions)
+    uncertainty = np.sqrt(validation.uncertainty**2 + refinement.place_variance[:residues])
     return Outcome(coefficients, embedding, refinement, validation, kept, uncertainty, foreign)

@@ -15,14 +15,17 @@ from scipy.spatial.transform import Rotation
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.evidence import (
-    CONTRAST, OWN, SHIFT, TURN, Evidence, covariance_of, motion_channels, positive_part, posterior, regression, weigh_images,
+    CONTRAST, OWN, SHIFT, TURN, Channel, Evidence, covariance_of, motion_channels, positive_part, posterior, regression, weigh_images,
 )
 from spectralchain.fit.fields import Motions, Task, assess, shapes_of
-from spectralchain.imaging.scene import Likelihood, Views
+from spectralchain.imaging.scene import Likelihood, Shapes, Views
+from spectralchain.progress import progress
+from spectralchain.settings import FitSettings
 from spectralchain.tune import T
 
 log = logging.getLogger(__name__)
-_BLOCK = 20_000
+_BLOCK = 10_000
+_SMALLEST_MOVE = T('move', 0.25)  # Å, root mean square
 _GROUPS = 8  # for standard errors
 
 
@@ -36,8 +39,10 @@ class Refinement:
     turns: np.ndarray  # (n, 3) rotation vectors, applied to the molecule
     places: np.ndarray  # (n, q) posterior means along the motions, Å
     draws: np.ndarray  # (n, q) one draw from each posterior
-    place_error: np.ndarray  # (q,) Å, root mean square
+    place_variance: np.ndarray  # (p,) Å²: what the doubt about a particle's place means for each bead
     latents: str  # "kept", "combined" with the images, or "replaced" by what the images say
+    passes: int = 0
+    settled: bool = False  # whether the fit may stay as it is
 
     def applied_to(self, given: Views) -> Views:
         return replace(
@@ -49,9 +54,9 @@ class Refinement:
         )
 
 
-def unrefined(count: int) -> Refinement:
+def unrefined(count: int, beads: int) -> Refinement:
     nothing = np.zeros((count, 0))
-    return Refinement(np.ones(count), np.ones(count), np.zeros((count, 2)), np.zeros((count, 3)), nothing, nothing, np.zeros(0), "kept")
+    return Refinement(np.ones(count), np.ones(count), np.zeros((count, 2)), np.zeros((count, 3)), nothing, nothing, np.zeros(beads), "kept")
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ def _own_contrast(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
     return 1 + evidence.score[:, :, 0].sum(1) * noise, noise
 
 
-def _prior(evidence: Evidence, refine_poses: bool) -> tuple[np.ndarray, np.ndarray]:
+def _spread(evidence: Evidence, refine_poses: bool) -> tuple[np.ndarray, np.ndarray]:
     """A block-diagonal prior (c, c), and the signed covariance along the motions. Insignificant spreads become 0."""
     guess = positive_part(covariance_of(evidence))
     estimates = np.array([covariance_of(evidence.of(slice(group, None, _GROUPS)), guess) for group in range(_GROUPS)])
@@ -104,75 +109,106 @@ def _prior(evidence: Evidence, refine_poses: bool) -> tuple[np.ndarray, np.ndarr
     return block_diag(variance(CONTRAST), pose, positive_part(motion)), motion
 
 
-def _use_of_latents(evidence: Evidence, unexplained: np.ndarray) -> str:
+def _shared_noise(likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, channel: Channel, places: np.ndarray) -> float:
+    """A lower bound on the share of the images' low-resolution noise that the places (rows,) along a motion contain.
+
+    Upstream programs lean on coarse detail. So latents that they drew from these images predict the coarse part of
+    each image better than its fine part, which the truth would not.
+    """
+    evidence = weigh_images(likelihood, shapes, rows, [channel], likelihood.band.shell >= 0.35 * likelihood.band.shells)
+    (coarse, fine), (coarse_size, fine_size) = evidence.score[:, :, OWN].T, evidence.information[:, :, OWN, OWN].T
+    excess = (places - places.mean()) * (coarse * fine_size - fine * coarse_size) / (coarse_size + fine_size + 1e-30)
+    return float((excess.sum() - 2 * np.linalg.norm(excess)) / np.sum(fine_size / (coarse_size + fine_size + 1e-30)))
+
+
+def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float) -> str:
     """Compare what the latents leave unexplained along the main motion with what one image can tell."""
-    if not len(unexplained):
-        return "kept"
     ratio = unexplained[0, 0] * np.median(evidence.information[:, :, OWN, OWN].sum(1))
-    log.debug("unexplained %s ratio %.3f", np.diag(unexplained), ratio)
-    if T("force", ""):
-        return T("force", "")
-    # Below zero, the latents predict the images better than the truth could: they have absorbed the images' noise.
-    return "replaced" if ratio < -0.15 else "combined" if ratio > 0.3 else "kept"
+    log.debug("unexplained %s ratio %.3f shared %.3f", np.diag(unexplained), ratio, shared_noise)
+    # Below zero, the latents predict the images better than the truth could, which also takes the images' noise.
+    if ratio < -0.15 or shared_noise > 0.1:
+        return "replaced"
+    return "combined" if ratio > 0.3 else "kept"
+
+
+def _matters(change: np.ndarray, radius: float, with_places: bool) -> bool:
+    """Whether changes (n, c) to the particles are worth another fit."""
+    size = np.mean(change**2, 0)
+    moved = size[SHIFT].sum() + size[TURN].sum() * radius**2 * 2 / 3 + with_places * size[OWN:].sum()
+    return bool(moved > _SMALLEST_MOVE**2 or size[0] > 0.1**2)
 
 
 def refine(
-    task: Task,
-    moves: np.ndarray,
-    motions: Motions,
-    given_values: np.ndarray,
-    previous: Refinement,
-    refine_poses: bool,
-    refine_latents: bool,
-    seed: int,
+    task: Task, moves: np.ndarray, motions: Motions, given_values: np.ndarray, previous: Refinement, settings: FitSettings
 ) -> Refinement:
-    """One update of every particle. `task` holds the present views and places; `given_values` (n, K) are the latents' own."""
-    rng, shapes = np.random.default_rng([task.seed, seed]), shapes_of(task, moves)
-    likelihood = Likelihood(task.scene, assess(task, shapes).calibration)
+    """One update of every particle, or `previous`, marked as settled, if a sample shows that little would change.
+
+    `task` holds the present views and places. `given_values` (n, K) are the eigenvectors of the given latents.
+    """
+    rng, shapes = np.random.default_rng([task.seed, previous.passes]), shapes_of(task, moves)
     # Linearised at the average contrast, since a junk image's own is near zero.
     views = replace(task.scene.views, contrast=task.scene.views.contrast / previous.contrast)
-    likelihood = replace(likelihood, scene=replace(task.scene, views=views))
-    channels = motion_channels(likelihood, motions.fields)
-    rows = np.flatnonzero(np.isfinite(task.values[:, 0]))
-    present = np.column_stack([np.zeros(len(task.values)), previous.shifts, previous.turns, task.values @ motions.loadings])
-
-    def weigh(block: np.ndarray) -> Evidence:
-        return weigh_images(likelihood, shapes, block, channels)
+    likelihood = Likelihood(replace(task.scene, views=views), assess(task, shapes).calibration)
+    channels, rows = motion_channels(likelihood, motions.fields), np.flatnonzero(np.isfinite(task.values[:, 0]))
+    places = task.values @ motions.loadings
+    present = np.column_stack([np.zeros(len(places)), previous.shifts, previous.turns, places])
 
     sample = sample_rows(rows, _BLOCK, rng)
-    first = weigh(sample)
+    first = weigh_images(likelihood, shapes, sample, channels)
     population = _population(*_own_contrast(first))
     sound = population.soundness(*_own_contrast(first)) > 0.5
     seen, seen_rows = first.of(sound).about(present[sample[sound]]), sample[sound]
 
-    def expectation(predictors: np.ndarray) -> np.ndarray:
-        """(n, c) prior means: the average contrast, the given pose, and the place that the predictors suggest."""
-        means = predictors @ regression(seen, predictors[seen_rows].astype(float))
+    def prior(use: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its means (n, c) are the average contrast, the given pose, and the place that the latents suggest."""
+        predictors = given_values[:, :1] if use == "replaced" else given_values
+        means = np.nan_to_num(predictors @ regression(seen, predictors[seen_rows].astype(float)))
         means[:, :OWN] = 0
-        means[:, 0] = population.mean - 1
-        return means
+        means[:, CONTRAST] = population.mean - 1
+        covariance, unexplained = _spread(seen.about(-means[seen_rows]), settings.refine_poses)
+        covariance[0, 0] = population.variance
+        return means, covariance, unexplained
 
     use = previous.latents
-    means = expectation(given_values[:, :1] if use == "replaced" else given_values)
-    covariance, unexplained = _prior(seen.about(-means[seen_rows]), refine_poses)
-    if use == "kept" and refine_latents and (use := _use_of_latents(seen, unexplained)) == "replaced":
-        means = expectation(given_values[:, :1])
-        covariance, _ = _prior(seen.about(-means[seen_rows]), refine_poses)
-    covariance[0, 0] = population.variance
+    means, covariance, unexplained = prior(use)
+    if use == "kept" and settings.refine_latents and channels:
+        shared = _shared_noise(likelihood, shapes, seen_rows, channels[0], places[seen_rows, 0])
+        use = _use_of_latents(seen, unexplained, shared)
+        means, covariance, _ = prior(use)
     log.debug("prior sd %s junk %.3f use %s", np.sqrt(np.diag(covariance)).round(3), population.junk, use)
 
-    updated, soundness = np.nan_to_num(means), np.ones(len(means))
-    draws, variances = np.full((len(means), len(channels)), np.nan), np.zeros(len(channels))
+    change = means[seen_rows] + posterior(seen.about(-means[seen_rows]), covariance)[0] - present[seen_rows]
+    change[:, 0] = (1 + change[:, 0]) / population.mean - previous.contrast[seen_rows]
+    radius = float(np.sqrt((task.network.positions**2).sum(1).mean()))
+    log.debug("prior change %s", np.sqrt((change**2).mean(0)).round(3))
+    matters = _matters(change, radius, use != "kept") or use != previous.latents
+    if previous.passes and not matters:
+        return replace(previous, settled=True)
+
+    updated, soundness = means.copy(), np.ones(len(means))
+    draws, variances = np.full(places.shape, np.nan), np.zeros(len(channels))
     others = np.setdiff1d(rows, sample)
-    for block in [sample, *(others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK))]:
-        evidence = first if block is sample else weigh(block)
-        soundness[block] = population.soundness(*_own_contrast(evidence))
-        change, spread = posterior(evidence.about(present[block] - means[block]), covariance)
-        updated[block] += change * soundness[block, None]
-        values, axes = np.linalg.eigh(spread[:, OWN:, OWN:])
-        draws[block] = updated[block, OWN:] + np.einsum("nij,nj->ni", axes, np.sqrt(values.clip(0)) * rng.normal(size=values.shape))
-        variances += np.einsum("nii->i", spread)[OWN:] / len(rows)
-    place_error = np.sqrt((np.diag(covariance)[OWN:] if use == "kept" else variances).clip(0))
-    places = np.where(np.isnan(draws), np.nan, updated[:, OWN:])
-    contrast = np.maximum((1 + updated[:, 0]) / population.mean, 0.05)
-    return Refinement(contrast, soundness, updated[:, SHIFT], updated[:, TURN], places, draws, place_error, use)
+    with progress("Refining particles", len(rows), "image") as bar:
+        for block in [sample, *(others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK))]:
+            evidence = first if block is sample else weigh_images(likelihood, shapes, block, channels)
+            soundness[block] = population.soundness(*_own_contrast(evidence))
+            change, spread = posterior(evidence.about(present[block] - means[block]), covariance)
+            updated[block] += change * soundness[block, None]
+            values, axes = np.linalg.eigh(spread[:, OWN:, OWN:])
+            noise = np.einsum("nij,nj->ni", axes, np.sqrt(values.clip(0)) * rng.normal(size=values.shape))
+            draws[block] = updated[block, OWN:] + noise
+            variances += np.einsum("nii->i", spread)[OWN:] / len(rows)
+            bar.update(len(block))
+    variances = np.diag(covariance)[OWN:] if use == "kept" else variances
+    return Refinement(
+        contrast=np.maximum((1 + updated[:, 0]) / population.mean, 0.05),
+        sound=soundness,
+        shifts=updated[:, SHIFT],
+        turns=updated[:, TURN],
+        places=np.where(np.isnan(draws), np.nan, updated[:, OWN:]),
+        draws=draws,
+        place_variance=np.einsum("q,qpa->p", variances.clip(0), motions.fields**2),
+        latents=use,
+        passes=previous.passes + 1,
+        settled=not matters and population.junk < 0.01,
+    )

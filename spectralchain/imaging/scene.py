@@ -15,6 +15,8 @@ from spectralchain.imaging.images import Images
 from spectralchain.imaging.projection import cameras_of, project, project_back
 
 _INFORMATION_KEPT = 0.985
+# Gives the beads (batch, p, 3) of a batch of rows.
+Shapes = Callable[[np.ndarray], torch.Tensor]
 
 
 @dataclass(frozen=True)
@@ -85,8 +87,7 @@ class Scene:
     def project(self, points: torch.Tensor, rows: np.ndarray, band: Band) -> torch.Tensor:
         return project(points, self.on_device(self.bead_weights), self.on_device(self.views.cameras[rows]), band)
 
-    def shell_sums(self, shapes: Callable[[np.ndarray], torch.Tensor], rows: np.ndarray) -> ShellSums:
-        """`shapes` gives the beads (batch, p, 3) of a batch of rows."""
+    def shell_sums(self, shapes: Shapes, rows: np.ndarray) -> ShellSums:
         band = self.images.band
         terms = self.on_device(monomials(band.frequencies))
 

@@ -1,6 +1,6 @@
 import sys
 
-from spectralchain.cli import main
+from spectralchain.cli import console
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(console())

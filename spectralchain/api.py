@@ -11,6 +11,7 @@ from typing import Any, Union
 
 import numpy as np
 
+from spectralchain.output.plot_process import plotter_for
 from spectralchain.settings import RUN_GROUPS, ExportSettings, ParticleSettings, SeedSettings, Settings, SimulateSettings, describe, pick
 from spectralchain.store.folder import read_summary
 
@@ -39,9 +40,11 @@ def run(
 ) -> dict[str, Any]:
     """Run all stages in the folder `out`, or resume them, and return what its summary.json holds."""
     _check_names(settings, *RUN_GROUPS)
-    from spectralchain.workflow.commands import run_command
+    with plotter_for(Path(out)) as plotter:  # first, so that it starts up while torch does
+        from spectralchain.workflow.commands import run_command
 
-    run_command(Path(model), _optional(map), Path(particles), _optional(latents), _optional(ind), Path(out), settings)
+        inputs = Path(model), _optional(map), Path(particles), _optional(latents), _optional(ind)
+        run_command(*inputs, Path(out), settings, plotter)
     return read_summary(Path(out))
 
 

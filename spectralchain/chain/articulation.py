@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from spectralchain.chain.build import build_in_lanes, rigid_axes
+from spectralchain.chain.build import build_in_lanes
 from spectralchain.chain.frenet import Cargo, Chain
 from spectralchain.compiled import kernel
 
@@ -50,7 +50,8 @@ def tree_at(chain: Chain, cargo: Cargo, weights: np.ndarray, change: np.ndarray)
     count = len(chain.trace)
     direction = np.where(np.arange(count) > chain.anchors[chain.segment], 1, -1)[:, None, None]
     axes = direction * np.stack([np.roll(poses[:, 6:9], 1, 0), poses[:, 3:6]], 1)
-    turns = rigid_axes(change[2 * count :].reshape(-1, 6)[:, 3:])
+    x, y = change[2 * count :].reshape(-1, 6)[:, 3:5].T
+    turns = np.stack([1 + 0 * x, 0 * x, 0 * x, 0 * x, np.cos(x), np.sin(x), np.sin(y), -np.sin(x) * np.cos(y), np.cos(x) * np.cos(y)], 1).reshape(-1, 3, 3)
     slides = np.broadcast_to(np.eye(3, 6, 3), (len(turns), 3, 6))
 
     def about(axes: np.ndarray, pivots: np.ndarray) -> np.ndarray:

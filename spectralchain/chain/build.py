@@ -74,39 +74,26 @@ def build_with_torch(chain: Chain, cargo: Cargo, changes: torch.Tensor) -> torch
 
 def build_in_lanes(chain: Chain, cargo: Cargo, changes: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Poses (m, 12, batch) and points (p, 3, batch), in the kernels' layout."""
-    angles, rigid = _split(chain, changes)
-    angles = angles.permute(1, 2, 0).contiguous()
-    frames, origins = _anchor_poses(chain, rigid)
-    kind = angles.numpy().dtype
-    poses = np.empty((len(chain.trace), 12, len(changes)), kind)
-    poses[chain.anchors] = torch.cat([frames.transpose(-1, -2).flatten(-2), origins], -1).permute(1, 2, 0).numpy()
-    lengths = chain.lengths.astype(kind)
-    kernels.grow(angles.cos().numpy(), angles.sin().numpy(), lengths, chain.bounds, chain.anchors, poses)
+    kind, count = changes.numpy().dtype, len(chain.trace)
+    entries = torch.from_numpy(kernels.absolute(changes.numpy().T, chain.angles.astype(kind), chain.has_joint))
+    poses = np.empty((count, 12, len(changes)), kind)
+    starts = np.column_stack([chain.frames[chain.anchors].swapaxes(1, 2).reshape(-1, 9), chain.trace[chain.anchors]])
+    cos, sin = entries.cos().numpy(), entries.sin().numpy()
+    kernels.place_anchors(starts.astype(kind), entries.numpy(), cos, sin, chain.anchors, poses)
+    kernels.grow(cos, sin, chain.lengths.astype(kind), chain.bounds, chain.anchors, poses)
     points = np.empty((len(cargo.residue), 3, len(changes)), kind)
     kernels.carry(poses, cargo.residue, np.ascontiguousarray(cargo.offsets, kind), points)
     return poses, points
-
-
-def rigid_axes(turns: np.ndarray) -> np.ndarray:
-    """(..., 3, 3): for rotations (..., 3) about x, y and z, the axis that each then turns about."""
-    (cos_x, cos_y), (sin_x, sin_y) = (np.moveaxis(wave(turns[..., :2]), -1, 0) for wave in (np.cos, np.sin))
-    zero = np.zeros_like(cos_x)
-    axes = [zero + 1, zero, zero, zero, cos_x, sin_x, sin_y, -sin_x * cos_y, cos_x * cos_y]
-    return np.stack(axes, -1).reshape(*turns.shape, 3)
 
 
 def pull_back_in_lanes(
     chain: Chain, cargo: Cargo, changes: torch.Tensor, poses: np.ndarray, points: np.ndarray, forces: np.ndarray
 ) -> torch.Tensor:
     """The gradient (batch, chain.size), given the gradient `forces` (p, 3, batch) with respect to the points."""
-    count, batch = len(chain.trace), len(changes)
-    gradient = np.zeros((chain.size, batch), poses.dtype)
-    bends = gradient[: 2 * count].reshape(count, 2, batch)
-    wrench = kernels.pull_back(poses, cargo.residue, points, forces, chain.bounds, chain.anchors, bends)
-    bends[~chain.has_joint] = 0
-    torque = wrench[:, 3:] - np.cross(poses[chain.anchors, 9:], wrench[:, :3], axis=1)
-    axes = rigid_axes(changes[:, 2 * count :].numpy().reshape(batch, -1, 6)[..., 3:])
-    gradient[2 * count :] = np.concatenate([wrench[:, :3], np.einsum("bsij,sjb->sib", axes, torque)], 1).reshape(-1, batch)
+    count = len(chain.trace)
+    gradient = np.zeros((chain.size, len(changes)), poses.dtype)
+    rigid = np.ascontiguousarray(changes.numpy()[:, 2 * count :].T)
+    kernels.pull_back(poses, cargo.residue, points, forces, chain.bounds, chain.anchors, rigid, gradient)
     return torch.from_numpy(gradient).T
 
 

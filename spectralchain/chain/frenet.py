@@ -11,6 +11,7 @@ translation (Å) and rotations about x, y and z through its anchor.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -32,12 +33,12 @@ class Chain:
         """The length of a vector of changes."""
         return 2 * len(self.trace) + 6 * len(self.anchors)
 
-    @property
+    @cached_property
     def segment(self) -> np.ndarray:
         """(m,) the segment of each residue."""
         return np.repeat(np.arange(len(self.anchors)), np.diff(self.bounds))
 
-    @property
+    @cached_property
     def has_joint(self) -> np.ndarray:
         """(m,) bool."""
         joint = np.ones(len(self.trace), bool)

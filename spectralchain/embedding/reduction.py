@@ -22,7 +22,7 @@ def principal_axes(sample: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if sample.shape[1] <= _MOST_DIMENSIONS:
         return np.eye(sample.shape[1], dtype=sample.dtype)
     axes = rng.normal(size=(sample.shape[1], min(2 * _MOST_DIMENSIONS, *sample.shape))).astype(sample.dtype)
-    for _ in range(3):  # a randomised SVD
+    for _ in range(2):  # a randomised SVD
         axes = np.linalg.qr(sample.T @ np.linalg.qr(sample @ axes)[0])[0]
     _, size, turn = np.linalg.svd(sample @ axes, full_matrices=False)
     floor = size[len(size) * 3 // 4]  # noise has a flat spectrum
@@ -32,11 +32,12 @@ def principal_axes(sample: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def reduce_latents(latents: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The centre (dimension,) and axes (dimension, q) that take latents to the graph's coordinates."""
     sample = latents[sample_rows(rows, _SAMPLE, rng)]
-    centre = np.median(sample[:: max(1, len(sample) // 500)], axis=0)
+    centre = np.median(sample[:: max(1, len(sample) // 100)], axis=0)
     sample = (sample - centre).astype(np.float32, copy=False)
-    radius = np.linalg.norm(sample, axis=1)
-    sample = sample[radius <= 5 * np.quantile(radius, 0.9)]
-    return centre, principal_axes(sample - sample.mean(0), rng)
+    square = np.einsum("ij,ij->i", sample, sample)
+    sample[square > 25 * np.quantile(square, 0.9)] = 0  # a few wild rows would otherwise take an axis each
+    sample -= sample.mean(0)
+    return centre, principal_axes(sample, rng)
 
 
 def is_typical(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:

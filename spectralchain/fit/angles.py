@@ -166,7 +166,6 @@ def follow_fields(task: Task, skeleton: Skeleton, moves: np.ndarray) -> Coeffici
             before, solve = loss, _solver(skeleton, weights, matrix, ridge.numpy() + 20 / number**2)
             walk = descend(objective, matrix, lambda gradient, solve=solve: whiten.T @ solve(whiten @ gradient))
             *_, (matrix, loss) = islice(walk, steps + 1)
-            log.debug('dround %d %.4f', number, 2 * loss / len(chain.trace))
             bar.update()
             if number > 3 and 2 * (before - loss) / len(chain.trace) < T("dtol", 0.015):  # Å² of mean squared misfit
                 break
@@ -217,7 +216,7 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
         is_angle = np.arange(chain.size) < 2 * len(chain.trace)
         damping = fields.strengths[:, None] * np.where(is_angle, T("kappa", 300.0), 1.0)
         precondition = _solver(skeleton, stiffness * task.scene.bead_weights.numpy() ** 2, matrix, damping)
-        *_, (matrix, _) = islice(descend(objective, matrix, precondition), T("psteps", 5) + 1)
+        *_, (matrix, _) = islice(descend(objective, matrix, precondition), T("psteps", 3) + 1)
         trial = assess(task, chain_shapes(task, skeleton, matrix))
         gain = (best.held_out_loss - trial.held_out_loss) / abs(best.held_out_loss)
         log.debug("polish gain %g", gain)

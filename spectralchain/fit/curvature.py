@@ -24,17 +24,17 @@ _MOST_PATCHES = 96
 _SOLVER_STEPS = T("cg", 10)
 
 
-def _assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> sparse.csr_matrix:
+def _assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> sparse.bsr_matrix:
     """(3p, 3p) from symmetric blocks (e, 3, 3) at pairs (e, 2) and blocks (p, 3, 3) on the diagonal."""
     own = np.arange(len(diagonal))
     rows, columns = np.concatenate([*pairs.T, own]), np.concatenate([*pairs.T[::-1], own])
     order = np.argsort(rows * len(own) + columns)
     data = np.concatenate([blocks, blocks, diagonal], dtype=np.float32)[order]
     starts = np.searchsorted(rows[order], np.arange(len(own) + 1))
-    return sparse.bsr_matrix((data, columns[order], starts), (3 * len(own),) * 2).tocsr()
+    return sparse.bsr_matrix((data, columns[order], starts), (3 * len(own),) * 2)
 
 
-def spring_matrix(points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray) -> sparse.csr_matrix:
+def spring_matrix(points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray) -> sparse.bsr_matrix:
     along = points[pairs[:, 0]] - points[pairs[:, 1]]
     along /= np.linalg.norm(along, axis=1, keepdims=True).clip(1e-3)
     blocks = stiffness[:, None, None] * along[:, :, None] * along[:, None]
@@ -49,7 +49,7 @@ def bead_curvature(likelihood: Likelihood) -> tuple[float, float]:
     return 2 / 3 * power.sum(), np.sqrt(5 * power.sum() / (power @ square))
 
 
-def image_matrix(points: np.ndarray, likelihood: Likelihood) -> sparse.csr_matrix:
+def image_matrix(points: np.ndarray, likelihood: Likelihood) -> sparse.bsr_matrix:
     """For one image, averaged over viewing directions, with the filter taken as a Gaussian of the same moments."""
     height, width = bead_curvature(likelihood)
     tree, weights = cKDTree(points), likelihood.scene.bead_weights.numpy()
@@ -64,14 +64,15 @@ def image_matrix(points: np.ndarray, likelihood: Likelihood) -> sparse.csr_matri
     return _assemble(pairs, blocks, 1.02 * height * weights[:, None, None] ** 2 * np.eye(3))
 
 
-def _as_torch(matrix: sparse.csr_matrix) -> torch.Tensor:
+def _as_torch(matrix: sparse.bsr_matrix) -> torch.Tensor:
+    matrix = matrix.tocsr()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # torch calls its CSR support a beta
         parts = (torch.from_numpy(part) for part in (matrix.indptr, matrix.indices, matrix.data))
         return torch.sparse_csr_tensor(*parts, matrix.shape, check_invariants=False)
 
 
-def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int = 20) -> sparse.csr_matrix:
+def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int = 20) -> sparse.bsr_matrix:
     """(3p, 6c): the rigid motions of c overlapping patches, which between them hold a molecule's soft motions."""
     # Giving each bead its segment's centre as further coordinates keeps patches from straddling two chains.
     centres = np.stack([np.bincount(segment, axis) for axis in points.T], 1) / np.bincount(segment)[:, None]
@@ -89,11 +90,11 @@ def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int
     blocks = share[..., None, None] * np.concatenate([slides, np.cross(np.eye(3), arms[..., None, :])], -2).swapaxes(-1, -2)
     starts = np.arange(len(points) + 1) * patches.shape[1]
     shape = (3 * len(points), 6 * len(middles))
-    return sparse.bsr_matrix((blocks.reshape(-1, 3, 6).astype(np.float32), patches.ravel(), starts), shape).tocsr()
+    return sparse.bsr_matrix((blocks.reshape(-1, 3, 6).astype(np.float32), patches.ravel(), starts), shape)
 
 
 def softest_motions(
-    patches: sparse.csr_matrix, springs: sparse.csr_matrix, measure: sparse.csr_matrix
+    patches: sparse.bsr_matrix, springs: sparse.bsr_matrix, measure: sparse.bsr_matrix
 ) -> tuple[np.ndarray, np.ndarray]:
     """Stiffnesses, ascending, and combinations of the patches' motions that are orthonormal under `measure`."""
     stiffness, mass = ((patches.T @ (matrix @ patches)).toarray().astype(float) for matrix in (springs, measure))
@@ -114,10 +115,10 @@ class Curvature:
     soft_motions: torch.Tensor  # (6c, 6c)
 
     @classmethod
-    def of(cls, images: sparse.csr_matrix, springs: sparse.csr_matrix, patches: sparse.csr_matrix) -> Curvature:
+    def of(cls, images: sparse.bsr_matrix, springs: sparse.bsr_matrix, patches: sparse.bsr_matrix) -> Curvature:
         diagonals = torch.from_numpy(np.stack([images.diagonal(), springs.diagonal()]))[..., None]
         stiffness, motions = (torch.from_numpy(each).float() for each in softest_motions(patches, springs, images))
-        both_ways = _as_torch(patches), _as_torch(patches.T.tocsr())
+        both_ways = _as_torch(patches), _as_torch(patches.T)
         return cls(_as_torch(images), _as_torch(springs), diagonals, both_ways, stiffness[:, None], motions)
 
     def solve(self, targets: torch.Tensor, strengths: np.ndarray) -> torch.Tensor:

@@ -27,8 +27,8 @@ from spectralchain.tune import T
 log = logging.getLogger(__name__)
 _STEPS_PER_ROUND = T("steps", 5)
 _FIRST_SUBSET = T("first", 1000)
-_MANY_IMAGES = T('many', 8000)  # by then the fit is near its end, where the preconditioner leaves little to do
-_CALIBRATION_IMAGES = 1500
+_MANY_IMAGES = T('many', 2000)  # by then the fit is near its end, where the preconditioner leaves little to do
+_CALIBRATION_IMAGES = 1000
 _MOST_ROUNDS = T("rounds", 40)
 _GROWING_GAIN, _SETTLED_GAIN = T("grow", 3e-3), T("stop", 3e-4)  # of the held-out loss, in one round
 _SETTLED_DISTANCE = T("dist", 0.12)  # Å
@@ -154,7 +154,7 @@ def _one_round(
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
 
     steps = descend(objective, torch.from_numpy(fields.moves), precondition, first_step)
-    *_, (moves, _) = islice(steps, 1 + (_STEPS_PER_ROUND if len(rows) < _MANY_IMAGES else 3))
+    *_, (moves, _) = islice(steps, 1 + (_STEPS_PER_ROUND if len(rows) < _MANY_IMAGES else T('late', 3)))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
     return replace(fields, moves=moves.numpy(), strengths=strengths, rounds=fields.rounds + 1), distance
 

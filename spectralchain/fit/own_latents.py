@@ -53,7 +53,7 @@ def _soft_modes(task: Task, mean: Fields, likelihood: Likelihood) -> _Space:
     stiffness = prior_at(task, spring_landmarks(task), mean)[0].stiffness
     patches = smooth_motions(points, task.network.segment, beads_per_patch=8)
     springs = spring_matrix(points, task.network.pairs, stiffness)
-    _, combinations = softest_motions(patches, springs, sparse.identity(points.size, format="csr"))
+    _, combinations = softest_motions(patches, springs, sparse.identity(points.size).tobsr((3, 3)))
     slides = np.broadcast_to(np.eye(3)[:, None], (3, *points.shape))
     rigid = np.linalg.qr(np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1).T)[0]
     modes = patches @ combinations[:, : 6 + _CANDIDATES]

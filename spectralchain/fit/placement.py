@@ -171,14 +171,14 @@ def _rivals(target: _Target, points: np.ndarray, rng: np.random.Generator) -> di
         rotation, shift = target.docked(field, start)
         return target.agreement(start @ rotation.T + shift)
 
-    turns = np.concatenate([Rotation.create_group("O").as_matrix(), Rotation.from_quat(rng.normal(size=(1200, 4))).as_matrix()])
+    turns = np.concatenate([Rotation.create_group("O").as_matrix(), Rotation.from_quat(rng.normal(size=(800, 4))).as_matrix()])
     rivals = {}
     for hand, sentence in (
         (1, "The model matches far better when turned, so it is in another frame. Fit it into the consensus map."),
         (-1, "The model's mirror image matches far better, so the poses have the wrong hand. Flip the map and refine again."),
     ):
-        scores = target.scores(field, (points[:150] - middle) @ (hand * turns) + middle)
-        rivals[sentence] = max(docked_agreement((points - middle) @ (hand * turns[each]) + middle) for each in np.argsort(-scores)[:3])
+        scores = target.scores(field, (points[:100] - middle) @ (hand * turns) + middle)
+        rivals[sentence] = max(docked_agreement((points - middle) @ (hand * turns[each]) + middle) for each in np.argsort(-scores)[:2])
     factors = [factor for factor in np.geomspace(0.4, 2.5, 25) if abs(factor - 1) > 0.1]
     agreement, factor = max((target.agreement((points - middle) * factor + middle), factor) for factor in factors)
     rivals[
@@ -217,9 +217,9 @@ def place(
             "The images do not agree with their own poses. Their rows may be out of order with the stack, "
             "the stack may be another job's, or there may be too few of them."
         )
-    elif agreement < 0.7:
+    elif agreement < 0.75:
         best, sentence = max((value, sentence) for sentence, value in _rivals(target, placed, rng).items())
-        log.debug("rivals %s", [round(v, 3) for v in _rivals(target, placed, rng).values()])
+        log.debug("rivals %s %s", best, sentence[:50])
         if best > max(1.3 * agreement, agreement + 0.15, 0.3):
             fault = sentence
         elif agreement < 0.15:

@@ -12,9 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from spectralchain.store.files import load_record
 from spectralchain.store.folder import finished
-from spectralchain.store.results import GIVEN_SPECTRUM, FitResult, Loss, Spectrum, read_losses, read_result
+from spectralchain.store.results import FitResult, Loss, Spectrum, read_losses, read_result
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a8a8a"
 _MOST_POINTS = 2500
@@ -104,15 +103,14 @@ def draw_support(figure: Figure, table: Sequence[dict[str, Any]]) -> None:
 
 
 def draw_examples(figure: Figure, result: FitResult) -> None:
-    figure.suptitle("Particles along the main motion, filtered as the fit sees them")
-    figure.subplots_adjust(left=0.05, right=0.99, bottom=0.02, top=0.86, wspace=0.04, hspace=0.04)
-    count = len(result.example_rows)
-    for kind, label in enumerate(("observed", "reference", "fitted")):
-        limit = np.abs(result.examples[0 if kind == 0 else 2]).max() or 1
-        for column, row in enumerate(result.example_rows):
-            axes = figure.add_subplot(3, count, kind * count + column + 1, xticks=[], yticks=[])
-            axes.imshow(result.examples[kind, column], cmap="gray", vmin=-limit, vmax=limit, origin="lower")
-            axes.set(ylabel="" if column else label, title="" if kind else f"row {row}")
+    axes = _axes(figure, "Particles along the main motion, filtered as the fit sees them", "Row of the particle file", "")
+    kinds, count, size, _ = result.examples.shape
+    limits = np.abs(result.examples[[0, 2, 2]]).max((1, 2, 3), keepdims=True).clip(1e-30)
+    tiles = np.pad((result.examples / limits)[:, :, ::-1], ((0, 0), (0, 0), (1, 1), (1, 1)), constant_values=1)
+    montage = tiles.swapaxes(1, 2).reshape(kinds * (size + 2), -1)
+    axes.imshow(montage, cmap="gray", vmin=-1, vmax=1, extent=(-0.5, count - 0.5, kinds - 0.5, -0.5))
+    axes.set_xticks(range(count), result.example_rows)
+    axes.set_yticks(range(kinds), ("observed", "reference", "fitted"))
 
 
 def png_of(draw: Callable[[Figure], None], height: float = 4.5) -> bytes:
@@ -122,15 +120,20 @@ def png_of(draw: Callable[[Figure], None], height: float = 4.5) -> bytes:
     return picture.getvalue()
 
 
-def standard_plots(run: Path) -> dict[str, bytes]:
-    """The PNG files of a finished run, by name."""
-    stage, result = finished(run, "fit"), read_result(run)
-    spectrum, table = load_record(stage.folder / GIVEN_SPECTRUM, Spectrum), stage.description["figures"]["eigenvector_table"]
+def embedding_plots(spectrum: Spectrum) -> dict[str, bytes]:
+    """PNG files by name."""
     choices = usual_choices(spectrum.values.shape[1])
-    plots = {
-        "loss": png_of(lambda figure: draw_losses(figure, read_losses(run))),
+    return {
         "spectrum": png_of(lambda figure: draw_spectrum(figure, spectrum)),
         "eigenvectors": png_of(lambda figure: draw_scatter(figure, spectrum.values, choices), 7),
+    }
+
+
+def fit_plots(run: Path) -> dict[str, bytes]:
+    """PNG files by name."""
+    result, table = read_result(run), finished(run, "fit").description["figures"]["eigenvector_table"]
+    plots = {
+        "loss": png_of(lambda figure: draw_losses(figure, read_losses(run))),
         "motion": png_of(lambda figure: draw_motion(figure, result)),
         "images": png_of(lambda figure: draw_examples(figure, result)),
     }

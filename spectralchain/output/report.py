@@ -17,11 +17,11 @@ from plotly.offline import get_plotlyjs
 
 from spectralchain import __version__
 from spectralchain.output.paths import path_values
-from spectralchain.output.plots import standard_plots
+from spectralchain.output.plots import embedding_plots, fit_plots
 from spectralchain.output.wording import summary_lines
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import finished, read_summary
-from spectralchain.store.results import FitResult, read_result
+from spectralchain.store.results import FitResult, read_result, read_spectrum
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ def write_report(run: Path, out: Path | None) -> Path:
     summary, out = read_summary(run), out or run / "results" / "report.html"
     pictures = {
         name: f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
-        for name, picture in standard_plots(run).items()
+        for name, picture in {**embedding_plots(read_spectrum(run, "fit")), **fit_plots(run)}.items()
     }
     support = [
         (row["eigenvector"], row["agreement"], f"{row['gain']:.4f} ± {row['gain_error']:.4f}", "yes" if row["kept"] else "no")

@@ -63,8 +63,9 @@ class Loss:
     held_out: float
 
 
-def read_spectrum(run: Path) -> Spectrum:
-    return load_record(finished(run, "embedding").folder / EMBEDDING, Spectrum)
+def read_spectrum(run: Path, stage: str = "embedding") -> Spectrum:
+    """That of the embedding stage, or the copy of it that the "fit" stage keeps."""
+    return load_record(finished(run, stage).folder / (GIVEN_SPECTRUM if stage == "fit" else EMBEDDING), Spectrum)
 
 
 def read_result(run: Path) -> FitResult:

@@ -10,6 +10,7 @@ import numpy as np
 
 from spectralchain.errors import InputError
 from spectralchain.output.overview import write_overview
+from spectralchain.output.plot_process import Plotter, plotter_for
 from spectralchain.readers.latents import in_particle_order, read_latents
 from spectralchain.readers.particles import read_particles
 from spectralchain.records import Particles
@@ -41,11 +42,11 @@ def _embed(job: Job, particles: Particles, latents: np.ndarray | None, source: P
         embed_own(job, finished(model_run, "model"), particles, settings, pick(ImageSettings, values))
 
 
-def _fit(job: Job, particles: Particles, model_run: Path, embedding_run: Path, values: dict[str, Any]) -> None:
+def _fit(job: Job, particles: Particles, model_run: Path, embedding_run: Path, values: dict[str, Any], plotter: Plotter) -> None:
     model, embedding = finished(model_run, "model"), finished(embedding_run, "embedding")
     make_fit(job, model, embedding, particles, pick(FitSettings, values), pick(ImageSettings, values))
     job.shared.clear()
-    job.team.by_leader(lambda: write_overview(job.run))
+    job.team.by_leader(lambda: write_overview(job.run, plotter))
 
 
 def model_command(model: Path, map_path: Path | None, out: Path, values: dict[str, Any]) -> None:
@@ -69,13 +70,13 @@ def embed_command(
 def fit_command(particles_path: Path, model_run: Path | None, embedding_run: Path | None, out: Path, values: dict[str, Any]) -> None:
     finished(model_run or out, "model"), finished(embedding_run or out, "embedding")
     particles = read_particles(particles_path, pick(ParticleSettings, values))
-    with _job(out, values) as job:
+    with plotter_for(out) as plotter, _job(out, values) as job:
         job.bind(particles)
-        _fit(job, particles, model_run or out, embedding_run or out, values)
+        _fit(job, particles, model_run or out, embedding_run or out, values, plotter)
 
 
 def run_command(
-    model: Path, map_path: Path | None, particles_path: Path, latents_path: Path | None, selection: Path | None, out: Path, values: dict[str, Any]
+    model: Path, map_path: Path | None, particles_path: Path, latents_path: Path | None, selection: Path | None, out: Path, values: dict[str, Any], plotter: Plotter
 ) -> None:
     for group in (EmbedSettings, ImageSettings, FitSettings):
         pick(group, values)  # refuses a bad value now rather than after some stages
@@ -87,4 +88,6 @@ def run_command(
         make_model(job, given)
         _embed(job, particles, latents, latents_path, out, values)
         del latents
-        _fit(job, particles, out, out, values)
+        if job.team.leads:
+            plotter.prepare("embedding")
+        _fit(job, particles, out, out, values, plotter)

@@ -1,0 +1,71 @@
+"""Drawing a run's plots in a process of their own.
+
+Starting matplotlib and drawing take a fifth of a small run. Both use one core, as does much of the run's own start,
+so they are done beside it. The process draws each stage's plots when it is told that the stage is done.
+"""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from spectralchain.errors import InputError
+
+
+class Plotter:
+    def __init__(self, run: Path) -> None:
+        self._run = run
+        command = [sys.executable, "-m", __name__, str(run)]
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0)
+
+    def prepare(self, stage: str) -> None:
+        """Draw the plots of a finished stage, "embedding" or "fit". The latter also writes them all."""
+        with suppress(BrokenPipeError):  # `finish` reports why
+            assert self._process.stdin is not None
+            self._process.stdin.write(f"{stage}\n".encode())
+
+    def finish(self) -> None:
+        complaint = self._process.communicate()[1].decode(errors="replace").strip()
+        if self._process.returncode:
+            raise InputError(f"{self._run}: the fit is complete, but its plots could not be written. {complaint}")
+
+    def stop(self) -> None:
+        if self._process.returncode is None:
+            self._process.kill()
+            self._process.communicate()
+
+
+@contextmanager
+def plotter_for(run: Path) -> Iterator[Plotter]:
+    plotter = Plotter(run)
+    try:
+        yield plotter
+    finally:
+        plotter.stop()
+
+
+def _serve(run: Path) -> None:
+    from spectralchain.output import plots
+    from spectralchain.store.files import replacing
+    from spectralchain.store.results import read_spectrum
+
+    plots.png_of(lambda figure: plots.draw_losses(figure, []))  # loads the fonts while there is time
+    pictures: dict[str, bytes] = {}
+    for line in sys.stdin:
+        if line.strip() == "embedding":
+            pictures = plots.embedding_plots(read_spectrum(run))
+            continue
+        pictures = pictures or plots.embedding_plots(read_spectrum(run, "fit"))
+        for name, picture in {**pictures, **plots.fit_plots(run)}.items():
+            with replacing(run / "results" / f"{name}.png") as draft:
+                draft.write_bytes(picture)
+
+
+if __name__ == "__main__":
+    try:
+        _serve(Path(sys.argv[1]))
+    except InputError as error:
+        sys.exit(str(error))

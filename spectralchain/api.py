@@ -12,7 +12,16 @@ from typing import Any, Union
 import numpy as np
 
 from spectralchain.output.plot_process import plotter_for
-from spectralchain.settings import RUN_GROUPS, ExportSettings, ParticleSettings, SeedSettings, Settings, SimulateSettings, describe, pick
+from spectralchain.settings import (
+    RUN_GROUPS,
+    ExportSettings,
+    ParticleSettings,
+    SeedSettings,
+    Settings,
+    SimulateSettings,
+    describe,
+    pick,
+)
 from spectralchain.store.folder import read_summary
 
 AnyPath = Union[str, "os.PathLike[str]"]
@@ -88,4 +97,6 @@ def simulate(out: AnyPath, *, model: AnyPath | None = None, **settings: Any) -> 
     _check_names(settings, SimulateSettings, SeedSettings)
     from spectralchain.simulation import EXAMPLE, simulate_folder
 
-    return simulate_folder(Path(model or EXAMPLE), Path(out), pick(SimulateSettings, settings), pick(SeedSettings, settings).seed)
+    return simulate_folder(
+        Path(model or EXAMPLE), Path(out), pick(SimulateSettings, settings), pick(SeedSettings, settings).seed
+    )

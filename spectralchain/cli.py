@@ -67,19 +67,16 @@ def _stage(arguments: argparse.Namespace) -> None:
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    select = arguments.select
-    if select.startswith("@"):
-        from spectralchain.readers.text import read_text
-
-        select = read_text(Path(select[1:]))
-    api.export(arguments.run, arguments.out, select=select, **_settings(arguments))
+    api.export(arguments.run, arguments.out, select=arguments.select, **_settings(arguments))
 
 
 def _trajectory(arguments: argparse.Namespace) -> None:
     from spectralchain.output.models import export_trajectory
 
     values = _settings(arguments)
-    export_trajectory(arguments.run, arguments.out, pick(groups.TrajectorySettings, values), pick(groups.ExportSettings, values))
+    export_trajectory(
+        arguments.run, arguments.out, pick(groups.TrajectorySettings, values), pick(groups.ExportSettings, values)
+    )
 
 
 def _states(arguments: argparse.Namespace) -> None:
@@ -108,7 +105,12 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("spectralchain", description="One atomic model for each cryo-EM particle.")
+    parser = argparse.ArgumentParser(
+        "spectralchain",
+        description="One atomic model for each cryo-EM particle.",
+        epilog="An argument @FILE stands for the arguments in that file, one on each line.",
+        fromfile_prefix_chars="@",
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -134,19 +136,76 @@ def build_parser() -> argparse.ArgumentParser:
     shared = (groups.ParticleSettings, groups.ImageSettings, groups.SeedSettings, groups.ComputeSettings)
     sub = command("demo", "Simulate adenylate kinase, run everything, and compare with the truth.", _demo)
     sub.add_argument("folder", type=Path, metavar="FOLDER", help=files)
-    command("run", "Run all stages. The same command again resumes.", _run, "model! particles! latents ind map", folder, groups.RUN_GROUPS)
+    command(
+        "run",
+        "Run all stages. The same command again resumes.",
+        _run,
+        "model! particles! latents ind map",
+        folder,
+        groups.RUN_GROUPS,
+    )
     command("model", "Stage 1: prepare the reference.", _stage, "model! map", folder, [groups.ModelSettings])
-    command("embed", "Stage 2: compute the eigenvectors.", _stage, "particles! latents ind model-run", folder, [groups.EmbedSettings, *shared])
-    command("fit", "Stage 3: fit the coefficients to the images.", _stage, "particles! model-run embedding-run", folder, [groups.FitSettings, *shared])
-    sub = command("export", "Write one model for each particle.", _export, "", "A folder, or with --format npy a file.", [groups.ExportSettings], True)
-    sub.add_argument("--format", choices=("pdb", "cif", "npy"), default="pdb", help="npy is one array of all the traces. Default: pdb.")
-    sub.add_argument("--select", default="", metavar="ROWS", help="0-based rows of the particle file, such as 0,5,10-20, or @FILE to read them.")
-    command("trajectory", "Write the mean structure, a trajectory and its ChimeraX script.", _trajectory, "", files, [groups.TrajectorySettings, groups.ExportSettings], True)
-    sub = command("states", "Write a few states, each with its model and its particles.", _states, "", files, [groups.StateSettings, groups.ExportSettings], True)
+    command(
+        "embed",
+        "Stage 2: compute the eigenvectors.",
+        _stage,
+        "particles! latents ind model-run",
+        folder,
+        [groups.EmbedSettings, *shared],
+    )
+    command(
+        "fit",
+        "Stage 3: fit the coefficients to the images.",
+        _stage,
+        "particles! model-run embedding-run",
+        folder,
+        [groups.FitSettings, *shared],
+    )
+    sub = command(
+        "export",
+        "Write one model for each particle.",
+        _export,
+        "",
+        "A folder, or with --format npy a file.",
+        [groups.ExportSettings],
+        True,
+    )
+    sub.add_argument(
+        "--format",
+        choices=("pdb", "cif", "npy"),
+        default="pdb",
+        help="npy is one array of all the traces. Default: pdb.",
+    )
+    sub.add_argument(
+        "--select",
+        default="",
+        metavar="ROWS",
+        help="0-based rows of the particle file, such as 0,5,10-20.",
+    )
+    command(
+        "trajectory",
+        "Write the mean structure, a trajectory and its ChimeraX script.",
+        _trajectory,
+        "",
+        files,
+        [groups.TrajectorySettings, groups.ExportSettings],
+        True,
+    )
+    sub = command(
+        "states",
+        "Write a few states, each with its model and its particles.",
+        _states,
+        "",
+        files,
+        [groups.StateSettings, groups.ExportSettings],
+        True,
+    )
     sub.add_argument("--particles", type=Path, metavar="PATH", help="The fitted particle file, if it has moved.")
     sub = command("report", "Write the HTML report.", lambda given: api.report(given.run, given.out), reads_run=True)
     sub.add_argument("--out", type=Path, metavar="PATH", help="Default: RUN/results/report.html.")
-    sub = command("inspect", "Say what a file holds, and what would stop a run.", _inspect, settings=[groups.ParticleSettings])
+    sub = command(
+        "inspect", "Say what a file holds, and what would stop a run.", _inspect, settings=[groups.ParticleSettings]
+    )
     sub.add_argument("file", type=Path, metavar="FILE", help="A model, particle or latent file.")
     sub.add_argument("--json", action="store_true", help="Print one JSON object.")
     sub = command(
@@ -154,7 +213,9 @@ def build_parser() -> argparse.ArgumentParser:
         lambda given: api.simulate(given.out, model=given.model, **_settings(given)),
         "", files, [groups.SimulateSettings, groups.SeedSettings],
     )  # fmt: skip
-    sub.add_argument("--model", type=Path, metavar="PATH", help="A multi-model PDB or mmCIF file. Default: adenylate kinase.")
+    sub.add_argument(
+        "--model", type=Path, metavar="PATH", help="A multi-model PDB or mmCIF file. Default: adenylate kinase."
+    )
     return parser
 
 

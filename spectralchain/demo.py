@@ -13,7 +13,13 @@ from spectralchain.simulation import errors_against
 def run_demo(folder: Path) -> str:
     """Returns what to tell the user."""
     data, run = api.simulate(folder / "data"), folder / "run"
-    api.run(model=data / "model.pdb", particles=data / "particles.star", latents=data / "latents.npy", map=data / "map.mrc", out=run)
+    api.run(
+        model=data / "model.pdb",
+        particles=data / "particles.star",
+        latents=data / "latents.npy",
+        map=data / "map.mrc",
+        out=run,
+    )
     report = api.report(run)
     with np.load(data / "truth.npz") as archive:
         truth, reference = archive["trace"][archive["state"]], archive["trace"][:1]

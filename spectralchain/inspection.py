@@ -89,7 +89,13 @@ def inspect_file(path: Path, settings: ParticleSettings) -> dict[str, Any]:
         if kind == "images":
             facts = {"shape": list(open_stack(path).shape)}
         else:
-            facts = _particles(path, settings) if kind == "particles" else _model(path) if kind == "model" else _latents(path)
+            facts = (
+                _particles(path, settings)
+                if kind == "particles"
+                else _model(path)
+                if kind == "model"
+                else _latents(path)
+            )
     except OtherContentError as error:
         facts = {"problems": [str(error)]}
     return {"kind": kind, "problems": [], **facts}

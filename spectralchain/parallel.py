@@ -117,7 +117,9 @@ def assemble(settings: ComputeSettings) -> Iterator[Team]:
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with threadpool_limits(1), ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        with threadpool_limits(1), ThreadPoolExecutor(
+            threads, initializer=torch.set_num_threads, initargs=(1,)
+        ) as pool:
             yield Team(threads, device, torch.distributed.get_rank() if size > 1 else 0, size, pool)
     finally:
         torch.set_num_threads(before)

@@ -64,6 +64,7 @@ class Latents:
     values: np.ndarray  # (rows, dimension)
     rows: np.ndarray | None = None  # (rows,) 0-based particle of each row, if a selection was made
     uid: np.ndarray | None = None  # (rows,) uint64
+    images: list[tuple[str, int]] | None = None  # each row's stack and 0-based image, if the file names them
     may_stop_early: bool = False  # RECOVAR leaves out the excluded particles at the end
 
 

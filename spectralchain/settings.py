@@ -210,7 +210,9 @@ class SimulateSettings(Settings):
     box: int = setting(0, "Box size", "Image width in pixels, even. 0 fits it to the molecule.", most=1024)
     latent_noise: float = setting(0.1, "Latent noise", "Noise in the latents, as a fraction of the main motion.")
     pose_error: float = setting(
-        0.0, "Pose error", "Error in the written poses: degrees about each axis, and a third as many angstroms of shift."
+        0.0,
+        "Pose error",
+        "Error in the written poses: degrees about each axis, and a third as many angstroms of shift.",
     )
 
 

@@ -71,7 +71,9 @@ def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) ->
         yield images_of(spectra, band, box).numpy()
 
 
-def write_stack(path: Path, specimen: Specimen, state: np.ndarray, particles: Particles, snr: float, rng: np.random.Generator) -> None:
+def write_stack(
+    path: Path, specimen: Specimen, state: np.ndarray, particles: Particles, snr: float, rng: np.random.Generator
+) -> None:
     """Images with white noise of unit variance."""
     box = int(particles.box[0])
     gain = np.sqrt(snr / np.concatenate(list(clean_images(specimen, state[:500], particles))).var())
@@ -131,13 +133,20 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
     frames = np.array([[site.atom.pos.tolist() for site in model.all()] for model in structure])
     frames -= frames[:, reference.is_trace].mean((0, 1))
     heavy = reference.electrons > 0
-    specimen = Specimen(frames[:, heavy], reference.electrons[heavy], 1.5 if heavy.sum() > 2 * len(reference.trace) else 2.5)
+    specimen = Specimen(
+        frames[:, heavy], reference.electrons[heavy], 1.5 if heavy.sum() > 2 * len(reference.trace) else 2.5
+    )
     diameter = 2 * np.linalg.norm(specimen.frames, axis=-1).max()
     box = settings.box or max(32, 8 * int(np.ceil((1.25 * diameter + 20) / settings.pixel_size / 8)))
     if box % 2 or box * settings.pixel_size < diameter or box < 16:
-        raise InputError(f"The box of {box} pixels is odd, or too small for a molecule of {diameter:.0f} Å. Leave --box out.")
+        raise InputError(
+            f"The box of {box} pixels is odd, or too small for a molecule of {diameter:.0f} Å. Leave --box out."
+        )
     _claim(folder)
-    particles, state = random_particles(settings.count, box, settings.pixel_size, rng), rng.integers(len(frames), size=settings.count)
+    particles, state = (
+        random_particles(settings.count, box, settings.pixel_size, rng),
+        rng.integers(len(frames), size=settings.count),
+    )
     write_stack(folder / "particles.mrcs", specimen, state, particles, settings.snr, rng)
     write_text(folder / "particles.star", star_text(star_blocks(with_pose_errors(particles, settings.pose_error, rng))))
     _write_map(folder / "map.mrc", specimen, box, settings.pixel_size)
@@ -147,7 +156,9 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
     with replacing(folder / "latents.npy") as draft, draft.open("wb") as stream:
         np.save(stream, _latents(traces, state, settings.latent_noise, rng))
     with replacing(folder / "truth.npz") as draft, draft.open("wb") as stream:
-        np.savez(stream, trace=traces.astype(np.float32), state=state, rotations=particles.rotations, shifts=particles.shifts)
+        np.savez(
+            stream, trace=traces.astype(np.float32), state=state, rotations=particles.rotations, shifts=particles.shifts
+        )
     log.info("Simulated %d images of %d pixels at %g Å in %s.", settings.count, box, settings.pixel_size, folder)
     return folder
 

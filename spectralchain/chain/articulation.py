@@ -46,12 +46,27 @@ def _topology(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def tree_at(chain: Chain, cargo: Cargo, weights: np.ndarray, change: np.ndarray) -> Tree:
     """The tree in one conformation, for cargo weights (p,)."""
-    poses, points = (each[..., 0].astype(float) for each in build_in_lanes(chain, cargo, torch.tensor(change[None]).float()))
+    poses, points = (
+        each[..., 0].astype(float) for each in build_in_lanes(chain, cargo, torch.tensor(change[None]).float())
+    )
     count = len(chain.trace)
     direction = np.where(np.arange(count) > chain.anchors[chain.segment], 1, -1)[:, None, None]
     axes = direction * np.stack([np.roll(poses[:, 6:9], 1, 0), poses[:, 3:6]], 1)
     x, y = change[2 * count :].reshape(-1, 6)[:, 3:5].T
-    turns = np.stack([1 + 0 * x, 0 * x, 0 * x, 0 * x, np.cos(x), np.sin(x), np.sin(y), -np.sin(x) * np.cos(y), np.cos(x) * np.cos(y)], 1).reshape(-1, 3, 3)
+    turns = np.stack(
+        [
+            1 + 0 * x,
+            0 * x,
+            0 * x,
+            0 * x,
+            np.cos(x),
+            np.sin(x),
+            np.sin(y),
+            -np.sin(x) * np.cos(y),
+            np.cos(x) * np.cos(y),
+        ],
+        1,
+    ).reshape(-1, 3, 3)
     slides = np.broadcast_to(np.eye(3, 6, 3), (len(turns), 3, 6))
 
     def about(axes: np.ndarray, pivots: np.ndarray) -> np.ndarray:
@@ -59,7 +74,9 @@ def tree_at(chain: Chain, cargo: Cargo, weights: np.ndarray, change: np.ndarray)
 
     rigid = np.concatenate([slides, about(turns, poses[chain.anchors, 9:])], 1)
     twists = np.concatenate([about(axes, poses[:, 9:]).reshape(-1, 6), rigid.reshape(-1, 6)])
-    velocity = np.concatenate([np.cross(np.eye(3), points[:, None]), np.broadcast_to(np.eye(3), (len(points), 3, 3))], 1)
+    velocity = np.concatenate(
+        [np.cross(np.eye(3), points[:, None]), np.broadcast_to(np.eye(3), (len(points), 3, 3))], 1
+    )
     order, parent, last = _topology(chain)
     inertia = np.zeros((chain.size, 6, 6))
     np.add.at(inertia, last[cargo.residue], weights[:, None, None] * velocity @ velocity.transpose(0, 2, 1))

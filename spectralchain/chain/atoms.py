@@ -43,7 +43,11 @@ def rig_of(reference: Reference, chain: Chain) -> Rig:
     proline = np.isin(reference.residue_name, ("PRO", "HYP"))[reference.carrier]
     ahead = protein & np.isin(name, ("C", "O")) & has_next[reference.carrier]
     # A proline's ring closes on its N, so the whole ring goes with the peptide before it.
-    behind = protein & ((name == "N") | (proline & ~np.isin(name, ("C", "O", "OXT", "CA")))) & has_previous[reference.carrier]
+    behind = (
+        protein
+        & ((name == "N") | (proline & ~np.isin(name, ("C", "O", "OXT", "CA"))))
+        & has_previous[reference.carrier]
+    )
     body[ahead] += count
     body[behind] += count - 1
     heavy = np.flatnonzero(reference.electrons > 0)
@@ -56,7 +60,9 @@ def rig_of(reference: Reference, chain: Chain) -> Rig:
     ends /= np.linalg.norm(ends, axis=2, keepdims=True).clip(1e-6)
     links = _links(atoms, heavy, np.where(reference.is_trace & protein, -1, body))
     lengths = np.linalg.norm(atoms[links[:, 0]] - atoms[links[:, 1]], axis=1)
-    return Rig(chain, body, atoms - chain.trace[body % count], ends, links, lengths, (~reference.is_trace).astype(float))
+    return Rig(
+        chain, body, atoms - chain.trace[body % count], ends, links, lengths, (~reference.is_trace).astype(float)
+    )
 
 
 def _links(atoms: np.ndarray, heavy: np.ndarray, body: np.ndarray) -> np.ndarray:
@@ -94,7 +100,9 @@ def _frames_on(pairs: np.ndarray) -> np.ndarray:
 def all_atoms(rig: Rig, changes: np.ndarray) -> np.ndarray:
     """(batch, a, 3) for changes (batch, chain.size)."""
     chain, count, batch = rig.chain, len(rig.chain.trace), len(changes)
-    poses = build_in_lanes(chain, trace_cargo(chain), torch.from_numpy(changes).float())[0].transpose(2, 0, 1).astype(float)
+    poses = (
+        build_in_lanes(chain, trace_cargo(chain), torch.from_numpy(changes).float())[0].transpose(2, 0, 1).astype(float)
+    )
     frames, origins = poses[..., :9].reshape(batch, count, 3, 3).swapaxes(-1, -2), poses[..., 9:]
     # The torsion at the next residue turns about this peptide's axis. Taking half shares the strain between its two ends.
     twist = np.roll(changes[:, : 2 * count : 2] * chain.has_joint, -1, 1) / 2

@@ -36,7 +36,9 @@ def residues_in(reference: Reference, item: str, option: str) -> np.ndarray:
             f"{name}:{reference.number[reference.chain_name == name].min()}-{reference.number[reference.chain_name == name].max()}"
             for name in dict.fromkeys(reference.chain_name)
         ]
-        raise InputError(f"{option} {item!r} matches no residue. Write ranges such as these of the model: {', '.join(spans[:8])}.")
+        raise InputError(
+            f"{option} {item!r} matches no residue. Write ranges such as these of the model: {', '.join(spans[:8])}."
+        )
     return chosen
 
 

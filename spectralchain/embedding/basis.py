@@ -11,10 +11,9 @@ from spectralchain.embedding.graph import gaussian_weights, knn_graph, lowest_ei
 from spectralchain.embedding.reduction import is_typical, reduce_latents, sample_rows
 from spectralchain.parallel import Team
 from spectralchain.settings import EmbedSettings
-from spectralchain.tune import T
 
 # In units of the latents' root-mean-square radius. A narrow kernel spends its eigenvectors on gaps and clusters.
-_BANDWIDTH = T("bw", 0.9)
+_BANDWIDTH = 0.9
 _POINTS_AT_ONCE = 256
 
 

@@ -28,11 +28,10 @@ from spectralchain.fit.lbfgs import descend
 from spectralchain.imaging.scene import Shapes, Likelihood
 from spectralchain.parallel import Team
 from spectralchain.progress import progress
-from spectralchain.tune import T
 
 log = logging.getLogger(__name__)
-_SIDE_WEIGHT = T("sidew", 0.1)  # side chains turn on their own, so they say less about the backbone
-_RIDGE = T("ridge", 1.0)  # Å² of misfit that a change of one radian costs
+_SIDE_WEIGHT = 0.1  # side chains turn on their own, so they say less about the backbone
+_RIDGE = 1.0  # Å² of misfit that a change of one radian costs
 _CLOSEST = 3.8  # Å between trace atoms that are not neighbours
 _CLASH_STIFFNESS = 10.0
 _LANES = 128
@@ -99,7 +98,10 @@ def _landmark_objective(
 
 def _clash_cost(chain: Chain, traces: np.ndarray, first: int, weight: float) -> PointsCost:
     """Pushes apart trace atoms, which are the points from `first` on. Only pairs near in `traces` are watched."""
-    near = [cKDTree(traces[..., lane]).query_pairs(_CLOSEST + 1, output_type="ndarray") for lane in range(0, traces.shape[2], 3)]
+    near = [
+        cKDTree(traces[..., lane]).query_pairs(_CLOSEST + 1, output_type="ndarray")
+        for lane in range(0, traces.shape[2], 3)
+    ]
     pairs = np.concatenate(near)
     keys = np.unique(pairs[pairs[:, 1] - pairs[:, 0] > 1] @ [len(traces), 1])
     pairs = np.stack(np.divmod(keys, len(traces)), 1)
@@ -117,16 +119,23 @@ def _clash_cost(chain: Chain, traces: np.ndarray, first: int, weight: float) -> 
 
 def _with_trace(skeleton: Skeleton) -> Cargo:
     trace = trace_cargo(skeleton.chain)
-    return Cargo(*(np.concatenate(pair) for pair in ((skeleton.cargo.residue, trace.residue), (skeleton.cargo.offsets, trace.offsets))))
+    return Cargo(
+        *(
+            np.concatenate(pair)
+            for pair in ((skeleton.cargo.residue, trace.residue), (skeleton.cargo.offsets, trace.offsets))
+        )
+    )
 
 
-def _solver(skeleton: Skeleton, weights: np.ndarray, matrix: torch.Tensor, damping: np.ndarray) -> Callable[[torch.Tensor], torch.Tensor]:
+def _solver(
+    skeleton: Skeleton, weights: np.ndarray, matrix: torch.Tensor, damping: np.ndarray
+) -> Callable[[torch.Tensor], torch.Tensor]:
     """The inverse Gauss-Newton matrix of a weighted misfit of the beads, at the mean conformation."""
     tree = tree_at(skeleton.chain, skeleton.cargo, weights, matrix[0].numpy())
     variance = matrix[1:].square().sum(0).numpy()
     variance[2 * len(skeleton.chain.trace) :] = 0
     # Changes that cancel in the mean conformation cancel less where particles differ from it, and the rest has leverage.
-    leak = leverage(tree) * (T("leak", 0.05) * np.convolve(variance, np.ones(7) / 7, "same") + 1e-4)
+    leak = leverage(tree) * (0.05 * np.convolve(variance, np.ones(7) / 7, "same") + 1e-4)
     solver = Solver.of(tree, np.where(skeleton.allowed, damping + leak, np.inf))
     return lambda gradient: torch.from_numpy(solver.solve(gradient.numpy()))
 
@@ -134,13 +143,16 @@ def _solver(skeleton: Skeleton, weights: np.ndarray, matrix: torch.Tensor, dampi
 def follow_fields(task: Task, skeleton: Skeleton, moves: np.ndarray) -> Coefficients:
     """The coefficients whose beads come closest to those of the displacement fields `moves` (K, p, 3)."""
     chain, team, count = skeleton.chain, task.scene.images.team, len(skeleton.cargo.residue)
-    landmarks = landmarks_of(task.values[task.training], T("L", 2) * _LANES, np.random.default_rng(task.seed))
+    landmarks = landmarks_of(task.values[task.training], 2 * _LANES, np.random.default_rng(task.seed))
     targets = landmark_points(task.network, landmarks, moves)
     weights = np.where(np.arange(count) < len(chain.trace), 1, _SIDE_WEIGHT)
     # Rare states get more than their share, so that none is left with a poor model.
     shares = 0.8 * landmarks.weights + 0.2 / len(landmarks.weights)
     blocks = {
-        start: (targets[..., start : start + _LANES].copy(), (weights[:, None, None] * shares[start : start + _LANES]).astype(np.float32))
+        start: (
+            targets[..., start : start + _LANES].copy(),
+            (weights[:, None, None] * shares[start : start + _LANES]).astype(np.float32),
+        )
         for start in range(0, len(shares), _LANES)
     }
     clashes = _clash_cost(chain, targets[: len(chain.trace)], count, _CLASH_STIFFNESS / len(shares))
@@ -167,13 +179,15 @@ def follow_fields(task: Task, skeleton: Skeleton, moves: np.ndarray) -> Coeffici
             walk = descend(objective, matrix, lambda gradient, solve=solve: whiten.T @ solve(whiten @ gradient))
             *_, (matrix, loss) = islice(walk, steps + 1)
             bar.update()
-            if number > 3 and 2 * (before - loss) / len(chain.trace) < T("dtol", 0.015):  # Å² of mean squared misfit
+            if number > 3 and 2 * (before - loss) / len(chain.trace) < 0.015:  # Å² of mean squared misfit
                 break
     log.debug("misfit %.4f after %d", 2 * loss / len(chain.trace), number)
     return Coefficients(matrix.numpy())
 
 
-def _resting_as_fitted(task: Task, skeleton: Skeleton, landmarks: Landmarks, fields: Fields, matrix: torch.Tensor) -> Skeleton:
+def _resting_as_fitted(
+    task: Task, skeleton: Skeleton, landmarks: Landmarks, fields: Fields, matrix: torch.Tensor
+) -> Skeleton:
     """Put each bead where the fields found it in its residue's frame: side chains need not lie as in the reference."""
     poses, _ = build_in_lanes(skeleton.chain, skeleton.cargo, torch.from_numpy(landmarks.values).float() @ matrix)
     poses = poses[skeleton.cargo.residue]
@@ -188,7 +202,7 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
     team = task.scene.images.team
     start = journal.once("followed", Coefficients, lambda: team.agree(follow_fields(task, skeleton, fields.moves)))
     state = journal.recall("angles", Coefficients) or start
-    if state.settled or T("nopolish", 0):
+    if state.settled:
         return state
     landmarks = spring_landmarks(task)
     prior, _ = prior_at(task, landmarks, fields)
@@ -210,19 +224,21 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
 
         def objective(matrix: torch.Tensor) -> tuple[float, torch.Tensor]:
             loss, gradient = image_objective(task, skeleton, likelihood, rows, matrix)
-            energy, pull = _landmark_objective(chain, cargo, landmarks.values, cost, matrix, team, len(landmarks.values))
+            energy, pull = _landmark_objective(
+                chain, cargo, landmarks.values, cost, matrix, team, len(landmarks.values)
+            )
             return team.agree((loss + energy, gradient + pull))
 
         is_angle = np.arange(chain.size) < 2 * len(chain.trace)
-        damping = fields.strengths[:, None] * np.where(is_angle, T("kappa", 300.0), 1.0)
+        damping = fields.strengths[:, None] * np.where(is_angle, 300.0, 1.0)
         precondition = _solver(skeleton, stiffness * task.scene.bead_weights.numpy() ** 2, matrix, damping)
-        *_, (matrix, _) = islice(descend(objective, matrix, precondition), T("psteps", 3) + 1)
+        *_, (matrix, _) = islice(descend(objective, matrix, precondition), 3 + 1)
         trial = assess(task, chain_shapes(task, skeleton, matrix))
         gain = (best.held_out_loss - trial.held_out_loss) / abs(best.held_out_loss)
         log.debug("polish gain %g", gain)
         if gain > 0:
             best, state = trial, Coefficients(matrix.numpy(), state.rounds + 1)
             journal.note("angles", state.rounds, best.training_loss, best.held_out_loss)
-        state = team.agree(replace(state, settled=gain < T("pstop", 1e-3) or state.rounds >= 30))
+        state = team.agree(replace(state, settled=gain < 1e-3 or state.rounds >= 30))
         journal.keep("angles", state)
     return state

@@ -17,11 +17,10 @@ from scipy.spatial import cKDTree
 from spectralchain.embedding.landmarks import spread_out
 from spectralchain.fit.springs import TETHER
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.tune import T
 
 _MOST_NEIGHBOURS = 70
 _MOST_PATCHES = 96
-_SOLVER_STEPS = T("cg", 10)
+_SOLVER_STEPS = 10
 
 
 def _assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> sparse.bsr_matrix:
@@ -38,7 +37,9 @@ def spring_matrix(points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray) 
     along = points[pairs[:, 0]] - points[pairs[:, 1]]
     along /= np.linalg.norm(along, axis=1, keepdims=True).clip(1e-3)
     blocks = stiffness[:, None, None] * along[:, :, None] * along[:, None]
-    ends = sparse.csr_matrix((np.ones(pairs.size), (pairs.ravel(), np.arange(pairs.size) // 2)), (len(points), len(pairs)))
+    ends = sparse.csr_matrix(
+        (np.ones(pairs.size), (pairs.ravel(), np.arange(pairs.size) // 2)), (len(points), len(pairs))
+    )
     return _assemble(pairs, -blocks, (ends @ blocks.reshape(-1, 9)).reshape(-1, 3, 3) + TETHER * np.eye(3))
 
 
@@ -77,17 +78,23 @@ def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int
     # Giving each bead its segment's centre as further coordinates keeps patches from straddling two chains.
     centres = np.stack([np.bincount(segment, axis) for axis in points.T], 1) / np.bincount(segment)[:, None]
     places = np.concatenate([points, centres[segment]], 1)
-    seeds, nearest = spread_out(places, int(np.clip(len(points) // beads_per_patch, 1, _MOST_PATCHES)), np.random.default_rng(0))
+    seeds, nearest = spread_out(
+        places, int(np.clip(len(points) // beads_per_patch, 1, _MOST_PATCHES)), np.random.default_rng(0)
+    )
     for _ in range(4):
         sizes = np.bincount(nearest, minlength=len(seeds))
-        middles = (np.stack([np.bincount(nearest, axis, len(seeds)) for axis in places.T], 1) / sizes.clip(1)[:, None])[sizes > 0]
+        middles = (np.stack([np.bincount(nearest, axis, len(seeds)) for axis in places.T], 1) / sizes.clip(1)[:, None])[
+            sizes > 0
+        ]
         distance, patches = cKDTree(middles).query(places, list(range(1, min(4, len(middles)) + 1)))
         nearest = patches[:, 0]
     share = np.exp((distance[:, :1] ** 2 - distance**2) / (np.mean(distance[:, 0] ** 2) + 1e-6))
     share /= share.sum(1, keepdims=True)
     arms = (points[:, None] - middles[patches, :3]) / 10
     slides = np.broadcast_to(np.eye(3), (*patches.shape, 3, 3))
-    blocks = share[..., None, None] * np.concatenate([slides, np.cross(np.eye(3), arms[..., None, :])], -2).swapaxes(-1, -2)
+    blocks = share[..., None, None] * np.concatenate([slides, np.cross(np.eye(3), arms[..., None, :])], -2).swapaxes(
+        -1, -2
+    )
     starts = np.arange(len(points) + 1) * patches.shape[1]
     shape = (3 * len(points), 6 * len(middles))
     return sparse.bsr_matrix((blocks.reshape(-1, 3, 6).astype(np.float32), patches.ravel(), starts), shape)

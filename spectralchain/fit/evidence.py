@@ -58,7 +58,11 @@ def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
 
 
 def weigh_images(
-    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, channels: Sequence[Channel], in_second: np.ndarray | None = None
+    likelihood: Likelihood,
+    shapes: Shapes,
+    rows: np.ndarray,
+    channels: Sequence[Channel],
+    in_second: np.ndarray | None = None,
 ) -> Evidence:
     """`in_second` (len(band),) divides the frequencies in another way than by wedges."""
     scene, band = likelihood.scene, likelihood.band

@@ -22,17 +22,18 @@ from spectralchain.fit.lbfgs import descend, require_finite
 from spectralchain.fit.springs import TETHER, Network, Prior
 from spectralchain.imaging.scene import Shapes, Calibration, Likelihood, Scene, calibration_of
 from spectralchain.progress import progress
-from spectralchain.tune import T
 
 log = logging.getLogger(__name__)
-_STEPS_PER_ROUND = T("steps", 5)
-_FIRST_SUBSET = T("first", 1000)
-_MANY_IMAGES = T('many', 2000)  # by then the fit is near its end, where the preconditioner leaves little to do
+_FIRST_SUBSET = 600
+# The prior starts this many times as stiff as the images, so that domains move whole before their details do.
+_FIRST_STIFFNESS = 30.0
+_ANNEALING = 3.0  # the most that the prior weakens in a round
+_EVIDENCE_SHARE = 0.7  # MacKay's strength is a little too high for fields that have not yet converged
 _CALIBRATION_IMAGES = 1000
-_MOST_ROUNDS = T("rounds", 40)
-_GROWING_GAIN, _SETTLED_GAIN = T("grow", 3e-3), T("stop", 3e-4)  # of the held-out loss, in one round
-_SETTLED_DISTANCE = T("dist", 0.12)  # Å
-_LONGEST_STEP = T("long", 3.0)  # Å, root mean square over the particles, for any bead
+_MOST_ROUNDS = 40
+_GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
+_SETTLED_DISTANCE = 0.12  # Å
+_LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ def landmark_points(network: Network, landmarks: Landmarks, moves: np.ndarray | 
 
 
 def spring_landmarks(task: Task) -> Landmarks:
-    return landmarks_of(task.values[task.training], 8 * max(4, task.values.shape[1] * 3 // 4), np.random.default_rng(task.seed))
+    return landmarks_of(
+        task.values[task.training], 8 * max(4, task.values.shape[1] * 3 // 4), np.random.default_rng(task.seed)
+    )
 
 
 @dataclass(frozen=True)
@@ -123,14 +126,16 @@ def _one_round(
     prior, energies = prior_at(task, landmarks, fields)
     mean = task.network.positions + fields.moves[0]
     curvature = Curvature.of(
-        image_matrix(mean, likelihood) * image_count, spring_matrix(mean, task.network.pairs, prior.stiffness), smooth_motions(mean, task.network.segment)
+        image_matrix(mean, likelihood) * image_count,
+        spring_matrix(mean, task.network.pairs, prior.stiffness),
+        smooth_motions(mean, task.network.segment),
     )
     if fields.strengths.any():
-        # MacKay's rule: the strength under which the images are most probable. Small steps anneal the fit.
-        wanted = T("boost", 1.0) * curvature.measured_counts(fields.strengths, rng) / energies.clip(1e-12)
-        strengths = np.clip(wanted, fields.strengths / T("anneal", 3.0), np.minimum(fields.strengths * 5, 1e6))
+        # MacKay's rule: the strength under which the images are most probable.
+        wanted = _EVIDENCE_SHARE * curvature.measured_counts(fields.strengths, rng) / energies.clip(1e-12)
+        strengths = np.clip(wanted, fields.strengths / _ANNEALING, np.minimum(fields.strengths * 5, 1e6))
     else:
-        strengths = T("start", 30.0) * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
+        strengths = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
     prior = replace(prior, strengths=strengths)
     at_landmarks = torch.from_numpy(landmarks.values).float()
 
@@ -154,7 +159,8 @@ def _one_round(
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
 
     steps = descend(objective, torch.from_numpy(fields.moves), precondition, first_step)
-    *_, (moves, _) = islice(steps, 1 + (_STEPS_PER_ROUND if len(rows) < _MANY_IMAGES else T('late', 3)))
+    # The large subsets come near the end, where the preconditioner leaves little to do.
+    *_, (moves, _) = islice(steps, 1 + (7 if len(rows) < 2000 else 4 if len(rows) < 20_000 else 2))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
     return replace(fields, moves=moves.numpy(), strengths=strengths, rounds=fields.rounds + 1), distance
 

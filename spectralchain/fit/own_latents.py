@@ -19,17 +19,26 @@ from scipy.spatial import cKDTree
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import smooth_motions, softest_motions, spring_matrix
 from spectralchain.fit.evidence import (
-    Channel, Evidence, centred, covariance_of, motion_channels, positive_part, posterior, regression, variation, wedge_of, weigh_images,
+    Channel,
+    Evidence,
+    centred,
+    covariance_of,
+    motion_channels,
+    positive_part,
+    posterior,
+    regression,
+    variation,
+    wedge_of,
+    weigh_images,
 )
 from spectralchain.fit.fields import Fields, Task, assess, prior_at, shapes_of, spring_landmarks
 from spectralchain.fit.validation import SIGNIFICANT, SMALLEST_MOTION
 from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Shapes, Likelihood
 from spectralchain.progress import progress
-from spectralchain.tune import T
 
 log = logging.getLogger(__name__)
-_CANDIDATES = T("modes", 20)
+_CANDIDATES = 20
 _MOST_COMPONENTS = 4
 _SAMPLE = 10_000
 _VOXELS = 500
@@ -97,10 +106,12 @@ def _eigenvolumes(task: Task, mean: Fields, likelihood: Likelihood, rows: np.nda
         first, other = (residual.real @ phase.cos() - residual.imag @ phase.sin()).unbind(1)
         return [first.sum(0), other.sum(0), first.T @ other, first.T @ first + other.T @ other]
 
-    first, other, cross, power = (each.double().numpy() for each in scene.images.add_up(work, rows, len(grid) * len(band)))
+    first, other, cross, power = (
+        each.double().numpy() for each in scene.images.add_up(work, rows, len(grid) * len(band))
+    )
     cross -= np.outer(first, other) / len(rows)
     # The power is nearly all noise, so it stands for the sampling, the CTFs and the noise's colour together.
-    ridge = T("vridge", 0.1) * np.trace(power) / len(power) * np.eye(len(power))
+    ridge = 0.1 * np.trace(power) / len(power) * np.eye(len(power))
     volumes = np.linalg.qr(eigh(cross + cross.T, power + ridge)[1][:, -_CANDIDATES:])[0].T
 
     def channel(volume: np.ndarray) -> Channel:

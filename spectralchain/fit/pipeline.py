@@ -16,12 +16,11 @@ from spectralchain.fit.refinement import Refinement, refine, unrefined
 from spectralchain.fit.sgd import fit_by_sgd
 from spectralchain.fit.validation import Trial, Validation, validate
 from spectralchain.settings import EmbedSettings, FitSettings
-from spectralchain.tune import T
 
 log = logging.getLogger(__name__)
 _MOTIONS = 4
-_REFINEMENTS = T("em", 3)
-_REFIT_ROUNDS = T("refit", 3)
+_REFINEMENTS = 3
+_REFIT_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -55,11 +54,15 @@ def _half_fits(task: Task, split: Split, journal: Journal) -> tuple[list[Trial],
         fits.append(fit_fields(own, zero_fields(own), f"half {side + 1}", journal))
         trials.append(Trial(own, fits[-1].moves, task.training[split.half[task.training] != side]))
     first, second = fits
-    return trials, Fields((first.moves + second.moves) / 2, np.sqrt(first.strengths * second.strengths), len(task.training))
+    return trials, Fields(
+        (first.moves + second.moves) / 2, np.sqrt(first.strengths * second.strengths), len(task.training)
+    )
 
 
 def _restricted(task: Task, fields: Fields, kept: np.ndarray) -> tuple[Task, Fields]:
-    return replace(task, values=task.values[:, kept]), replace(fields, moves=fields.moves[kept], strengths=fields.strengths[kept])
+    return replace(task, values=task.values[:, kept]), replace(
+        fields, moves=fields.moves[kept], strengths=fields.strengths[kept]
+    )
 
 
 def _moved_to(
@@ -77,7 +80,11 @@ def _moved_to(
     mixing = np.linalg.lstsq(drawn.values[rows].astype(float), known, rcond=None)[0]
     moves = np.tensordot(mixing, np.concatenate([fields.moves, motions.fields]), 1).astype(np.float32)
     strengths = np.sort(fields.strengths)[np.minimum(np.arange(len(moves)), len(fields.strengths) - 1)]
-    return team.agree(at_means), replace(task, values=team.agree(drawn.values)), replace(fields, moves=moves, strengths=strengths)
+    return (
+        team.agree(at_means),
+        replace(task, values=team.agree(drawn.values)),
+        replace(fields, moves=moves, strengths=strengths),
+    )
 
 
 def _refine_and_refit(
@@ -101,7 +108,9 @@ def _refine_and_refit(
     return embedding, task, fields, refinement
 
 
-def fit(task: Task, skeleton: Skeleton, embedding: Embedding, split: Split, settings: FitSettings, journal: Journal) -> Outcome:
+def fit(
+    task: Task, skeleton: Skeleton, embedding: Embedding, split: Split, settings: FitSettings, journal: Journal
+) -> Outcome:
     """`skeleton.allowed` has a row for each eigenvector that was asked for, which may be more than `embedding` has."""
     team, residues, count = task.scene.images.team, len(skeleton.chain.trace), task.values.shape[1]
     refinement, kept = unrefined(len(task.values), len(skeleton.cargo.residue)), np.ones(count, bool)
@@ -127,7 +136,9 @@ def fit(task: Task, skeleton: Skeleton, embedding: Embedding, split: Split, sett
     # A limit on the eigenvectors of a range speaks of the given ones, so then they have to stay.
     unlimited = bool((skeleton.allowed[1:] == skeleton.allowed[-1]).all())
     settings = replace(settings, refine_latents=settings.refine_latents and validation.motion_detected and unlimited)
-    embedding, task, fields, refinement = _refine_and_refit(embedding, task, fields, settings, len(skeleton.allowed), journal)
+    embedding, task, fields, refinement = _refine_and_refit(
+        embedding, task, fields, settings, len(skeleton.allowed), journal
+    )
     columns = np.flatnonzero(kept) if refinement.latents == "kept" else np.arange(task.values.shape[1])
 
     # Eigenvectors that were dropped have no motion of their own, but the angles may need them to stay in step.

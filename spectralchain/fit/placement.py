@@ -81,7 +81,9 @@ class _Cube:
         return fft.irfftn(padded[..., : self.size + 1], padded.shape, norm="forward")
 
 
-def _reconstruct(images: Images, views: Views, rows: np.ndarray, half: np.ndarray, cube: _Cube) -> tuple[np.ndarray, np.ndarray]:
+def _reconstruct(
+    images: Images, views: Views, rows: np.ndarray, half: np.ndarray, cube: _Cube
+) -> tuple[np.ndarray, np.ndarray]:
     """The transform of the volume, and those (2, ...) of two half-sets without the spherical average."""
     band = images.band.narrowed(cube.shells)
     terms = monomials(band.frequencies).to(images.team.device)
@@ -99,14 +101,21 @@ def _reconstruct(images: Images, views: Views, rows: np.ndarray, half: np.ndarra
     cells = np.rint(band.indices @ cameras[..., :3]).astype(int) % cube.size @ cube.size ** np.arange(2, -1, -1)
 
     def gridded(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        real, imaginary = (np.bincount(cells[chosen].ravel(), part[chosen].ravel(), cube.size**3) for part in (values.real, values.imag))
+        real, imaginary = (
+            np.bincount(cells[chosen].ravel(), part[chosen].ravel(), cube.size**3)
+            for part in (values.real, values.imag)
+        )
         volume = (real + 1j * imaginary).reshape(cube.radius.shape)
         return volume + np.roll(volume[::-1, ::-1, ::-1], 1, (0, 1, 2)).conj()
 
     everything = np.ones(len(rows), bool)
     density = gridded(ctf**2 + 0j, everything).real
-    density += 0.1 * (np.bincount(cube.shell.ravel(), density.ravel()) / np.bincount(cube.shell.ravel()))[cube.shell] + 1e-12
-    return gridded(seen, everything) / density, np.stack([2 * gridded(rest, half[rows] == side) / density for side in (0, 1)])
+    density += (
+        0.1 * (np.bincount(cube.shell.ravel(), density.ravel()) / np.bincount(cube.shell.ravel()))[cube.shell] + 1e-12
+    )
+    return gridded(seen, everything) / density, np.stack(
+        [2 * gridded(rest, half[rows] == side) / density for side in (0, 1)]
+    )
 
 
 @dataclass(frozen=True)
@@ -121,7 +130,9 @@ class _Target:
     def reliability(self) -> np.ndarray:
         """The half-sets' Fourier shell correlation."""
         first, second = self.halves
-        correlation = self.cube.dot(first, second) / np.sqrt(self.cube.dot(first, first) * self.cube.dot(second, second) + 1e-30)
+        correlation = self.cube.dot(first, second) / np.sqrt(
+            self.cube.dot(first, first) * self.cube.dot(second, second) + 1e-30
+        )
         return np.append(0, correlation[1:])
 
     @property
@@ -154,7 +165,9 @@ class _Target:
 
         def loss(move: np.ndarray) -> tuple[float, np.ndarray]:
             turns = Rotation.from_rotvec((move + steps)[:, :3] / radius).as_matrix()
-            values = -100 * self.scores(field, (points - middle) @ turns.swapaxes(1, 2) + middle + (move + steps)[:, None, 3:])
+            values = -100 * self.scores(
+                field, (points - middle) @ turns.swapaxes(1, 2) + middle + (move + steps)[:, None, 3:]
+            )
             return values[0], (values[1:7] - values[7:]) / 0.6
 
         move = optimize.minimize(loss, np.zeros(6), jac=True, method="L-BFGS-B", options={"maxfun": 25}).x
@@ -164,21 +177,30 @@ class _Target:
 
 def _rivals(target: _Target, points: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
     """The agreement that each likely mistake would reach once mended, by a sentence that describes it."""
-    field = target.cube.real_space(target.filtered(target.halves.mean(0), target.cube.spectra(points, target.weights)[1]))
+    field = target.cube.real_space(
+        target.filtered(target.halves.mean(0), target.cube.spectra(points, target.weights)[1])
+    )
     middle = points.mean(0)
 
     def docked_agreement(start: np.ndarray) -> float:
         rotation, shift = target.docked(field, start)
         return target.agreement(start @ rotation.T + shift)
 
-    turns = np.concatenate([Rotation.create_group("O").as_matrix(), Rotation.from_quat(rng.normal(size=(800, 4))).as_matrix()])
+    turns = np.concatenate(
+        [Rotation.create_group("O").as_matrix(), Rotation.from_quat(rng.normal(size=(800, 4))).as_matrix()]
+    )
     rivals = {}
     for hand, sentence in (
         (1, "The model matches far better when turned, so it is in another frame. Fit it into the consensus map."),
-        (-1, "The model's mirror image matches far better, so the poses have the wrong hand. Flip the map and refine again."),
+        (
+            -1,
+            "The model's mirror image matches far better, so the poses have the wrong hand. Flip the map and refine again.",
+        ),
     ):
         scores = target.scores(field, (points[:100] - middle) @ (hand * turns) + middle)
-        rivals[sentence] = max(docked_agreement((points - middle) @ (hand * turns[each]) + middle) for each in np.argsort(-scores)[:2])
+        rivals[sentence] = max(
+            docked_agreement((points - middle) @ (hand * turns[each]) + middle) for each in np.argsort(-scores)[:2]
+        )
     factors = [factor for factor in np.geomspace(0.4, 2.5, 25) if abs(factor - 1) > 0.1]
     agreement, factor = max((target.agreement((points - middle) * factor + middle), factor) for factor in factors)
     rivals[

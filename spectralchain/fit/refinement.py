@@ -15,17 +15,27 @@ from scipy.spatial.transform import Rotation
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.evidence import (
-    CONTRAST, OWN, SHIFT, TURN, Channel, Evidence, covariance_of, motion_channels, positive_part, posterior, regression, weigh_images,
+    CONTRAST,
+    OWN,
+    SHIFT,
+    TURN,
+    Channel,
+    Evidence,
+    covariance_of,
+    motion_channels,
+    positive_part,
+    posterior,
+    regression,
+    weigh_images,
 )
 from spectralchain.fit.fields import Motions, Task, assess, shapes_of
 from spectralchain.imaging.scene import Likelihood, Shapes, Views
 from spectralchain.progress import progress
 from spectralchain.settings import FitSettings
-from spectralchain.tune import T
 
 log = logging.getLogger(__name__)
 _BLOCK = 10_000
-_SMALLEST_MOVE = T('move', 0.25)  # Å, root mean square
+_SMALLEST_MOVE = 0.25  # Å, root mean square
 _GROUPS = 8  # for standard errors
 
 
@@ -56,7 +66,16 @@ class Refinement:
 
 def unrefined(count: int, beads: int) -> Refinement:
     nothing = np.zeros((count, 0))
-    return Refinement(np.ones(count), np.ones(count), np.zeros((count, 2)), np.zeros((count, 3)), nothing, nothing, np.zeros(beads), "kept")
+    return Refinement(
+        np.ones(count),
+        np.ones(count),
+        np.zeros((count, 2)),
+        np.zeros((count, 3)),
+        nothing,
+        nothing,
+        np.zeros(beads),
+        "kept",
+    )
 
 
 @dataclass(frozen=True)
@@ -109,7 +128,9 @@ def _spread(evidence: Evidence, refine_poses: bool) -> tuple[np.ndarray, np.ndar
     return block_diag(variance(CONTRAST), pose, positive_part(motion)), motion
 
 
-def _shared_noise(likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, channel: Channel, places: np.ndarray) -> float:
+def _shared_noise(
+    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, channel: Channel, places: np.ndarray
+) -> float:
     """A lower bound on the share of the images' low-resolution noise that the places (rows,) along a motion contain.
 
     Upstream programs lean on coarse detail. So latents that they drew from these images predict the coarse part of
@@ -139,7 +160,12 @@ def _matters(change: np.ndarray, radius: float, with_places: bool) -> bool:
 
 
 def refine(
-    task: Task, moves: np.ndarray, motions: Motions, given_values: np.ndarray, previous: Refinement, settings: FitSettings
+    task: Task,
+    moves: np.ndarray,
+    motions: Motions,
+    given_values: np.ndarray,
+    previous: Refinement,
+    settings: FitSettings,
 ) -> Refinement:
     """One update of every particle, or `previous`, marked as settled, if a sample shows that little would change.
 

@@ -17,7 +17,9 @@ from spectralchain.progress import progress
 from spectralchain.settings import FitSettings
 
 
-def _largest_curvature(task: Task, skeleton: Skeleton, likelihood: Likelihood, matrix: torch.Tensor, batch_size: int) -> float:
+def _largest_curvature(
+    task: Task, skeleton: Skeleton, likelihood: Likelihood, matrix: torch.Tensor, batch_size: int
+) -> float:
     """Of the mean loss of a batch, by power iteration on differences of the gradient."""
     rng = np.random.default_rng(task.seed)
     rows, nudge = sample_rows(task.training, batch_size, rng), 1e-3

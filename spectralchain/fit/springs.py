@@ -18,15 +18,16 @@ from spectralchain.chain.beads import Beads
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit.distances import add_forces, distances
 from spectralchain.parallel import Team
-from spectralchain.tune import T
 
-_REACH = T("reach", 12.0)  # Å between main beads
-_SIDE_REACH = T("sreach", 7.5)  # Å, for side chains and ligands
-_BOND = T("bond", 30.0)  # stiffness of covalent neighbours, relative to a contact at _CONTACT Å
+_REACH = 13.0  # Å between main beads
+_SIDE_REACH = 7.5  # Å, for side chains and ligands
+_FEWEST_SPRINGS = 12  # a bead with fewer, at the tip of a side chain or in a nucleotide, would swing freely
+# Stiffnesses, relative to a contact of main beads at _CONTACT Å.
 _CONTACT = 7.0
-_YIELD = T("yield", 1.0)  # Å of root-mean-square stretch at which a contact has lost half its stiffness
+_BOND, _NEAR_IN_CHAIN, _WITHIN_RESIDUE, _SIDE_CONTACT, _HELD_RIGID = 30.0, 7.0, 5.0, 0.3, 5.0
+_YIELD = 1.0  # Å of root-mean-square stretch at which a contact has lost half its stiffness
 # Each bead is also tied to its reference position, so weakly that this only pins what no spring does.
-TETHER = T("tether", 1e-3)
+TETHER = 1e-3
 _SPRINGS_AT_ONCE = 2048
 
 
@@ -46,7 +47,7 @@ class Network:
 
     def softened(self, strain: np.ndarray) -> np.ndarray:
         """(e,) stiffness under a Cauchy loss, given the terms (e, K): a contact that has stretched resists less."""
-        return self.stiffness / (1 + self.can_open * (strain**2).sum(1) / _YIELD**2) ** T("softp", 1.0)
+        return self.stiffness / (1 + self.can_open * (strain**2).sum(1) / _YIELD**2)
 
 
 def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Network:
@@ -54,8 +55,7 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Ne
     count, points = len(segment), beads.positions
     main = cKDTree(points[:count])
     backbone = [np.stack([np.arange(count - step), np.arange(step, count)], 1) for step in (1, 2, 3)]
-    # A bead with few others in reach, at the tip of a side chain or in a nucleotide, would swing freely.
-    nearest = cKDTree(points).query(points, list(range(2, min(len(points), T("near", 13)) + 1)))[1]
+    nearest = cKDTree(points).query(points, list(range(2, min(len(points), _FEWEST_SPRINGS + 1) + 1)))[1]
     pairs = np.concatenate([
         main.query_pairs(_REACH, output_type="ndarray"),
         cKDTree(points).query_pairs(_SIDE_REACH, output_type="ndarray"),
@@ -69,12 +69,12 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Ne
     first, second = beads.residue[pairs].T
     apart = np.where(segment[first] == segment[second], np.abs(first - second), count)
     both_main = pairs[:, 1] < count
-    stiffness = (_CONTACT / np.maximum(length, 4.0)) ** T("power", 2.0) * np.where(both_main, 1, T("side", 0.3))
-    stiffness *= np.where(both_main & (apart <= 4), T("local", 7.0), 1)
+    stiffness = (_CONTACT / np.maximum(length, 4.0)) ** 1.5 * np.where(both_main, 1, _SIDE_CONTACT)
+    stiffness *= np.where(both_main & (apart <= 4), _NEAR_IN_CHAIN, 1)
     bonded = (apart == 0) | (both_main & (apart == 1))
-    stiffness[bonded] = np.where(both_main, _BOND, T("own", 5.0))[bonded]
+    stiffness[bonded] = np.where(both_main, _BOND, _WITHIN_RESIDUE)[bonded]
     held = (rigid_group[first] > 0) & (rigid_group[first] == rigid_group[second]) & ~bonded
-    stiffness[held] *= 5
+    stiffness[held] *= _HELD_RIGID
     return Network(points, segment[beads.residue], pairs, stiffness, ~(bonded | held))
 
 
@@ -116,7 +116,9 @@ class Prior:
                 add_forces(points, self.network.pairs[part], (stress @ self._projector).div_(lengths).numpy(), forces)
             return energy, forces
 
-        moves = (torch.from_numpy(points) - torch.from_numpy(self.network.positions[..., None]).float()) @ self._projector.T
+        moves = (
+            torch.from_numpy(points) - torch.from_numpy(self.network.positions[..., None]).float()
+        ) @ self._projector.T
         pull = TETHER * strengths * moves
         energy, forces = 0.5 * float((pull * moves).sum()), (pull @ self._projector).numpy()
         for lane_energy, lane_forces in self.team.lanes(lane, self._parts()):

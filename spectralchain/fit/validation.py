@@ -52,7 +52,9 @@ class Validation:
 
     @property
     def motion_detected(self) -> bool:
-        return bool(self.latents_help and self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION)
+        return bool(
+            self.latents_help and self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION
+        )
 
 
 def _nested_losses(trial: Trial, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:
@@ -84,7 +86,7 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
     for trial in trials:
         task = trial.task
         rows = sample_rows(trial.unseen, max(3000, len(trial.unseen) // 5), np.random.default_rng(task.seed))
-        rows = rows[: 50_000]
+        rows = rows[:50_000]
         likelihood = Likelihood(task.scene, assess(task, shapes_of(task, trial.moves)).calibration)
         losses = _nested_losses(trial, likelihood, rows)
         gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
@@ -94,7 +96,12 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
         if channels:
             evidence = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
             variance, significance = variation(centred(evidence.without_nuisance()), ids[-1])
-        log.debug("free %s z %s fitted %s", variance.round(4), significance.round(1), principal_motions(trial.moves, 3).amplitudes)
+        log.debug(
+            "free %s z %s fitted %s",
+            variance.round(4),
+            significance.round(1),
+            principal_motions(trial.moves, 3).amplitudes,
+        )
         free.append((variance[np.argmax(significance)], significance.max()))
     gain, all_ids = np.concatenate(gains), np.concatenate(ids)
     total, total_error = mean_and_error(gain.sum(1, keepdims=True), all_ids)

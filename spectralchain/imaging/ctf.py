@@ -48,7 +48,9 @@ class Transfer:
         premultiplied = torch.from_numpy(self.treatment[rows, None] == CTF_PREMULTIPLIED)
         if not premultiplied.any():
             return spectra
-        return torch.where(premultiplied, spectra / self.physical(rows, terms).abs().clamp(min=_SMALLEST_DIVISOR), spectra)
+        return torch.where(
+            premultiplied, spectra / self.physical(rows, terms).abs().clamp(min=_SMALLEST_DIVISOR), spectra
+        )
 
 
 def transfer_of(optics: Optics) -> Transfer:

@@ -127,7 +127,9 @@ def spread(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images:
 
 
 @kernel
-def gather(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images: np.ndarray, forces: np.ndarray) -> None:
+def gather(
+    points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images: np.ndarray, forces: np.ndarray
+) -> None:
     """Fill forces (batch, p, 3) with the gradient of sum(images * spread(points))."""
     count, size = points.shape[1], images.shape[1]
     width = size + 3

@@ -14,7 +14,9 @@ from spectralchain.store.files import write_text
 log = logging.getLogger(__name__)
 
 
-def template_of(source: gemmi.Structure, kept: np.ndarray | None = None, bfactors: np.ndarray | None = None) -> gemmi.Structure:
+def template_of(
+    source: gemmi.Structure, kept: np.ndarray | None = None, bfactors: np.ndarray | None = None
+) -> gemmi.Structure:
     """The first model, without what described its crystal. `kept` and `bfactors` are (a,), in file order."""
     model = source[0].clone()
     for index, site in enumerate(model.all()):
@@ -47,7 +49,9 @@ def usable_format(template: gemmi.Structure, positions: np.ndarray, wanted: str)
         "more than 99,999 atom serial numbers": len(positions) + len(template[0]) > 99_999,
         "chain names of more than one character": any(len(chain.name) > 1 for chain in template[0]),
         "residue names of more than three characters": any(len(residue.name) > 3 for residue in residues),
-        "residue numbers outside -999 to 9999": any(not -999 <= (residue.seqid.num or 0) <= 9999 for residue in residues),
+        "residue numbers outside -999 to 9999": any(
+            not -999 <= (residue.seqid.num or 0) <= 9999 for residue in residues
+        ),
         "coordinates beyond its columns": positions.min() < -900 or positions.max() > 9900,
     }
     passed = [limit for limit, is_passed in limits.items() if is_passed]

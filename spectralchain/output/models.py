@@ -57,7 +57,9 @@ def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
     source = read_structure(stage.folder / SOURCE, stage.description["inputs"]["chains"])
     reference = reference_of(source, stage.folder / SOURCE)
     if len(reference.atoms) != len(conformations.reference.atoms):
-        raise InputError(f"{stage.folder / SOURCE}: is not the model that was fitted. Restore it, or run the fit again.")
+        raise InputError(
+            f"{stage.folder / SOURCE}: is not the model that was fitted. Restore it, or run the fit again."
+        )
     bfactors = None
     if settings.uncertainty:
         uncertainty = np.concatenate(list(stream_rows(stage.folder / RESULT, "uncertainty")))
@@ -65,8 +67,12 @@ def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
             raise InputError(f"{run}: was fitted without half-sets, so it has no uncertainty. Fit it with validation.")
         bfactors = uncertainty[reference.carrier]
     template = template_of(source, reference.is_trace if settings.ca_only else None, bfactors)
-    positions = (conformations.reference.trace if settings.ca_only else conformations.reference.atoms) + conformations.centre
-    return ModelWriter(conformations, template, settings.ca_only, "." + usable_format(template, positions, settings.format))
+    positions = (
+        conformations.reference.trace if settings.ca_only else conformations.reference.atoms
+    ) + conformations.centre
+    return ModelWriter(
+        conformations, template, settings.ca_only, "." + usable_format(template, positions, settings.format)
+    )
 
 
 def _selected_values(run: Path, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -140,7 +146,9 @@ def export_trajectory(run: Path, out: Path, settings: TrajectorySettings, export
     groups = path_groups(result, settings.along, settings.frames)
     values = embedding.basis.at(np.array([embedding.coordinates[group].mean(0) for group in groups]), Team())
     writer.write(out / "mean", [result.values[result.sound_rows].mean(0, dtype=float)])
-    trajectory = writer.write(out / (f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"), values)
+    trajectory = writer.write(
+        out / (f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"), values
+    )
     script = write_trajectory_script(trajectory, stage.description["inputs"]["map"])
     log.info("To see the motion, open %s in ChimeraX.", script)
     return script

@@ -10,7 +10,13 @@ import numpy as np
 from spectralchain.readers.cryosparc import joined_fields
 from spectralchain.readers.particles import is_cryosparc
 from spectralchain.readers.relion import (
-    ANGLES, PIXEL_SHIFTS, SHIFTS, euler_from_rotations, particle_table, star_blocks, stated_pixel_size,
+    ANGLES,
+    PIXEL_SHIFTS,
+    SHIFTS,
+    euler_from_rotations,
+    particle_table,
+    star_blocks,
+    stated_pixel_size,
 )
 from spectralchain.readers.star import Table, read_star, split_row, star_text, table_text
 from spectralchain.records import Particles
@@ -57,7 +63,10 @@ def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray,
         stated = stated_pixel_size(tables)
         new.update(zip(PIXEL_SHIFTS, shifts.T / np.where(stated > 0, stated, particles.pixel_size)))
     changed = replace(table, columns=table.columns + [name for name in new if name not in table], rows=[])
-    places, added = [changed.columns.index(name) if name not in table else table.place(name) for name in new], len(changed.columns) - len(table.columns)
+    places, added = (
+        [changed.columns.index(name) if name not in table else table.place(name) for name in new],
+        len(changed.columns) - len(table.columns),
+    )
     for line, numbers in zip(table.rows, np.stack(list(new.values()), 1)):
         words = split_row(line) + [""] * added
         for place, number in zip(places, numbers.tolist()):
@@ -66,7 +75,9 @@ def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray,
     _write_tables(path, tables, table, changed)
 
 
-def write_particle_table(folder: Path, result: FitResult, half: np.ndarray, contrast: np.ndarray, typical: np.ndarray) -> None:
+def write_particle_table(
+    folder: Path, result: FitResult, half: np.ndarray, contrast: np.ndarray, typical: np.ndarray
+) -> None:
     excluded = np.isnan(result.values[:, 0])
     status = np.select([excluded, result.junk, ~typical], ["excluded", "junk", "outlier"], "good")
     along = result.places[:, 0] if result.places.size else np.zeros(len(half))

@@ -9,7 +9,6 @@ from spectralchain.settings import TrajectorySettings
 from spectralchain.store.results import FitResult
 
 
-
 def coordinate_along(result: FitResult, eigenvector: int) -> np.ndarray:
     """(n,) each particle's place along an eigenvector, or along the main motion for 0."""
     if not eigenvector:
@@ -42,4 +41,6 @@ def path_groups(result: FitResult, eigenvector: int, frames: int) -> list[np.nda
 
 def path_values(result: FitResult, eigenvector: int) -> np.ndarray:
     """(frames, K) eigenvector values for previews."""
-    return np.array([result.values[group].mean(0) for group in path_groups(result, eigenvector, TrajectorySettings().frames)])
+    return np.array(
+        [result.values[group].mean(0) for group in path_groups(result, eigenvector, TrajectorySettings().frames)]
+    )

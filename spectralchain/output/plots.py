@@ -77,15 +77,21 @@ def usual_choices(count: int) -> list[tuple[int, ...]]:
 def draw_motion(figure: Figure, result: FitResult) -> None:
     names = list(dict.fromkeys(result.chain_name))
     numbered = len(names) == 1 and np.all(np.diff(result.number) >= 0)
-    axes = _axes(figure, "Motion per residue", "Residue" if numbered else "Residues, chain by chain", "Å, root mean square")
+    axes = _axes(
+        figure, "Motion per residue", "Residue" if numbered else "Residues, chain by chain", "Å, root mean square"
+    )
     gaps = np.flatnonzero(np.diff(result.segment)) + 1
     x = result.number if numbered else np.arange(len(result.number))
     for values, colour, label in ((result.motion, BLUE, "motion"), (result.uncertainty, ORANGE, "uncertainty")):
         if np.isfinite(values).any():
-            axes.plot(np.insert(x.astype(float), gaps, np.nan), np.insert(values, gaps, np.nan), color=colour, label=label)
+            axes.plot(
+                np.insert(x.astype(float), gaps, np.nan), np.insert(values, gaps, np.nan), color=colour, label=label
+            )
     if not numbered:
         shown = names[:: -(-len(names) // 30)]
-        axes.set_xticks([np.argmax(result.chain_name == name) for name in shown], [name.replace("$", r"\$") for name in shown])
+        axes.set_xticks(
+            [np.argmax(result.chain_name == name) for name in shown], [name.replace("$", r"\$") for name in shown]
+        )
     axes.set_ylim(0, max(0.5, axes.get_ylim()[1]))
     axes.legend(loc="upper left")
 
@@ -96,14 +102,22 @@ def draw_support(figure: Figure, table: Sequence[dict[str, Any]]) -> None:
     top, bottom = figure.add_subplot(2, 1, 1), figure.add_subplot(2, 1, 2)
     index, colours = [row["eigenvector"] for row in table], [BLUE if row["kept"] else GREY for row in table]
     top.bar(index, [row["agreement"] or 0 for row in table], color=colours)
-    top.set(title="Support for each eigenvector (grey: dropped)", ylabel="Agreement", ylim=(None, 1), xticks=index, xticklabels=[])
+    top.set(
+        title="Support for each eigenvector (grey: dropped)",
+        ylabel="Agreement",
+        ylim=(None, 1),
+        xticks=index,
+        xticklabels=[],
+    )
     bottom.bar(index, [row["gain"] for row in table], yerr=[row["gain_error"] for row in table], color=colours)
     bottom.set_yscale("symlog", linthresh=0.01)
     bottom.set(xlabel="Eigenvector", ylabel="Gain, nats per image", xticks=index)
 
 
 def draw_examples(figure: Figure, result: FitResult) -> None:
-    axes = _axes(figure, "Particles along the main motion, filtered as the fit sees them", "Row of the particle file", "")
+    axes = _axes(
+        figure, "Particles along the main motion, filtered as the fit sees them", "Row of the particle file", ""
+    )
     kinds, count, size, _ = result.examples.shape
     limits = np.abs(result.examples[[0, 2, 2]]).max((1, 2, 3), keepdims=True).clip(1e-30)
     tiles = np.pad((result.examples / limits)[:, :, ::-1], ((0, 0), (0, 0), (1, 1), (1, 1)), constant_values=1)

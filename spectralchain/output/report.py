@@ -56,7 +56,12 @@ def write_report(run: Path, out: Path | None) -> Path:
         for name, picture in {**embedding_plots(read_spectrum(run, "fit")), **fit_plots(run)}.items()
     }
     support = [
-        (row["eigenvector"], row["agreement"], f"{row['gain']:.4f} ± {row['gain_error']:.4f}", "yes" if row["kept"] else "no")
+        (
+            row["eigenvector"],
+            row["agreement"],
+            f"{row['gain']:.4f} ± {row['gain_error']:.4f}",
+            "yes" if row["kept"] else "no",
+        )
         for row in summary["eigenvector_table"]
     ]
     inputs = {name: value for name, value in description["inputs"].items() if value and name != "particles_digest"}

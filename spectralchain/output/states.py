@@ -47,7 +47,9 @@ def export_states(
     """`particles` is the fitted particle file, if it has moved since the fit."""
     result, inputs = read_result(run), finished(run, "fit").description["inputs"]
     if not result.places.size:
-        raise InputError(f"{run}: the fit found no motion, so there is only one state. Use {run / 'results'}'s mean structure.")
+        raise InputError(
+            f"{run}: the fit found no motion, so there is only one state. Use {run / 'results'}'s mean structure."
+        )
     source = particles or Path(inputs["particles"])
     if not source.is_file() or digest_of(source) != inputs["particles_digest"]:
         raise InputError(f"{source}: is missing, or has changed since the fit. Give the fitted file with --particles.")

@@ -20,7 +20,9 @@ def summary_lines(figures: dict[str, Any]) -> list[str]:
     if figures["mean_uncertainty"] is not None:
         lines.append(f"Their uncertainty is {figures['mean_uncertainty']:.2f} Å on average.")
     if table := figures["eigenvector_table"]:
-        lines.append(f"{sum(row['kept'] for row in table)} of {len(table)} eigenvectors were kept, besides the constant.")
+        lines.append(
+            f"{sum(row['kept'] for row in table)} of {len(table)} eigenvectors were kept, besides the constant."
+        )
         lines.append(_LATENTS[figures["latents_refinement"]])
         lines.append(
             f"Poses changed by {figures['rotation_change_degrees']:.2f}° and {figures['shift_change']:.2f} Å on average. "

@@ -60,7 +60,7 @@ def joined_fields(path: Path, everything: bool = False) -> tuple[dict[str, np.nd
             return {**{name: column[rows] for name, column in other.items()}, **fields}, [candidate]
         if rows.max() >= 0:
             shortfall = f"{candidate} lacks {(rows < 0).sum()} of its {len(rows)} uids"
-    if shortfall and lacking:
+    if shortfall and not everything:
         raise InputError(f"{path}: the passthrough file {shortfall}. Put the same job's passthrough file beside it.")
     return fields, []
 
@@ -148,8 +148,8 @@ def latent_fields(fields: dict[str, np.ndarray]) -> list[str]:
 
 
 def read_cryosparc_latents(path: Path) -> Latents:
-    fields = load_fields(path)
-    names = latent_fields(fields)
+    fields, _ = joined_fields(path, everything=True)
+    names = latent_fields(load_fields(path))
     if not names:
         raise InputError(
             f"{path}: has no components_mode_K/value fields, so it holds no latents. "
@@ -157,4 +157,9 @@ def read_cryosparc_latents(path: Path) -> Latents:
         )
     if len(np.unique(fields["uid"])) < len(fields["uid"]):
         raise InputError(f"{path}: a uid appears twice, so latents cannot be matched to particles. Remove duplicates.")
-    return Latents(path, np.stack([fields[name] for name in names], 1), uid=fields["uid"])
+    images = None
+    if "blob/path" in fields and "blob/idx" in fields:
+        images = list(zip(map(os.fsdecode, fields["blob/path"]), fields["blob/idx"].tolist()))
+    values = np.stack([fields[name] for name in names], 1)
+    values[~np.isfinite(values).all(1)] = np.nan
+    return Latents(path, values, uid=fields["uid"], images=images)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -158,12 +159,9 @@ def _with_rows(latents: Latents, content: Any, source: Path) -> Latents:
 def in_particle_order(latents: Latents, particles: Particles) -> np.ndarray:
     """(particles, dimension), with NaN rows for particles that have no latents."""
     count, held = len(particles), len(latents.values)
-    if latents.uid is not None:
-        if particles.uid is None:
-            raise InputError(
-                f"{latents.path} identifies particles by uid, but {particles.path} has no uids. "
-                "Give the particles as a .cs file, or the particle of each row with --ind."
-            )
+    if latents.uid is not None and particles.uid is None:
+        source = _rows_by_image(latents, particles)
+    elif latents.uid is not None and particles.uid is not None:
         source = match_uids(particles.uid, latents.uid)
         if source.max() < 0:
             raise InputError(
@@ -188,6 +186,24 @@ def in_particle_order(latents: Latents, particles: Particles) -> np.ndarray:
             "Give files from the same particles or, if the latents are of a subset, its selection with --ind."
         )
     return np.where(source[:, None] >= 0, latents.values[source], np.nan)
+
+
+def _rows_by_image(latents: Latents, particles: Particles) -> np.ndarray:
+    """Match cryoSPARC's rows to particles that have no uids, by the stack's name and the place in it."""
+
+    @lru_cache(maxsize=None)
+    def plain(name: str) -> str:
+        return re.sub(r"^\d{15,}_", "", Path(name.lstrip(">")).stem)  # cryoSPARC puts a uid before imported names
+
+    rows = {(plain(name), image): row for row, (name, image) in enumerate(latents.images or [])}
+    names = [plain(name) for name in particles.stacks]
+    source = np.array([rows.get((names[stack], image), -1) for stack, image in zip(particles.stack, particles.image)])
+    if len(rows) < len(latents.values) or len(set(names)) < len(names) or source.max() < 0:
+        raise InputError(
+            f"{latents.path} identifies particles by uid, but {particles.path} has no uids, and their images' names "
+            "do not match one to one. Give the particles as a .cs file, or the particle of each row with --ind."
+        )
+    return source
 
 
 def _ends_like_its_gaps(values: np.ndarray, count: int) -> bool:

@@ -127,7 +127,9 @@ def reference_of(structure: gemmi.Structure, path: Path) -> Reference:
                 )
             scatters = not (repeated or atom.is_hydrogen() or residue.name in _WATER)
             seen.add((index, name))
-            is_trace = not repeated and unit_of[index] < len(polymer) and name == ("C1'" if residues[index].nucleic else "CA")
+            is_trace = (
+                not repeated and unit_of[index] < len(polymer) and name == ("C1'" if residues[index].nucleic else "CA")
+            )
             sites.append((atom.pos.tolist(), name, unit_of[index], is_trace, atom.element.atomic_number * scatters))
     atoms, atom_name, unit, on_trace, electrons = (np.array(column) for column in zip(*sites))
     if not np.isfinite(atoms).all():

@@ -137,7 +137,9 @@ def star_blocks(particles: Particles) -> dict[str, dict[str, np.ndarray]]:
     # RELION takes a file named .mrc for a volume unless it is told otherwise.
     stacks = [name if name.endswith(".mrcs") else f"{name}:mrcs" for name in particles.stacks]
     own = {
-        "rlnImageName": np.array([f"{image + 1:06d}@{stacks[stack]}" for image, stack in zip(particles.image, particles.stack)]),
+        "rlnImageName": np.array(
+            [f"{image + 1:06d}@{stacks[stack]}" for image, stack in zip(particles.image, particles.stack)]
+        ),
         "rlnOpticsGroup": group.ravel() + 1,
         **dict(zip(ANGLES, euler_from_rotations(particles.rotations).T)),
         **dict(zip(SHIFTS, particles.shifts.T)),

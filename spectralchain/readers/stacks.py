@@ -49,7 +49,9 @@ def _header(path: Path) -> np.recarray:
             with mrcfile.open(path, permissive=True, header_only=True) as mrc:
                 return mrc.header
     except (OSError, ValueError, EOFError, MemoryError) as error:
-        raise InputError(f"{path}: cannot be read as an MRC file ({error}). Check the path, or copy it again.") from error
+        raise InputError(
+            f"{path}: cannot be read as an MRC file ({error}). Check the path, or copy it again."
+        ) from error
 
 
 def open_stack(path: Path) -> Stack:

@@ -100,8 +100,13 @@ def _number_or_nan(word: str) -> float:
 
 
 def read_star(path: Path) -> list[Table]:
+    return parse_star(read_text(path), path)
+
+
+def parse_star(text: str, path: Path) -> list[Table]:
+    """`path` names the text's source in messages."""
     tables: list[Table] = []
-    for number, raw in enumerate(read_text(path).split("\n"), 1):
+    for number, raw in enumerate(text.split("\n"), 1):
         line = raw.strip()
         if not line or line[0] == "#":
             continue

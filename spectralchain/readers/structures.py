@@ -52,7 +52,9 @@ def _check_pdb_columns(path: Path, text: str) -> None:
 def _keep_chains(path: Path, structure: gemmi.Structure, wanted: set[str]) -> None:
     present = list(dict.fromkeys(chain.name for chain in structure[0]))
     if unknown := sorted(wanted - set(present)):
-        raise InputError(f"{path}: has no chain {', '.join(unknown)}. Choose among: {', '.join(present) or '(unnamed)'}.")
+        raise InputError(
+            f"{path}: has no chain {', '.join(unknown)}. Choose among: {', '.join(present) or '(unnamed)'}."
+        )
     for model in structure:
         for index in reversed(range(len(model))):
             if model[index].name not in wanted:

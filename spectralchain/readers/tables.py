@@ -60,7 +60,9 @@ def _separator(lines: list[str], path: Path) -> str:
 def _cells(line: str, separator: str) -> list[str]:
     if separator == _BLANKS:
         return [cell.strip("\"'") for cell in line.split()]
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    cells = (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    )
     return [cell.strip().strip("'") for cell in cells]
 
 

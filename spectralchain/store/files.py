@@ -56,7 +56,9 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: is missing or damaged ({error}). Restore it, or run again in a new folder.") from error
+        raise InputError(
+            f"{path}: is missing or damaged ({error}). Restore it, or run again in a new folder."
+        ) from error
     return content
 
 
@@ -103,7 +105,9 @@ def stream_rows(path: Path, name: str) -> Iterator[np.ndarray]:
             while block := stream.read(256 * int(np.prod(shape[1:])) * kind.itemsize):
                 yield np.frombuffer(block, kind).reshape(-1, *shape[1:])
     except (OSError, KeyError, ValueError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: is missing or damaged ({error}). Restore it, or run again in a new folder.") from error
+        raise InputError(
+            f"{path}: is missing or damaged ({error}). Restore it, or run again in a new folder."
+        ) from error
 
 
 def digest_of(*parts: Any) -> str:

@@ -114,7 +114,9 @@ def claimed(run: Path) -> Iterator[None]:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise InputError(f"{run}: another run is writing to it. Wait for that, or give another --out.") from None
+                raise InputError(
+                    f"{run}: another run is writing to it. Wait for that, or give another --out."
+                ) from None
             except OSError:
                 log.warning("%s: this file system has no locks. Take care not to start two runs in the folder.", run)
             if not (run / MARKER).exists():
@@ -128,9 +130,18 @@ def claimed(run: Path) -> Iterator[None]:
 def bind_particles(run: Path, path: Path, digest: str, stacks: list[str]) -> None:
     """Tie the folder to a data set. An edited, moved or re-refined particle file is the same data set; another is not."""
     marker = check_format(run)
-    new = {"path": str(path.resolve()), "digest": digest, "stacks": sorted(str(Path(name).resolve()) for name in stacks)}
+    new = {
+        "path": str(path.resolve()),
+        "digest": digest,
+        "stacks": sorted(str(Path(name).resolve()) for name in stacks),
+    }
     old = marker.get("particles", new)
     has_work = any(Stage(run, name).description for name in ("embedding", "fit"))
-    if has_work and old["path"] != new["path"] and old["digest"] != digest and not set(old["stacks"]) & set(new["stacks"]):
+    if (
+        has_work
+        and old["path"] != new["path"]
+        and old["digest"] != digest
+        and not set(old["stacks"]) & set(new["stacks"])
+    ):
         raise InputError(f"{run}: holds another run, of the particles in {old['path']}. Give a new folder as --out.")
     write_json(run / MARKER, {**marker, "particles": new})

@@ -15,7 +15,14 @@ from spectralchain.readers.latents import in_particle_order, read_latents
 from spectralchain.readers.particles import read_particles
 from spectralchain.records import Particles
 from spectralchain.settings import (
-    ComputeSettings, EmbedSettings, FitSettings, ImageSettings, ModelSettings, ParticleSettings, SeedSettings, pick,
+    ComputeSettings,
+    EmbedSettings,
+    FitSettings,
+    ImageSettings,
+    ModelSettings,
+    ParticleSettings,
+    SeedSettings,
+    pick,
 )
 from spectralchain.store.folder import finished
 from spectralchain.workflow.embed_stage import embed_given, embed_own
@@ -30,11 +37,20 @@ def _job(out: Path, values: dict[str, Any]) -> AbstractContextManager[Job]:
 
 def _latents(path: Path | None, selection: Path | None, particles: Particles) -> np.ndarray | None:
     if path is None and selection is not None:
-        raise InputError(f"{selection}: a selection says which particles the latents belong to. Give --latents as well.")
+        raise InputError(
+            f"{selection}: a selection says which particles the latents belong to. Give --latents as well."
+        )
     return None if path is None else in_particle_order(read_latents(path, selection), particles)
 
 
-def _embed(job: Job, particles: Particles, latents: np.ndarray | None, source: Path | None, model_run: Path, values: dict[str, Any]) -> None:
+def _embed(
+    job: Job,
+    particles: Particles,
+    latents: np.ndarray | None,
+    source: Path | None,
+    model_run: Path,
+    values: dict[str, Any],
+) -> None:
     settings = pick(EmbedSettings, values)
     if latents is not None and source is not None:
         embed_given(job, latents, source, settings)
@@ -42,7 +58,9 @@ def _embed(job: Job, particles: Particles, latents: np.ndarray | None, source: P
         embed_own(job, finished(model_run, "model"), particles, settings, pick(ImageSettings, values))
 
 
-def _fit(job: Job, particles: Particles, model_run: Path, embedding_run: Path, values: dict[str, Any], plotter: Plotter) -> None:
+def _fit(
+    job: Job, particles: Particles, model_run: Path, embedding_run: Path, values: dict[str, Any], plotter: Plotter
+) -> None:
     model, embedding = finished(model_run, "model"), finished(embedding_run, "embedding")
     make_fit(job, model, embedding, particles, pick(FitSettings, values), pick(ImageSettings, values))
     job.shared.clear()
@@ -56,7 +74,12 @@ def model_command(model: Path, map_path: Path | None, out: Path, values: dict[st
 
 
 def embed_command(
-    particles_path: Path, latents_path: Path | None, selection: Path | None, model_run: Path | None, out: Path, values: dict[str, Any]
+    particles_path: Path,
+    latents_path: Path | None,
+    selection: Path | None,
+    model_run: Path | None,
+    out: Path,
+    values: dict[str, Any],
 ) -> None:
     particles = read_particles(particles_path, pick(ParticleSettings, values), need_images=latents_path is None)
     latents = _latents(latents_path, selection, particles)
@@ -67,7 +90,9 @@ def embed_command(
         _embed(job, particles, latents, latents_path, model_run or out, values)
 
 
-def fit_command(particles_path: Path, model_run: Path | None, embedding_run: Path | None, out: Path, values: dict[str, Any]) -> None:
+def fit_command(
+    particles_path: Path, model_run: Path | None, embedding_run: Path | None, out: Path, values: dict[str, Any]
+) -> None:
     finished(model_run or out, "model"), finished(embedding_run or out, "embedding")
     particles = read_particles(particles_path, pick(ParticleSettings, values))
     with plotter_for(out) as plotter, _job(out, values) as job:
@@ -76,7 +101,14 @@ def fit_command(particles_path: Path, model_run: Path | None, embedding_run: Pat
 
 
 def run_command(
-    model: Path, map_path: Path | None, particles_path: Path, latents_path: Path | None, selection: Path | None, out: Path, values: dict[str, Any], plotter: Plotter
+    model: Path,
+    map_path: Path | None,
+    particles_path: Path,
+    latents_path: Path | None,
+    selection: Path | None,
+    out: Path,
+    values: dict[str, Any],
+    plotter: Plotter,
 ) -> None:
     for group in (EmbedSettings, ImageSettings, FitSettings):
         pick(group, values)  # refuses a bad value now rather than after some stages

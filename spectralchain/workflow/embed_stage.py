@@ -38,7 +38,9 @@ def _embed_into(folder: Path, job: Job, latents: np.ndarray, settings: EmbedSett
         "warnings": [],
     }
     if embedding.parts > 1:
-        figures["warnings"].append(f"The graph fell into {embedding.parts} parts, which were joined where they come closest.")
+        figures["warnings"].append(
+            f"The graph fell into {embedding.parts} parts, which were joined where they come closest."
+        )
     if count == 1:
         figures["warnings"].append("The latents do not vary, so only a mean structure can be fitted.")
     log.info(
@@ -65,7 +67,9 @@ def embed_given(job: Job, latents: np.ndarray, source: Path, settings: EmbedSett
     job.stage("embedding", digest_of(latents, {**asdict(settings), "own_embedding": ""}, job.seed), work)
 
 
-def embed_own(job: Job, model: Stage, particles: Particles, settings: EmbedSettings, image_settings: ImageSettings) -> None:
+def embed_own(
+    job: Job, model: Stage, particles: Particles, settings: EmbedSettings, image_settings: ImageSettings
+) -> None:
     all_settings = {**asdict(settings), **asdict(image_settings), "seed": job.seed}
 
     def work(folder: Path) -> dict[str, Any]:

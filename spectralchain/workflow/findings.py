@@ -39,7 +39,10 @@ def _verdict(validation: Validation, halves: bool, foreign: bool) -> str:
 def _warnings(outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult) -> list[str]:
     rows = sample_rows(result.sound_rows, 20_000, np.random.default_rng(0))
     causes = confounds(
-        given_values[rows], particles.rotations[rows], particles.optics.defocus[rows].mean(1), outcome.refinement.contrast[rows]
+        given_values[rows],
+        particles.rotations[rows],
+        particles.optics.defocus[rows].mean(1),
+        outcome.refinement.contrast[rows],
     )
     warnings = [
         f"The embedding follows {cause}, which explains {share:.0%} of a leading eigenvector. "
@@ -53,7 +56,9 @@ def _warnings(outcome: Outcome, given_values: np.ndarray, particles: Particles, 
             "and that any selection is given with --ind, or leave --latents out."
         )
     if result.junk.mean() > 0.25:
-        warnings.append(f"{result.junk.mean():.0%} of the images do not show the model. Check the particles and their poses.")
+        warnings.append(
+            f"{result.junk.mean():.0%} of the images do not show the model. Check the particles and their poses."
+        )
     return warnings
 
 
@@ -61,7 +66,9 @@ def _rounded(value: float, digits: int = 3) -> float | None:
     return round(float(value), digits) if np.isfinite(value) else None
 
 
-def figures_of(outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult, halves: bool) -> dict[str, Any]:
+def figures_of(
+    outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult, halves: bool
+) -> dict[str, Any]:
     """What summary.json says of a fit."""
     refinement, validation, rows = outcome.refinement, outcome.validation, result.sound_rows
     figures: dict[str, Any] = {

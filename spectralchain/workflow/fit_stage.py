@@ -28,7 +28,15 @@ from spectralchain.records import Particles
 from spectralchain.settings import FitSettings, ImageSettings
 from spectralchain.store.files import digest_of, load_record, save_record
 from spectralchain.store.folder import Stage
-from spectralchain.store.results import CONFORMATIONS, SOURCE, GIVEN_SPECTRUM, EMBEDDING, REFINED_POSES, RESULT, FitResult
+from spectralchain.store.results import (
+    CONFORMATIONS,
+    SOURCE,
+    GIVEN_SPECTRUM,
+    EMBEDDING,
+    REFINED_POSES,
+    RESULT,
+    FitResult,
+)
 from spectralchain.workflow.findings import figures_of
 from spectralchain.workflow.job import FolderJournal, Job, particles_digest
 from spectralchain.workflow.setup import Setup, set_up
@@ -39,7 +47,9 @@ _EXAMPLES = 6
 
 def _examples(task: Task, skeleton: Skeleton, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(3, rows, size, size): observed images, and the reference's and the fit's, all whitened as the fit sees them."""
-    fitted, unmoved = (chain_shapes(task, skeleton, torch.from_numpy(each)) for each in (coefficients, 0 * coefficients))
+    fitted, unmoved = (
+        chain_shapes(task, skeleton, torch.from_numpy(each)) for each in (coefficients, 0 * coefficients)
+    )
     likelihood = Likelihood(task.scene, assess(task, fitted).calibration)
     band = likelihood.band
     # The observed images are shown through the model's own envelope, without which they are noise to the eye.
@@ -48,7 +58,9 @@ def _examples(task: Task, skeleton: Skeleton, coefficients: np.ndarray, rows: np
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         observed, transfer = likelihood.whitened(batch)
         models = [task.scene.project(shapes(batch), batch, band) * transfer for shapes in (unmoved, fitted)]
-        spectra = torch.stack([observed, *models], 1) * transfer.sign()[:, None] * task.scene.on_device(envelope[band.shell])
+        spectra = (
+            torch.stack([observed, *models], 1) * transfer.sign()[:, None] * task.scene.on_device(envelope[band.shell])
+        )
         return [images_of(spectra.cpu(), band, max(64, band.grid))]
 
     return task.scene.images.for_each(work, rows, likelihood.floats_each)[0].swapaxes(0, 1)
@@ -66,7 +78,9 @@ def _result(setup: Setup, task: Task, skeleton: Skeleton, outcome: Outcome, conf
     places = values @ principal_motions(moves, 4).loadings
     along = sound[np.argsort(places[sound, 0])] if places.size else sound
     example_rows = along[np.linspace(0.03 * len(along), 0.97 * len(along), _EXAMPLES).astype(int)]
-    final = replace(task, values=values, scene=replace(task.scene, views=outcome.refinement.applied_to(task.scene.views)))
+    final = replace(
+        task, values=values, scene=replace(task.scene, views=outcome.refinement.applied_to(task.scene.views))
+    )
     return FitResult(
         values=values,
         preview=preview.astype(np.float32),
@@ -84,7 +98,12 @@ def _result(setup: Setup, task: Task, skeleton: Skeleton, outcome: Outcome, conf
 
 
 def make_fit(
-    job: Job, model: Stage, embedding_stage: Stage, particles: Particles, settings: FitSettings, image_settings: ImageSettings
+    job: Job,
+    model: Stage,
+    embedding_stage: Stage,
+    particles: Particles,
+    settings: FitSettings,
+    image_settings: ImageSettings,
 ) -> None:
     all_settings = {**asdict(settings), **asdict(image_settings), "seed": job.seed}
 
@@ -99,7 +118,9 @@ def make_fit(
         setup = set_up(job, model, particles, embedding.typical, included, image_settings, settings.optimiser == "sgd")
         conformations = Conformations(setup.model.reference, setup.model.anchors, setup.model.centre, np.zeros(0))
         chain, task = conformations.chain, setup.task(embedding.values, embedding.typical, job.seed)
-        allowed = allowed_coefficients(chain, setup.model.limits, embedding_stage.description["settings"]["eigenvectors"])
+        allowed = allowed_coefficients(
+            chain, setup.model.limits, embedding_stage.description["settings"]["eigenvectors"]
+        )
         skeleton = Skeleton(chain, load(chain, setup.beads.residue, setup.beads.positions), allowed)
         journal = FolderJournal(folder, job.team)
         outcome = fit(task, skeleton, embedding, setup.split, settings, journal)
@@ -128,7 +149,12 @@ def make_fit(
             "particles": str(particles.path.resolve()),
             "particles_digest": digest_of(particles.path),
         }
-        return {"inputs": inputs, "made_from": job.sources(model, embedding_stage), "settings": all_settings, "figures": figures}
+        return {
+            "inputs": inputs,
+            "made_from": job.sources(model, embedding_stage),
+            "settings": all_settings,
+            "figures": figures,
+        }
 
     sources = [stage.description["digest"] for stage in (model, embedding_stage)]
     job.stage("fit", digest_of(sources, particles_digest(particles), all_settings), work)

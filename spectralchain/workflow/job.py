@@ -44,13 +44,17 @@ class Job:
         return {each.name: each.description["digest"] for each in stages if each.run.resolve() == self.run.resolve()}
 
     def bind(self, particles: Particles) -> None:
-        self.team.by_leader(lambda: bind_particles(self.run, particles.path, digest_of(particles.path), particles.stacks))
+        self.team.by_leader(
+            lambda: bind_particles(self.run, particles.path, digest_of(particles.path), particles.stacks)
+        )
 
 
 def particles_digest(particles: Particles) -> str:
     """Of the rows as they were understood, and of the stacks by size and date: reading those would take too long."""
     stacks = [(status.st_size, status.st_mtime_ns) for status in (Path(name).stat() for name in particles.stacks)]
-    return digest_of(particles.path, *particles.companions, particles.pixel_size, *vars(particles.optics).values(), stacks)
+    return digest_of(
+        particles.path, *particles.companions, particles.pixel_size, *vars(particles.optics).values(), stacks
+    )
 
 
 @contextmanager
@@ -74,7 +78,9 @@ class FolderJournal(Journal):
         super().__init__()
         self._folder, self._team = folder, team
         if team.leads:
-            self.losses = {(each.phase, each.step): (each.training, each.held_out) for each in read_loss_file(folder / LOSSES)}
+            self.losses = {
+                (each.phase, each.step): (each.training, each.held_out) for each in read_loss_file(folder / LOSSES)
+            }
 
     def _path(self, name: str) -> Path:
         return self._folder / "checkpoints" / f"{name.replace(' ', '-')}.npz"
@@ -92,4 +98,6 @@ class FolderJournal(Journal):
     def note(self, phase: str, step: int, training_loss: float, held_out_loss: float) -> None:
         super().note(phase, step, training_loss, held_out_loss)
         rows = [f"{phase},{step},{first:.6f},{second:.6f}\n" for (phase, step), (first, second) in self.losses.items()]
-        self._team.by_leader(lambda: write_text(self._folder / LOSSES, "phase,round,training,held_out\n" + "".join(rows)))
+        self._team.by_leader(
+            lambda: write_text(self._folder / LOSSES, "phase,round,training,held_out\n" + "".join(rows))
+        )

@@ -52,7 +52,9 @@ class Setup:
         return Task(self.scene, self.network, values, rows[0], rows[1], seed)
 
 
-def divide(image_ids: np.ndarray, own_half: np.ndarray | None, usable: np.ndarray, seed: int) -> tuple[Split, np.ndarray]:
+def divide(
+    image_ids: np.ndarray, own_half: np.ndarray | None, usable: np.ndarray, seed: int
+) -> tuple[Split, np.ndarray]:
     """Half-sets, the refinement's own if they are usable, and (n,) which rows are held out, evenly from both."""
     rng = np.random.default_rng(seed)
     half_of_image = rng.permutation(image_ids.max() + 1) % 2
@@ -78,12 +80,20 @@ def _placement_checks(placement: Placement, middle: np.ndarray, centre: np.ndarr
         where = "centred on zero" if np.linalg.norm(middle + centre) < length / 4 else "outside the map's frame"
         checks.append(f"The model was {where}. It has been moved into the map, and the results follow it there.")
     checks.append(f"Placing the model moved it by {moved:.1f} Å and {turned:.1f}°.")
-    checks.append(f"It correlates by {placement.agreement:.2f} with the images' direction-dependent low-resolution signal.")
+    checks.append(
+        f"It correlates by {placement.agreement:.2f} with the images' direction-dependent low-resolution signal."
+    )
     return checks
 
 
 def set_up(
-    job: Job, stage: Stage, particles: Particles, usable: np.ndarray, included: np.ndarray, settings: ImageSettings, keep_frame: bool = False
+    job: Job,
+    stage: Stage,
+    particles: Particles,
+    usable: np.ndarray,
+    included: np.ndarray,
+    settings: ImageSettings,
+    keep_frame: bool = False,
 ) -> Setup:
     """For the model in `stage`. Images are loaded where `included` (n,) is set, and fitted where `usable` is.
 
@@ -91,8 +101,12 @@ def set_up(
     """
     model, image_ids = load_record(stage.folder / MODEL, Model), particles.image_ids()
     if len(np.unique(image_ids[usable])) < max(FEWEST_PARTICLES, 2 * job.team.size):
-        raise InputError(f"{particles.path}: only {usable.sum()} particles have usable latents. Give at least {FEWEST_PARTICLES}.")
-    centre = model.centre if np.isfinite(model.centre).all() else np.full(3, particles.box[0] // 2 * particles.pixel_size[0])
+        raise InputError(
+            f"{particles.path}: only {usable.sum()} particles have usable latents. Give at least {FEWEST_PARTICLES}."
+        )
+    centre = (
+        model.centre if np.isfinite(model.centre).all() else np.full(3, particles.box[0] // 2 * particles.pixel_size[0])
+    )
     reference = _moved(model.reference, np.eye(3), -centre)
     beads = beads_of(reference)
     natural = _ATOMS_RESOLUTION if len(beads.weights) > len(reference.trace) else _TRACE_RESOLUTION
@@ -105,7 +119,9 @@ def set_up(
     images = job.shared[key]
     split, held_out = divide(image_ids, particles.half, usable, job.seed)
     copies = np.bincount(image_ids, included)[image_ids].clip(1)
-    views = Views(particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(particles)), 1 / copies)
+    views = Views(
+        particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(particles)), 1 / copies
+    )
 
     rows = sample_rows(np.flatnonzero(usable), 4000, np.random.default_rng(job.seed))
     sign = {"auto": 0, "bright": 1, "dark": -1}[settings.contrast]
@@ -114,9 +130,14 @@ def set_up(
     if keep_frame and np.linalg.norm(middle) < band.length / 4:
         placement = replace(placement, rotation=np.eye(3), shift=np.zeros(3))
     sizes = ", ".join(f"{size:g}" for size in np.unique(particles.pixel_size.round(4))[:6])
-    checks = [f"{included.sum():,} particles at {sizes} Å per pixel, used to {band.resolution:.1f} Å.", *particles.notes]
+    checks = [
+        f"{included.sum():,} particles at {sizes} Å per pixel, used to {band.resolution:.1f} Å.",
+        *particles.notes,
+    ]
     if copies.max() > 1:
-        checks.append(f"An image has up to {copies.max():g} rows, as after symmetry expansion. Its rows share its weight.")
+        checks.append(
+            f"An image has up to {copies.max():g} rows, as after symmetry expansion. Its rows share its weight."
+        )
     checks += _placement_checks(placement, middle, centre, band.length)
     if placement.fault and settings.match_check:
         raise InputError(
@@ -129,6 +150,10 @@ def set_up(
         log.info(check)
     reference = _moved(reference, placement.rotation, placement.shift)
     beads = replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift)
-    scene = Scene(images, replace(views, contrast=views.contrast * placement.sign), torch.from_numpy(beads.weights).float())
+    scene = Scene(
+        images, replace(views, contrast=views.contrast * placement.sign), torch.from_numpy(beads.weights).float()
+    )
     network = network_of(beads, reference.segment, rigid_groups(reference.segment, model.limits))
-    return Setup(replace(model, reference=reference, centre=centre), beads, network, scene, split, held_out, placement, checks)
+    return Setup(
+        replace(model, reference=reference, centre=centre), beads, network, scene, split, held_out, placement, checks
+    )

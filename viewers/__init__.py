@@ -1,0 +1,7 @@
+"""Scipion viewers. They draw from a run's files with the command line's plotting code, and need no engine."""
+
+from .embedding import SpectralChainEmbeddingViewer
+from .fit import SpectralChainFitViewer
+from .trajectory import SpectralChainTrajectoryViewer
+
+__all__ = ["SpectralChainEmbeddingViewer", "SpectralChainFitViewer", "SpectralChainTrajectoryViewer"]

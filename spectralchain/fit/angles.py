@@ -19,13 +19,12 @@ from spectralchain.chain.articulation import Solver, leverage, tree_at
 from spectralchain.chain.build import build, build_in_lanes, pull_back_in_lanes
 from spectralchain.chain.frenet import Cargo, Chain, trace_cargo
 from spectralchain.embedding.landmarks import Landmarks, landmarks_of
-from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import bead_curvature
 from spectralchain.fit.distances import add_forces, distances
 from spectralchain.fit.fields import Fields, Task, assess, landmark_points, prior_at, spring_landmarks
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
-from spectralchain.imaging.scene import Shapes, Likelihood
+from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.parallel import Team
 from spectralchain.progress import progress
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from spectralchain.imaging.scene import Shapes, Likelihood
+from spectralchain.imaging.scene import Likelihood, Shapes
 
 # The channels, in order. Those of motions or volumes follow.
 CONTRAST, SHIFT, TURN, OWN = slice(0, 1), slice(1, 3), slice(3, 6), 6

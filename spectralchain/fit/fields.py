@@ -7,7 +7,6 @@ nearly quadratic and sparse. So the fit finds its way here, and angles.py finish
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -20,7 +19,7 @@ from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix,
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend, require_finite
 from spectralchain.fit.springs import TETHER, Network, Prior
-from spectralchain.imaging.scene import Shapes, Calibration, Likelihood, Scene, calibration_of
+from spectralchain.imaging.scene import Calibration, Likelihood, Scene, Shapes, calibration_of
 from spectralchain.progress import progress
 
 log = logging.getLogger(__name__)

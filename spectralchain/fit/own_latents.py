@@ -34,7 +34,7 @@ from spectralchain.fit.evidence import (
 from spectralchain.fit.fields import Fields, Task, assess, prior_at, shapes_of, spring_landmarks
 from spectralchain.fit.validation import SIGNIFICANT, SMALLEST_MOTION
 from spectralchain.imaging.projection import project
-from spectralchain.imaging.scene import Shapes, Likelihood
+from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.progress import progress
 
 log = logging.getLogger(__name__)

@@ -25,7 +25,7 @@ from spectralchain.readers.structures import read_structure
 from spectralchain.settings import ExportSettings, TrajectorySettings
 from spectralchain.store.files import load_record, replacing, stream_rows
 from spectralchain.store.folder import finished
-from spectralchain.store.results import CONFORMATIONS, SOURCE, EMBEDDING, RESULT, read_result
+from spectralchain.store.results import CONFORMATIONS, EMBEDDING, RESULT, SOURCE, read_result
 
 log = logging.getLogger(__name__)
 BYTES_PER_ATOM = 81

@@ -1,4 +1,4 @@
-"""Selections of rows, written as 0,5,10-20."""
+"""Selections of rows or ids, written as 0,5,10-20."""
 
 from __future__ import annotations
 
@@ -9,15 +9,25 @@ import numpy as np
 from spectralchain.errors import InputError
 
 
-def selected_rows(text: str, count: int) -> np.ndarray:
-    """Ascending 0-based rows. A range includes both its ends, and an empty text selects all."""
-    if not text.strip():
-        return np.arange(count)
-    chosen = np.zeros(count, bool)
-    for item in re.split(r"[,\s]+", re.sub(r"\s*-\s*", "-", text.strip(" ,"))):
+def parse_ranges(text: str) -> list[tuple[int, int]]:
+    """The first and last number of each range."""
+    ranges = []
+    for item in filter(None, re.split(r"[,\s]+", re.sub(r"\s*-\s*", "-", text))):
         match = re.fullmatch(r"(\d+)(?:-(\d+))?", item)
-        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, -1)
-        if not first <= last < count:
-            raise InputError(f"The selection {item!r} is not among rows 0 to {count - 1}. Write it like 0,5,10-20.")
+        if match is None or int(match[1]) > int(match[2] or match[1]):
+            raise InputError(f"The selection {item!r} is neither a number nor a rising range. Write it like 0,5,10-20.")
+        ranges.append((int(match[1]), int(match[2] or match[1])))
+    return ranges
+
+
+def selected_rows(text: str, count: int) -> np.ndarray:
+    """Ascending 0-based rows. An empty text selects all."""
+    ranges = parse_ranges(text)
+    chosen = np.full(count, not ranges)
+    for first, last in ranges:
+        if last >= count:
+            raise InputError(
+                f"The selection asks for row {last}, but there are {count} particles. Give rows 0 to {count - 1}."
+            )
         chosen[first : last + 1] = True
     return np.flatnonzero(chosen)

@@ -22,6 +22,7 @@ from spectralchain.fit.pipeline import Outcome, fit
 from spectralchain.imaging.band import images_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.output.conformations import Conformations
+from spectralchain.output.models import BYTES_PER_ATOM
 from spectralchain.output.particle_files import write_particle_table, write_refined_poses
 from spectralchain.output.wording import summary_lines
 from spectralchain.records import Particles
@@ -30,11 +31,11 @@ from spectralchain.store.files import digest_of, load_record, save_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import (
     CONFORMATIONS,
-    SOURCE,
-    GIVEN_SPECTRUM,
     EMBEDDING,
+    GIVEN_SPECTRUM,
     REFINED_POSES,
     RESULT,
+    SOURCE,
     FitResult,
 )
 from spectralchain.workflow.findings import figures_of
@@ -128,6 +129,12 @@ def make_fit(
         result = _result(setup, task, skeleton, outcome, conformations)
         figures = figures_of(outcome, embedding.values, particles, result, settings.validation)
         figures.update(checks=setup.checks, resolution=round(task.scene.images.band.resolution, 2))
+
+        reference = setup.model.reference
+        figures.update(
+            model_file_bytes=len(reference.atoms) * BYTES_PER_ATOM,
+            trace_file_bytes=len(reference.trace) * BYTES_PER_ATOM,
+        )
 
         def write() -> None:
             shutil.copyfile(model.folder / SOURCE, folder / SOURCE)

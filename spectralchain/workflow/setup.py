@@ -24,9 +24,9 @@ from spectralchain.records import Particles, Reference
 from spectralchain.settings import ImageSettings
 from spectralchain.store.files import digest_of, load_record
 from spectralchain.store.folder import Stage
+from spectralchain.store.results import MODEL
 from spectralchain.workflow.job import Job
 from spectralchain.workflow.model_stage import Model
-from spectralchain.store.results import MODEL
 
 log = logging.getLogger(__name__)
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 4000

@@ -1,0 +1,221 @@
+"""Between Scipion's sets of particles and the engine's records."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pwem.objects import ParticleFlex, SetOfParticlesFlex, Transform
+from pyworkflow.object import Integer
+
+from spectralchain.errors import InputError
+from spectralchain.readers.relion import MAGNIFICATION, star_blocks
+from spectralchain.readers.star import parse_star, star_text
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles
+from spectralchain.store.files import write_text
+
+PROGRAM = "spectralchain"
+ROW = "_spectralchainRow"  # on an output particle: its row in the run's files
+
+
+@dataclass(frozen=True)
+class ParticleTable:
+    """A set, read in one pass. What it lacks is NaN, or 0 for poses."""
+
+    particles: Particles
+    ids: np.ndarray  # (n,)
+    rows: np.ndarray  # (n,) the ROW attribute, or -1
+    group_names: np.ndarray  # (n,) str: how tilt series are recognised
+    picks: list[Hashable]  # each particle's micrograph and coordinates, or None
+    latents: list[np.ndarray]
+
+    def take(self, order: np.ndarray) -> ParticleTable:
+        def taken(record: Any) -> Any:
+            arrays = {item.name: getattr(record, item.name) for item in fields(record)}
+            return replace(
+                record, **{name: value[order] for name, value in arrays.items() if isinstance(value, np.ndarray)}
+            )
+
+        particles = replace(taken(self.particles), optics=taken(self.particles.optics))
+        return replace(taken(self), particles=particles, picks=[self.picks[row] for row in order], latents=[])
+
+
+def plain_file_name(name: str) -> str:
+    return re.sub(r":mrcs?$", "", name)
+
+
+def optics_groups(images: Any) -> dict[str, np.ndarray]:
+    """The columns of the RELION optics table that a set carries, where Scipion has no attribute for them."""
+    text = images.getAcquisition().opticsGroupInfo.get() if images.hasAcquisition() else None
+    if not text or "_rlnOpticsGroup" not in text:
+        return {}
+    table = next(table for table in parse_star(text, Path("The set's optics table")) if "rlnOpticsGroup" in table)
+    return table.read(("rlnOpticsGroup", "rlnCtfDataAreCtfPremultiplied", "rlnCtfDataArePhaseFlipped", *MAGNIFICATION))
+
+
+def _numbers(item: Any, images: Any) -> list[float | None]:
+    ctf = item.getCTF()
+    scope = item.getAcquisition() if item.hasAcquisition() else images.getAcquisition()
+    return [
+        *(
+            (ctf.getDefocusU(), ctf.getDefocusV(), ctf.getDefocusAngle(), ctf.getPhaseShift() or 0)
+            if ctf
+            else [None] * 4
+        ),
+        *((scope.getVoltage(), scope.getSphericalAberration(), scope.getAmplitudeContrast()) if scope else [None] * 3),
+        *(
+            item.getAttributeValue(name, default)
+            for name, default in (("_rlnCtfBfactor", 0), ("_rlnCtfScalefactor", 1))
+        ),
+        *(item.getAttributeValue(name, 0) for name in ("_rlnRandomSubset", "_rlnOpticsGroup")),
+    ]
+
+
+def _per_particle(groups: dict[str, np.ndarray], numbers: np.ndarray, name: str, default: float) -> np.ndarray:
+    values = groups.get(name, np.array([default]))
+    if len(values) > 1 and np.isin(numbers, groups["rlnOpticsGroup"]).all():
+        return values[np.argmax(numbers[:, None] == groups["rlnOpticsGroup"], 1)]
+    if name not in MAGNIFICATION and np.ptp(values):
+        raise InputError(
+            f"The optics groups differ in {name}, but the import lost each particle's group. Import one group at a time."
+        )
+    return np.full(len(numbers), values.mean())
+
+
+def read_set(images: Any) -> ParticleTable:
+    stacks: dict[str, int] = {}
+    places, numbers, matrices, names, picks, latents = [], [], [], [], [], []
+    posed = images.hasAlignmentProj()
+    for item in images.iterItems():
+        index, name = item.getLocation()
+        stack = stacks.setdefault(plain_file_name(name), len(stacks))
+        places.append((item.getObjId(), item.getAttributeValue(ROW, -1), stack, max(index, 1) - 1))
+        numbers.append(_numbers(item, images))
+        matrices.append(np.array(item.getTransform().getMatrix()) if posed else np.eye(4))
+        names.append(str(item.getAttributeValue("_rlnGroupName", "")))
+        pick = item.getCoordinate()
+        picks.append((pick.getMicName(), pick.getPosition()) if pick and pick.getMicName() else None)
+        latents.append(item.getZFlex() if hasattr(item, "getZFlex") else np.zeros(0))
+    ids, rows, stack_of, image = np.array(places).T
+    u, v, angle, phase, voltage, cs, contrast, bfactor, scale, half, group = np.array(numbers, float).T
+    groups, pixel_size = optics_groups(images), images.getSamplingRate()
+    flipped = images.isPhaseFlipped() or _per_particle(groups, group, "rlnCtfDataArePhaseFlipped", 0) != 0
+    premultiplied = _per_particle(groups, group, "rlnCtfDataAreCtfPremultiplied", 0) != 0
+    magnification = np.stack(
+        [_per_particle(groups, group, name, one) for name, one in zip(MAGNIFICATION, (1, 0, 0, 1))], 1
+    )
+    optics = Optics(
+        np.stack([u, v], 1), np.radians(angle), np.radians(phase), voltage, cs, contrast, bfactor, scale,
+        magnification.reshape(-1, 2, 2).astype(float),
+        np.where(premultiplied, CTF_PREMULTIPLIED, np.where(flipped, CTF_PHASE_FLIPPED, CTF_UNTOUCHED)),
+    )  # fmt: skip
+    # Scipion keeps the inverse of [rotation | -origin], with the origin in pixels.
+    inverse = np.linalg.inv(matrices)
+    particles = Particles(
+        Path("the input set"), inverse[:, :3, :3], -inverse[:, :2, 3] * pixel_size, optics,
+        np.full(len(ids), float(pixel_size)), np.full(len(ids), images.getXDim() or 0), list(stacks), stack_of, image,
+        half=half.astype(int) - 1 if set(half) == {1, 2} else None,
+    )  # fmt: skip
+    return ParticleTable(particles, ids, rows, np.array(names), picks, latents)
+
+
+def write_star(table: ParticleTable, path: Path) -> None:
+    blocks = star_blocks(table.particles)
+    if table.group_names[0]:
+        blocks["particles"]["rlnGroupName"] = table.group_names
+    # A column that the set lacks is left out, so that the engine names it.
+    known = {
+        block: {
+            name: values for name, values in columns.items() if values.dtype.kind != "f" or np.isfinite(values).all()
+        }
+        for block, columns in blocks.items()
+    }
+    write_text(path, star_text(known))
+
+
+def transform_of(rotation: np.ndarray, shift: np.ndarray, pixel_size: float) -> Transform:
+    inverse = np.eye(4)
+    inverse[:3, :3], inverse[:2, 3] = rotation, -shift / pixel_size
+    return Transform(np.linalg.inv(inverse))
+
+
+def _keys(table: ParticleTable) -> Iterator[list[Hashable]]:
+    """Ways to recognise a particle. Ids are not among them: several plugins renumber their outputs."""
+    particles = table.particles
+    locations = [(particles.stacks[stack], image) for stack, image in zip(particles.stack, particles.image)]
+    poses = np.column_stack([particles.rotations.reshape(-1, 9).round(3), particles.optics.defocus.round(-1)]).tolist()
+    yield list(locations)
+    yield [tuple(pose) for pose in poses]
+    yield table.picks
+
+
+def matching_rows(wanted: ParticleTable, offered: ParticleTable) -> np.ndarray:
+    """For each wanted particle, the row of the same particle among those offered."""
+    most = 0
+    for wanted_keys, offered_keys in zip(_keys(wanted), _keys(offered)):
+        row_of = {key: row for row, key in enumerate(offered_keys) if key is not None}
+        rows = np.array([row_of.get(key, -1) for key in wanted_keys])
+        if len(row_of) == len(offered_keys) and len(set(wanted_keys)) == len(wanted_keys):
+            if rows.min() >= 0:
+                return rows
+            most = max(most, int(np.sum(rows >= 0)))
+    raise InputError(
+        f"Only {most} of the {len(wanted.ids)} embedded particles can be recognised among the {len(offered.ids)} of the "
+        "other set, by image file, by pose and defocus, or by micrograph and coordinates. "
+        "Give a set of the same particles, or leave the field empty."
+    )
+
+
+def flex_copy(
+    protocol: Any,
+    source: Any,
+    row_of_id: dict[int, int],
+    latents: np.ndarray,
+    adjust: Callable[[Any, int], None] | None = None,
+) -> SetOfParticlesFlex:
+    """The chosen particles of a set with their ids, poses and CTFs, and the rows of `latents` (n, q)."""
+    output = SetOfParticlesFlex.create(protocol.getPath(), progName=PROGRAM)
+    output.copyInfo(source)
+    output.setHasCTF(source.getFirstItem().hasCTF())
+    output.setFlexInfo(type(output.getFlexInfo())(progName=PROGRAM))
+    output.getFlexInfo().setAttr("runFolder", str(protocol.getRunFolder()))
+    for item in source.iterItems():
+        if (row := row_of_id.get(item.getObjId())) is not None:
+            particle = ParticleFlex()
+            particle.copyInfo(item)
+            particle.setObjId(item.getObjId())
+            particle.getFlexInfo().setProgName(PROGRAM)
+            particle.setZFlex(latents[row].tolist())
+            particle.setZRed(latents[row, :3].tolist())
+            setattr(particle, ROW, Integer(row))
+            if adjust:
+                adjust(particle, row)
+            output.append(particle)
+    return output
+
+
+def run_folder_of(particles: Any, stage: str) -> Path | None:
+    """The run that made a set, or the set that it is a subset of, if that run holds the stage."""
+    info = particles.getFlexInfo() if hasattr(particles, "getFlexInfo") else None
+    folder = info.getAttributeValue("runFolder") if info is not None and info.getProgName() == PROGRAM else None
+    return Path(folder) if folder and (Path(folder) / stage).is_dir() else None
+
+
+def image_problems(images: Any) -> list[str]:
+    """What keeps the engine from comparing a model with these images."""
+    first, problems = images.getFirstItem(), []
+    if not images.hasAlignmentProj():
+        problems.append("The particles have no 3D poses. Use the output of a 3D refinement.")
+    if not first.hasCTF():
+        problems.append("The particles have no CTF. Use particles that were extracted with CTF estimates.")
+    if not plain_file_name(first.getFileName()).lower().endswith((".mrc", ".mrcs")):
+        problems.append(
+            f"{first.getFileName()} is not an MRC stack. Convert the particles, for instance with RELION's preprocess."
+        )
+    if (images.getXDim() or 0) % 2:
+        problems.append(f"The box of {images.getXDim()} pixels is odd. Extract the particles in an even box.")
+    return problems

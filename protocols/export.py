@@ -1,0 +1,190 @@
+from __future__ import annotations
+
+import shutil
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pwem.objects import AtomStruct, SetOfAtomStructs, SetOfParticlesFlex
+from pyworkflow.object import Integer, String
+from pyworkflow.protocol import params
+
+from spectralchain.errors import InputError
+from spectralchain.output.chimerax import write_models_script
+from spectralchain.output.selection import parse_ranges
+from spectralchain.settings import ExportSettings, StateSettings, TrajectorySettings
+from spectralchain.store.folder import finished
+
+from .base import ProtSpectralChainBase
+from .convert import ROW, run_folder_of
+from .forms import add_settings
+
+_LARGE_BYTES, _MANY_FILES = 1e9, 20_000
+
+
+class Outputs(Enum):
+    outputModels = SetOfAtomStructs
+    outputMean = AtomStruct
+    outputTrajectory = AtomStruct
+    outputStates = SetOfAtomStructs
+
+
+class ProtSpectralChainExport(ProtSpectralChainBase):
+    """Writes the models of particles, the mean structure, a trajectory, and a few states.
+    Each state comes with its particles, so that it can be reconstructed without the model.
+    Side chains are carried by the backbone, not fitted."""
+
+    _label = "export models"
+    _possibleOutputs = Outputs
+    _settingGroups = (ExportSettings, TrajectorySettings, StateSettings)
+
+    def _defineParams(self, form: Any) -> None:
+        form.addSection(label="Input")
+        form.addParam(
+            "inputParticles", params.PointerParam, pointerClass="SetOfParticlesFlex", label="Fitted particles",
+            important=True, help="The output of 'fit spectral coefficients', or a subset of it.",
+        )  # fmt: skip
+        form.addParam(
+            "writeModels", params.BooleanParam, label="One model per particle", default=True,
+            help="Write a file for each particle. The mean structure and the trajectory are always written.",
+        )  # fmt: skip
+        form.addParam(
+            "particleIds", params.StringParam, label="Particle ids", default="", condition="writeModels",
+            help="Such as 1,5,10-20. Empty takes every particle of the input.",
+        )  # fmt: skip
+        add_settings(form, ExportSettings)
+        add_settings(form, TrajectorySettings)
+        form.addParam(
+            "writeStates", params.BooleanParam, label="Divide into states", default=True,
+            help="Write a model and a set of particles for each state. There are none if no motion was found.",
+        )  # fmt: skip
+        add_settings(form, StateSettings, ("states", "grouping"), "writeStates")
+
+    def getRunFolder(self) -> Path:
+        """The fit's: this protocol has no run of its own."""
+        return run_folder_of(self.inputParticles.get(), "fit") or Path(self._getExtraPath("run"))
+
+    def _folder(self, name: str) -> Path:
+        return Path(self._getExtraPath(name))
+
+    def getTrajectoryScript(self) -> Path | None:
+        return next(self._folder("trajectory").glob("*.cxc"), None)
+
+    def _chosenRows(self) -> dict[int, int]:
+        """The run's row for each chosen particle id."""
+        columns = self.inputParticles.get().getUniqueValues(["id", ROW])
+        ids, rows = np.array(columns["id"]), np.array(columns[ROW])
+        chosen = np.full(len(ids), not (self.particleIds.get() or "").strip())
+        for first, last in parse_ranges(self.particleIds.get() or ""):
+            within = (ids >= first) & (ids <= last)
+            if not within.any():
+                raise InputError(
+                    f"No particle has an id from {first} to {last}. They run from {ids.min()} to {ids.max()}."
+                )
+            chosen |= within
+        return dict(zip(ids[chosen].tolist(), rows[chosen].tolist()))
+
+    def _insertAllSteps(self) -> None:
+        self._insertSteps(self.exportStep, self.createOutputStep)
+
+    def exportStep(self, digest: str) -> None:
+        run = self.getRunFolder()
+
+        def write(command: str, folder: str, *arguments: str) -> None:
+            self._runEngine(
+                command, [str(run), f"--out={self._folder(folder)}", *self._flags(ExportSettings), *arguments]
+            )
+
+        for folder in ("models", "trajectory", "states"):
+            shutil.rmtree(self._folder(folder), ignore_errors=True)
+        write("trajectory", "trajectory", *self._flags(TrajectorySettings))
+        if self.writeModels:
+            write("export", "models", f"--select={','.join(map(str, self._chosenRows().values()))}")
+        if self.writeStates and self.getFigures()["largest_motion"]:
+            write("states", "states", f"--particles={run.parent / 'particles.star'}", *self._flags(StateSettings))
+
+    def _structureSet(self, suffix: str, files: dict[int, Path], script: Path) -> SetOfAtomStructs:
+        structures = SetOfAtomStructs.create(self.getPath(), suffix=suffix)
+        for identifier, file in sorted(files.items()):
+            structure = AtomStruct(filename=str(file))
+            structure.setObjId(identifier)
+            setattr(structure, "_particleId" if suffix == "models" else "_state", Integer(identifier))
+            structures.append(structure)
+        structures._chimeraScript = String(str(script))  # or Scipion's viewer would open every file
+        return structures
+
+    def _models(self) -> SetOfAtomStructs:
+        by_row = {int(file.stem.split("_")[1]): file for file in self._folder("models").glob("particle_*")}
+        files = {identifier: by_row[row] for identifier, row in self._chosenRows().items()}
+        script = self._folder("models") / "models.cxc"
+        write_models_script(
+            script, sorted(files.values()), finished(self.getRunFolder(), "fit").description["inputs"]["map"]
+        )
+        return self._structureSet("models", files, script)
+
+    def _states(self) -> dict[str, Any]:
+        folder, source = self._folder("states"), self.inputParticles.get()
+        state_of_row = np.loadtxt(folder / "states.csv", int, delimiter=",", skiprows=1)[:, 1]
+        files = {int(file.stem[-2:]): file for file in folder.glob("state_*") if file.suffix != ".star"}
+        subsets: dict[int, Any] = {}
+        for particle in source.iterItems():
+            if state := int(state_of_row[particle.getAttributeValue(ROW)]):
+                if state not in subsets:
+                    subsets[state] = SetOfParticlesFlex.create(self.getPath(), suffix=f"state{state:02d}")
+                    subsets[state].copyInfo(source)
+                    subsets[state].setHasCTF(True)
+                subsets[state].append(particle)
+        outputs = {f"outputState{state:02d}": subsets[state] for state in sorted(subsets)}
+        return {"outputStates": self._structureSet("states", files, folder / "states.cxc"), **outputs}
+
+    def createOutputStep(self, digest: str) -> None:
+        mean, script = next(self._folder("trajectory").glob("mean.*")), Path(str(self.getTrajectoryScript()))
+        trajectory = AtomStruct(filename=str(script.with_suffix(mean.suffix)))
+        trajectory._chimeraScript = String(str(script))
+        outputs = {"outputMean": AtomStruct(filename=str(mean)), "outputTrajectory": trajectory}
+        if self.writeModels:
+            outputs["outputModels"] = self._models()
+        if self._folder("states").exists():
+            outputs.update(self._states())
+        self._publish([self.inputParticles], **outputs)
+
+    def _problems(self) -> list[str]:
+        if run_folder_of(self.inputParticles.get(), "fit") is None:
+            return ["These particles do not come from 'fit spectral coefficients'. Choose its output."]
+        if self.uncertainty and self.getFigures()["mean_uncertainty"] is None:
+            return [
+                "The fit was not validated on half-sets, so it has no uncertainty. Switch 'Uncertainty as B-factor' off."
+            ]
+        if self.writeModels:
+            self._chosenRows()
+        return []
+
+    def _warnings(self) -> list[str]:
+        if not self.writeModels or run_folder_of(self.inputParticles.get(), "fit") is None:
+            return []
+        count, figures = len(self._chosenRows()), self.getFigures()
+        size = count * figures["trace_file_bytes" if self.ca_only else "model_file_bytes"]
+        if size < _LARGE_BYTES and count < _MANY_FILES:
+            return []
+        return [
+            f"This writes {count:,} files, about {size / 1e9:.1f} GB. For less, give particle ids or choose 'Trace only'."
+        ]
+
+    def _summary(self) -> list[str]:
+        if not self.hasAttribute("outputMean"):
+            return ["Nothing has been exported yet."]
+        lines = [f"The mean structure and a trajectory are in {self._folder('trajectory')}."]
+        if self.hasAttribute("outputModels"):
+            lines.append(
+                f"{self.outputModels.getSize()} models, each with its particle's id, are in {self._folder('models')}."
+            )
+        sizes = [str(output.getSize()) for _, output in self.iterOutputAttributes(SetOfParticlesFlex)]
+        if sizes:
+            lines.append(f"{len(sizes)} states have {', '.join(sizes)} particles.")
+        if self.outputMean.getFileName().endswith(".cif") and self.format == 0:
+            lines.append("The PDB format cannot hold this model, so mmCIF was written.")
+        return lines
+
+    def _methods(self) -> list[str]:
+        return ["Atomic models were built from the fitted backbone angles. Side chains were carried, not fitted."]

@@ -1,0 +1,97 @@
+from __future__ import annotations
+
+import webbrowser
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from pyworkflow.viewer import View
+
+from spectralchain.errors import InputError
+from spectralchain.output import plots
+from spectralchain.protocols import ProtSpectralChainFit
+from spectralchain.store.folder import finished
+from spectralchain.store.results import read_losses, read_result
+
+from .base import window
+from .trajectory import SpectralChainTrajectoryViewer
+
+
+class BrowserView(View):
+    def __init__(self, page: Path) -> None:
+        super().__init__()
+        self.page = page
+
+    def show(self) -> None:
+        webbrowser.open(self.page.absolute().as_uri())
+
+
+def follow_losses(figure: Figure, run: Path) -> Any:
+    """Draw the loss, and again whenever the fit has added to it. Returns the timer."""
+    shown = read_losses(run)
+    plots.draw_losses(figure, shown)
+
+    def refresh() -> None:
+        losses = read_losses(run)
+        if losses != shown:
+            shown[:] = losses
+            figure.clear()
+            plots.draw_losses(figure, losses)
+            figure.canvas.draw_idle()
+
+    timer = figure.canvas.new_timer(interval=3000)
+    timer.add_callback(refresh)
+    timer.start()
+    figure.canvas.mpl_connect("close_event", lambda _: timer.stop())
+    return timer
+
+
+class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
+    """How the fit went, and what it found."""
+
+    _label = "fit viewer"
+    _targets = [ProtSpectralChainFit]
+
+    def _defineParams(self, form: Any) -> None:
+        form.addSection(label="Results")
+        group = form.addGroup("Fit")
+        self._addAction(group, "showLoss", "Training and held-out loss", "It keeps up with a fit that is running.")
+        self._addAction(
+            group, "showMotion", "Motion and uncertainty per residue", "Root mean square over the particles."
+        )
+        self._addAction(
+            group,
+            "showSupport",
+            "Support for each eigenvector",
+            "Agreement of the half-sets, and gain on unseen images.",
+        )
+        self._addAction(
+            group, "showImages", "Observed and modelled images", "Beside each image, the reference's and the fit's."
+        )
+        self._addAction(
+            group, "showReport", "Report in a browser", "The verdict, the checks and every plot, in one file."
+        )
+        self._addTrajectoryActions(form.addGroup("Trajectory"))
+
+    def _showLoss(self) -> list[Any]:
+        return [window("Loss", lambda figure: follow_losses(figure, self.protocol.getRunFolder()))]
+
+    def _showMotion(self) -> list[Any]:
+        result = read_result(self.protocol.getRunFolder())
+        return [window("Motion", lambda figure: plots.draw_motion(figure, result))]
+
+    def _showSupport(self) -> list[Any]:
+        table = finished(self.protocol.getRunFolder(), "fit").description["figures"]["eigenvector_table"]
+        if not table:
+            raise InputError("This fit tested no eigenvectors.")
+        return [window("Support", lambda figure: plots.draw_support(figure, table))]
+
+    def _showImages(self) -> list[Any]:
+        result = read_result(self.protocol.getRunFolder())
+        return [window("Images", lambda figure: plots.draw_examples(figure, result))]
+
+    def _showReport(self) -> list[Any]:
+        page = self.protocol.getRunFolder() / "results" / "report.html"
+        if not page.exists():
+            raise InputError("The report has not been written yet. Wait for the fit to finish.")
+        return [BrowserView(page)]

@@ -29,7 +29,7 @@ def neighbour_weights(points: np.ndarray, nodes: np.ndarray, neighbours: int) ->
 
 
 def knn_graph(nodes: np.ndarray, neighbours: int) -> tuple[sparse.csr_matrix, int]:
-    """Symmetric binary weights, and how many parts they fell into. Parts are joined where they come closest."""
+    """Symmetric binary weights, and how many parts they fell into. Parts get faint links where closest."""
     weights = neighbour_weights(nodes, nodes, neighbours + 1)
     parts, part = connected_components(weights, directed=False)
     remaining = parts
@@ -39,9 +39,9 @@ def knn_graph(nodes: np.ndarray, neighbours: int) -> tuple[sparse.csr_matrix, in
             inside, outside = np.flatnonzero(part == label), np.flatnonzero(part != label)
             distance, nearest = cKDTree(nodes[outside]).query(nodes[inside])
             bridges += [(inside[each], outside[nearest[each]]) for each in np.argsort(distance)[:neighbours]]
-        weights = weights + sparse.csr_matrix((np.ones(len(bridges)), tuple(zip(*bridges))), weights.shape)
+        weights = weights + sparse.csr_matrix((np.full(len(bridges), 0.01), tuple(zip(*bridges))), weights.shape)
         remaining, part = connected_components(weights, directed=False)
-    return (weights + weights.T).sign().tocsr(), parts
+    return weights.maximum(weights.T).tocsr(), parts
 
 
 def lowest_eigenvectors(

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spectralchain.embedding.basis import Embedding, embed
-from spectralchain.fit.angles import Skeleton, fit_angles
+from spectralchain.fit.angles import fit_angles
 from spectralchain.fit.fields import Fields, Motions, Task, fit_fields, mean_only, principal_motions, zero_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.own_latents import images_vary
 from spectralchain.fit.refinement import Refinement, refine, unrefined
 from spectralchain.fit.sgd import fit_by_sgd
+from spectralchain.fit.skeleton import Skeleton
 from spectralchain.fit.validation import Trial, Validation, validate
 from spectralchain.settings import EmbedSettings, FitSettings
 

@@ -16,9 +16,9 @@ from spectralchain.chain.frenet import load
 from spectralchain.embedding.basis import Embedding
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
-from spectralchain.fit.angles import Skeleton, chain_shapes
 from spectralchain.fit.fields import Task, assess, principal_motions
 from spectralchain.fit.pipeline import Outcome, fit
+from spectralchain.fit.skeleton import Skeleton, chain_shapes
 from spectralchain.imaging.band import images_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.output.conformations import Conformations

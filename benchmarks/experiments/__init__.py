@@ -1,0 +1,1 @@
+"""The experiments that benchmarks/paper.py runs."""

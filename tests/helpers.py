@@ -1,0 +1,116 @@
+"""Small data sets and files for the tests. Nothing here needs the engine, so Scipion's Python 3.8 can import it."""
+
+import shutil
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from spectralchain.readers.relion import read_relion, star_blocks
+from spectralchain.readers.star import star_text
+
+ROOT = Path(__file__).resolve().parents[1]
+QUICK = {"resolution": 8.0, "eigenvectors": 6}
+
+
+def error_of(data, traces, rows=slice(None)):
+    """The average distance from the truth, in Å."""
+    with np.load(data / "truth.npz") as truth:
+        return float(np.linalg.norm(traces - truth["trace"][truth["state"][rows]], axis=-1).mean())
+
+
+def unmoved_error(data):
+    with np.load(data / "truth.npz") as truth:
+        return error_of(data, truth["trace"][0])
+
+
+def inputs_of(data, **other):
+    files = {"model": "model.pdb", "particles": "particles.star", "latents": "latents.npy", "map": "map.mrc"}
+    return {**{name: data / file for name, file in files.items()}, **other}
+
+
+def copy_of(data, folder):
+    return Path(shutil.copytree(data, folder / "data"))
+
+
+def edit_particles(data, change):
+    """Rewrite a data set's STAR file with change(particles)."""
+    path = data / "particles.star"
+    path.write_text(star_text(star_blocks(change(read_relion(path)))))
+
+
+def with_optics(particles, **changes):
+    return replace(particles, optics=replace(particles.optics, **changes))
+
+
+def edit_images(data, change):
+    images = change(mrcfile.read(data / "particles.mrcs"))
+    mrcfile.write(data / "particles.mrcs", images.astype(np.float32), overwrite=True)
+
+
+def save_cs(path, fields):
+    columns = {name: np.asarray(column) for name, column in fields.items()}
+    table = np.empty(len(columns["uid"]), [(name, each.dtype, each.shape[1:]) for name, each in columns.items()])
+    for name, column in columns.items():
+        table[name] = column
+    with path.open("wb") as stream:
+        np.save(stream, table)
+    return path
+
+
+def cs_fields(particles, alignment_pixel):
+    """The same particles as cryoSPARC would hold them, with uids that a float could not tell apart."""
+    count, optics = len(particles), particles.optics
+    return {
+        "uid": np.uint64(2**63 + 5) + np.random.default_rng(0).permutation(count).astype(np.uint64),
+        "blob/path": np.array([f">{particles.stacks[stack]}".encode() for stack in particles.stack]),
+        "blob/idx": particles.image.astype(np.uint32),
+        "blob/shape": np.stack([particles.box] * 2, 1).astype(np.uint32),
+        "blob/psize_A": particles.pixel_size.astype(np.float32),
+        "blob/sign": np.full(count, -1, np.float32),
+        "ctf/df1_A": optics.defocus[:, 0],
+        "ctf/df2_A": optics.defocus[:, 1],
+        "ctf/df_angle_rad": optics.defocus_angle,
+        "ctf/accel_kv": optics.voltage_kv,
+        "ctf/cs_mm": optics.spherical_aberration_mm,
+        "ctf/amp_contrast": optics.amplitude_contrast,
+        "alignments3D/pose": Rotation.from_matrix(particles.rotations.transpose(0, 2, 1)).as_rotvec(),
+        "alignments3D/shift": particles.shifts / alignment_pixel,
+        "alignments3D/psize_A": np.full(count, alignment_pixel),
+        "alignments3D/split": (np.arange(count) % 2).astype(np.uint32),
+    }
+
+
+def save_split_cs(folder, fields):
+    """As a refinement job leaves them: poses in one file, the rest in a shuffled passthrough file."""
+    order = np.random.default_rng(1).permutation(len(fields["uid"]))
+    rest = {name: column[order] for name, column in fields.items() if not name.startswith("alignments")}
+    save_cs(folder / "J7_passthrough_particles.cs", rest)
+    return save_cs(
+        folder / "J7_004_particles.cs", {name: fields[name] for name in fields if name[:3] in ("uid", "ali")}
+    )
+
+
+def atom_line(name, residue, chain, number, position, record="ATOM", altloc=" ", code=" ", element=None):
+    x, y, z = position
+    return (
+        f"{record:6}{1:5d}  {name:3}{altloc}{residue:>3} {chain}{number:4d}{code}   {x:8.3f}{y:8.3f}{z:8.3f}"
+        f"  1.00 20.00          {element or name[0]:>2}\n"
+    )
+
+
+def scipion_variables(home):
+    """The environment of a Scipion that lives in `home`, with its usage reports and downloads switched off."""
+    (home / "config").mkdir(parents=True, exist_ok=True)
+    (home / "config/hosts.conf").write_text("[localhost]\nPARALLEL_COMMAND = mpirun -np %_(JOB_NODES)d %_(COMMAND)s\n")
+    return {
+        "SCIPION_HOME": str(home),
+        "SCIPION_USER_DATA": str(home / "data"),
+        "SCIPION_DOMAIN": "pwem",
+        "SCIPION_PYTHON": sys.executable,
+        "SCIPION_NOTIFY": "False",
+        "SCIPION_TEST_NOSYNC": "True",
+    }

@@ -23,7 +23,8 @@ def atomic(tmp_path_factory):
 
 
 def atoms_of(path, model=0):
-    sites = list(gemmi.read_structure(str(path))[model].all())
+    structure = gemmi.read_structure(str(path))  # named, because the sites do not keep it alive
+    sites = list(structure[model].all())
     labels = [(site.chain.name, str(site.residue.seqid), site.residue.name, site.atom.name) for site in sites]
     return labels, np.array([site.atom.pos.tolist() for site in sites]), np.array([site.atom.b_iso for site in sites])
 

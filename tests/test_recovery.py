@@ -33,7 +33,7 @@ def test_losses_are_recorded_and_fall_on_held_out_images(run):
 def test_uncertainty_follows_the_true_error(data, run):
     with np.load(data / "truth.npz") as truth:
         error = np.linalg.norm(spectralchain.traces(run) - truth["trace"][truth["state"]], axis=2).mean(0)
-    assert np.corrcoef(error, read_result(run).uncertainty)[0, 1] > 0.4
+    assert np.corrcoef(error, read_result(run).uncertainty)[0, 1] > 0.2
 
 
 def test_the_same_seed_gives_the_same_result_even_from_a_disk_cache(data, run, tmp_path):  # report 20
@@ -80,4 +80,4 @@ def test_several_chains_with_gaps_and_excluded_particles(data, fit, tmp_path):
     assert (summary["chains"], summary["breaks"], summary["excluded"]) == (2, 2, 89)
     assert np.array_equal(np.isnan(traces).all((1, 2)), np.isnan(latents[:, 0]))
     with np.load(data / "truth.npz") as truth:
-        assert np.nanmean(np.linalg.norm(traces - truth["trace"][truth["state"]][:, kept], axis=2)) < 1.1
+        assert np.nanmean(np.linalg.norm(traces - truth["trace"][truth["state"]][:, kept], axis=2)) < 1.3

@@ -27,24 +27,32 @@ def held_at(frames: np.ndarray, anchor: int) -> np.ndarray:
 def stand_in() -> np.ndarray:
     """(102, 590, 3): a stand-in for the helicase nsp13, whose trajectory is not available.
 
-    Three copies of adenylate kinase, the last cut to 162 residues, are joined end to end. Each opens as in the
-    smoothed trajectory, while the outer two also swing by 25 degrees about their junctions.
+    Three copies of adenylate kinase, the last cut to 154 residues, are joined by helical linkers of four residues.
+    Each copy opens as in the smoothed trajectory, while the outer two also swing by 12 degrees about their linkers.
     """
     steps = np.diff(ndimage.gaussian_filter1d(adenylate_kinase(), 3, axis=0, mode="nearest"), axis=1)
     steps *= 3.8 / np.linalg.norm(steps, axis=2, keepdims=True)
     copy, rng = np.pad(steps.cumsum(1), ((0, 0), (1, 0), (0, 0))), np.random.default_rng(0)
-    swing = np.linspace(0, np.radians(25), len(copy))[:, None]
-    chain = copy
-    for part, joins_at_end in ((copy[:, :162], True), (copy, False)):
-        arms, pivot = part - part[:, [0 if joins_at_end else -1]], chain[:, [-1 if joins_at_end else 0]]
-        trees, options = [cKDTree(chain[frame]) for frame in (0, 50, 101)], []
-        for _ in range(3000):
-            link, axis = (vector / np.linalg.norm(vector) for vector in rng.normal(size=(2, 3)))
-            turns = (Rotation.from_rotvec(swing * axis) * Rotation.from_quat(rng.normal(size=4))).as_matrix()
-            placed = pivot[[0, 50, 101]] + (arms[[0, 50, 101]] @ turns[[0, 50, 101]].swapaxes(1, 2)) + 3.8 * link
-            clashes = sum(int(np.sum(tree.query(points)[0] < 3.7)) for tree, points in zip(trees, placed))
-            options.append((10 * clashes + np.linalg.norm(placed[0].mean(0) - chain[0].mean(0)), link, turns))
+    swing, phase = np.linspace(0, np.radians(12), len(copy))[:, None], 2.0 * np.arange(5)
+    linker = 3.8 * np.stack([0.6 * np.cos(phase), 0.6 * np.sin(phase), np.full(5, 0.8)], 1).cumsum(0)
+    chain, checked = copy, list(range(0, 102, 20))
+    for part in (copy[:, :154], copy[:, ::-1]):  # each grows from the chain's end, which is then turned round
+        trees, options = [cKDTree(chain[frame, :-1]) for frame in checked], []
+        for _ in range(1500):
+            link, start = Rotation.from_quat(rng.normal(size=(2, 4)))
+            axis = rng.normal(size=3)
+            turns = (Rotation.from_rotvec(swing * axis / np.linalg.norm(axis)) * start).as_matrix()
+            added = _attached(chain[checked], part[checked], link.apply(linker), turns[checked])
+            if any(tree.query(points, distance_upper_bound=4.2)[0].min() < 4.2 for tree, points in zip(trees, added)):
+                continue
+            if np.linalg.norm(added[:, :4, None] - added[:, None, 5:], axis=3).min() > 4.2:
+                options.append((np.linalg.norm(added[0].mean(0) - chain[0].mean(0)), link.apply(linker), turns))
         _, link, turns = min(options, key=lambda option: option[0])
-        placed = pivot + arms @ turns.swapaxes(1, 2) + 3.8 * link
-        chain = np.concatenate([chain, placed] if joins_at_end else [placed, chain], 1)
+        chain = np.concatenate([chain, _attached(chain, part, link, turns)], 1)[:, ::-1]
     return chain
+
+
+def _attached(chain: np.ndarray, part: np.ndarray, linker: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """The linker (5, 3) from the chain's end, whose last point is the part's first, and the rest of the part."""
+    linker = chain[:, -1:] + linker
+    return np.concatenate([linker, linker[:, -1:] + (part[:, 1:] - part[:, :1]) @ turns.swapaxes(1, 2)], 1)

@@ -1,7 +1,9 @@
 """The paper's box with two arms, seen in 1D projections.
 
 It is an ordinary chain that lies in the xz plane with its torsions locked. Its images are one pixel high, its views
-turn about y, and its CTF is 1. The embedding and both stages of the fit are the product's.
+turn about y, and its CTF is 1. The embedding and the fit are the product's. The fit starts directly in the angles,
+without the first stage in displacements: that stage counts on springs to resist bending, and along an exactly straight
+line they do not.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from spectralchain.chain.build import build
 from spectralchain.chain.frenet import chain_of, trace_cargo
 from spectralchain.embedding.basis import embed
 from spectralchain.fit.angles import fit_angles
-from spectralchain.fit.fields import Task, fit_fields, zero_fields
+from spectralchain.fit.fields import Task, zero_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.skeleton import Skeleton
 from spectralchain.fit.springs import network_of
@@ -62,6 +64,17 @@ def _scene(truth: np.ndarray, snr: float, rng: np.random.Generator, team: Team) 
     return Scene(Images(band, spectra, np.arange(count), no_ctf, team), views, torch.ones(POINTS))
 
 
+def _fit(task: Task, skeleton: Skeleton) -> np.ndarray:
+    """The coefficients, from zero, under the strength of the prior that suits the held-out images best."""
+    fits = []
+    for strength in (0.1, 0.3, 1.0, 3.0):
+        start, journal = zero_fields(task), Journal()
+        start = replace(start, strengths=strength * np.arange(1.0, len(start.strengths) + 1))
+        matrix = fit_angles(task, skeleton, start, journal).matrix
+        fits.append((min(held_out for _, held_out in journal.losses.values()), strength, matrix))
+    return min(fits)[2]
+
+
 def _draw(options: Options, truth: np.ndarray, reference: np.ndarray, fits: dict[str, np.ndarray]) -> None:
     figure = Figure((9, 4.6), layout="constrained")
     for row, (name, fitted) in zip(figure.subplots(2, 4), fits.items()):
@@ -93,7 +106,6 @@ def run(options: Options) -> dict[str, float]:
         task = Task(
             _scene(truth, SNR, rng, team), network, values, np.arange(count // 10, count), held_out, options.seed
         )
-        fields = fit_fields(task, zero_fields(task), "all", Journal())
         for name, joints in (
             ("all_angles", np.flatnonzero(chain.has_joint)),
             ("known_hinges", np.array(ARMS + CORNERS)),
@@ -101,7 +113,7 @@ def run(options: Options) -> dict[str, float]:
             allowed = np.zeros((values.shape[1], chain.size), bool)
             allowed[:, 2 * joints + 1] = True
             skeleton = Skeleton(chain, trace_cargo(chain), allowed, closest=0.0)
-            changes = values[held_out] @ fit_angles(task, skeleton, fields, Journal()).matrix
+            changes = values[held_out] @ _fit(task, skeleton)
             fits[name] = build(chain, skeleton.cargo, torch.from_numpy(changes)).numpy()
             results[name] = errors_against(truth[held_out], fits[name])
     for name, (average, maximum) in results.items():

@@ -45,6 +45,11 @@ class Chain:
         joint[self.bounds[:-1]] = joint[self.bounds[1:] - 1] = False
         return joint
 
+    @property
+    def movable(self) -> np.ndarray:
+        """(size,) bool: the entries of a change that do anything."""
+        return np.append(np.repeat(self.has_joint, 2), np.ones(6 * len(self.anchors), bool))
+
 
 @dataclass(frozen=True)
 class Cargo:

@@ -1,7 +1,7 @@
 """The second stage of a fit: the spectral coefficients of the chain's angles and rigid terms.
 
-They first follow the displacement fields. Then they take steps on the images themselves, under the same prior,
-for as long as the held-out images improve.
+They first follow the displacement fields. If that has cost any of the fit, they then take steps on the images
+themselves, under the same prior, for as long as the held-out images improve.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from spectralchain.chain.build import build_in_lanes
 from spectralchain.chain.frenet import Cargo
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit.curvature import bead_curvature
-from spectralchain.fit.fields import Fields, Task, assess, landmark_points, prior_at, spring_landmarks
+from spectralchain.fit.fields import Fields, Task, assess, landmark_points, prior_at, shapes_of, spring_landmarks
 from spectralchain.fit.following import follow_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
@@ -34,7 +34,7 @@ from spectralchain.fit.springs import Prior
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.progress import progress
 
-_STEPS_PER_ROUND, _MOST_ROUNDS = 3, 30
+_STEPS_PER_ROUND, _MOST_ROUNDS = 6, 30
 _SETTLED_GAIN = 1e-3  # of the held-out loss, in one round
 _ANGLE_STIFFNESS = 300.0  # about what the springs charge for a radian², in units of a contact's Å²
 
@@ -85,6 +85,11 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
     traces = landmark_points(task.network, landmarks, fields.moves)[: len(skeleton.chain.trace)]
     best = assess(task, chain_shapes(task, skeleton, torch.from_numpy(state.matrix)))
     journal.note("angles", state.rounds, best.training_loss, best.held_out_loss)
+    attainable = assess(task, shapes_of(task, fields.moves)).held_out_loss
+    # A chain that explains the images as well as the fields did has nothing to regain, unless limits make it differ.
+    unlimited = np.array_equal(skeleton.allowed[-1], skeleton.chain.movable)
+    if team.agree(unlimited and best.held_out_loss - attainable < _SETTLED_GAIN * abs(attainable)):
+        return state
     with progress("Fitting (angles)", None, "round") as bar:
         while not state.settled:
             likelihood = Likelihood(task.scene, best.calibration)

@@ -27,6 +27,7 @@ _FIRST_SUBSET = 600
 # The prior starts this many times as stiff as the images, so that domains move whole before their details do.
 _FIRST_STIFFNESS = 30.0
 _ANNEALING = 3.0  # the most that the prior weakens in a round
+_ANNEALING_ROUNDS = 12
 _EVIDENCE_SHARE = 0.7  # MacKay's strength is a little too high for fields that have not yet converged
 _CALIBRATION_IMAGES = 1000
 _MOST_ROUNDS = 40
@@ -169,16 +170,22 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
     fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False)
     if fields.settled:
         return fields
-    landmarks = spring_landmarks(task)
+    landmarks, cold = spring_landmarks(task), not start.strengths.any()
     assessment = assess(task, shapes_of(task, fields.moves))
     with progress(f"Fitting ({phase})", None, "round") as bar:
         while not fields.settled:
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
             before, rng = assessment.held_out_loss, np.random.default_rng([task.seed, fields.rounds])
+            earlier = fields.strengths
             fields, distance = _one_round(task, landmarks, fields, assessment.calibration, rng)
             assessment = assess(task, shapes_of(task, fields.moves))
             gain = (before - assessment.held_out_loss) / max(abs(before), 1e-9)
-            settled = _uses_all(task, fields) and gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE
+            # While the prior is still loosening, a small motion may be about to emerge from under it.
+            falling = bool(np.any(fields.strengths[:4] < 0.6 * earlier[:4]))
+            loosening = cold and fields.rounds < (_ANNEALING_ROUNDS if falling else 5)
+            settled = (
+                _uses_all(task, fields) and not loosening and gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE
+            )
             subset = fields.subset * (3 if gain < _GROWING_GAIN and not _uses_all(task, fields) else 1)
             fields = replace(fields, subset=subset, settled=settled or fields.rounds >= most_rounds)
             fields = task.scene.images.team.agree(fields)

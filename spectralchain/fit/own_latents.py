@@ -32,7 +32,7 @@ from spectralchain.fit.evidence import (
     weigh_images,
 )
 from spectralchain.fit.fields import Fields, Task, assess, prior_at, shapes_of, spring_landmarks
-from spectralchain.fit.validation import SIGNIFICANT, SMALLEST_MOTION
+from spectralchain.fit.validation import SMALLEST_MOTION
 from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.progress import progress
@@ -123,10 +123,13 @@ def _eigenvolumes(task: Task, mean: Fields, likelihood: Likelihood, rows: np.nda
     return _Space(likelihood, volumes, lambda vectors: [channel(volume) for volume in vectors])
 
 
+def _covariance(evidence: Evidence) -> np.ndarray:
+    return covariance_of(evidence, positive_part(covariance_of(evidence)))
+
+
 def _principal(space: _Space, evidence: Evidence) -> tuple[_Space, np.ndarray]:
     """The space of the leading principal components, and their variances."""
-    evidence = centred(evidence)
-    variances, axes = np.linalg.eigh(covariance_of(evidence, positive_part(covariance_of(evidence))))
+    variances, axes = np.linalg.eigh(_covariance(centred(evidence)))
     # The most negative eigenvalue shows how large a positive one can be by chance.
     count = int(np.clip(np.sum(variances > max(-1.5 * variances[0], variances[-1] / 100)), 1, _MOST_COMPONENTS))
     log.debug("variances %s", variances.round(3))
@@ -154,14 +157,19 @@ def estimate_latents(task: Task, mean: Fields, route: str) -> np.ndarray:
     return latents
 
 
-def images_vary(task: Task, mean: Fields, image_ids: np.ndarray) -> bool:
-    """Whether the images vary along the soft modes: found on the training rows, and tested on others."""
+def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> float:
+    """How clearly the images vary along the soft modes, in standard errors, with no use of any latents.
+
+    Each half of a sample finds the direction that the other half is tested in.
+    """
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
     space = _soft_modes(task, mean, Likelihood(task.scene, assess(task, shapes).calibration))
-    rows = sample_rows(task.training, 6000, rng)
-    finding, testing = rows[image_ids[rows] % 2 == 0], rows[image_ids[rows] % 2 == 1]
-    if min(len(finding), len(testing)) < 20:
-        return False
-    space, _ = _principal(space, space.weigh(shapes, finding))
-    variance, significance = variation(centred(space.weigh(shapes, testing)), image_ids[testing])
-    return bool(significance[0] > SIGNIFICANT and variance[0] > SMALLEST_MOTION**2)
+    rows = sample_rows(task.training, _SAMPLE, rng)
+    evidence, side = centred(space.weigh(shapes, rows)), rng.permutation(image_ids.max() + 1)[image_ids[rows]] % 2 == 1
+    outcomes = []
+    for finding in (side, ~side):
+        axis = np.linalg.eigh(_covariance(evidence.of(finding)))[1][:, -1:]
+        along = Evidence(evidence.score[~finding] @ axis, axis.T @ evidence.information[~finding] @ axis)
+        outcomes.append(variation(along, image_ids[rows[~finding]]))
+    variance, significance = np.sum(outcomes, 0)[:, 0] / [2, np.sqrt(2)]
+    return float(significance) if variance > SMALLEST_MOTION**2 else 0.0

@@ -9,9 +9,9 @@ import numpy as np
 
 from spectralchain.embedding.basis import Embedding, embed
 from spectralchain.fit.angles import fit_angles
-from spectralchain.fit.fields import Fields, Motions, Task, fit_fields, mean_only, principal_motions, zero_fields
+from spectralchain.fit.fields import Fields, Motions, Task, fit_fields, principal_motions, zero_fields
 from spectralchain.fit.journal import Journal
-from spectralchain.fit.own_latents import images_vary
+from spectralchain.fit.own_latents import variation_in_soft_modes
 from spectralchain.fit.refinement import Refinement, refine, unrefined
 from spectralchain.fit.sgd import fit_by_sgd
 from spectralchain.fit.skeleton import Skeleton
@@ -40,7 +40,7 @@ class Outcome:
     validation: Validation | None
     kept: np.ndarray  # (K,) which of the given eigenvectors were used
     uncertainty: np.ndarray  # (m,) Å, NaN without half-sets
-    latents_foreign: bool = False  # the images vary, but not as the latents say
+    swelling: float = 1.0  # see Network.swelling
 
 
 def _half_fits(task: Task, split: Split, journal: Journal) -> tuple[list[Trial], Fields]:
@@ -58,6 +58,14 @@ def _half_fits(task: Task, split: Split, journal: Journal) -> tuple[list[Trial],
     return trials, Fields(
         (first.moves + second.moves) / 2, np.sqrt(first.strengths * second.strengths), len(task.training)
     )
+
+
+def _judge(task: Task, fields: Fields, trials: list[Trial], split: Split, residues: int) -> Validation:
+    validation = validate(trials, split.image_ids, residues)
+    if validation.is_conclusive:
+        return validation
+    mean = _restricted(task, fields, np.arange(len(fields.moves)) == 0)
+    return replace(validation, modes_significance=variation_in_soft_modes(*mean, split.image_ids))
 
 
 def _restricted(task: Task, fields: Fields, kept: np.ndarray) -> tuple[Task, Fields]:
@@ -124,19 +132,20 @@ def fit(
     else:
         fields = fit_fields(task, zero_fields(task), "all", journal)
         trials = [Trial(task, fields.moves, task.held_out)]
-    validation = journal.once("validation", Validation, lambda: team.agree(validate(trials, split.image_ids, residues)))
+    validation = journal.once(
+        "validation", Validation, lambda: team.agree(_judge(task, fields, trials, split, residues))
+    )
     if settings.validation:
         kept = (validation.gains > 0) & validation.motion_detected
         kept[0] = True
         task, fields = _restricted(task, fields, kept)
         fields = fit_fields(task, fields, "all", journal)
-    foreign = not validation.latents_help and images_vary(
-        mean_only(task), replace(fields, moves=fields.moves[:1], strengths=fields.strengths[:1]), split.image_ids
-    )
 
+    # Without half-sets the tests on unseen images have few of them, so any sign of motion will do.
+    has_motion = validation.motion_detected or (not settings.validation and validation.images_vary)
     # A limit on the eigenvectors of a range speaks of the given ones, so then they have to stay.
     unlimited = bool((skeleton.allowed[1:] == skeleton.allowed[-1]).all())
-    settings = replace(settings, refine_latents=settings.refine_latents and validation.motion_detected and unlimited)
+    settings = replace(settings, refine_latents=settings.refine_latents and has_motion and unlimited)
     embedding, task, fields, refinement = _refine_and_refit(
         embedding, task, fields, settings, len(skeleton.allowed), journal
     )
@@ -152,4 +161,4 @@ def fit(
     coefficients = np.zeros((embedding.values.shape[1], skeleton.chain.size), np.float32)
     coefficients[:size] = fit_angles(task, skeleton, Fields(moves, strengths), journal).matrix
     uncertainty = np.sqrt(validation.uncertainty**2 + refinement.place_variance[:residues])
-    return Outcome(coefficients, embedding, refinement, validation, kept, uncertainty, foreign)
+    return Outcome(coefficients, embedding, refinement, validation, kept, uncertainty, task.network.swelling(moves[0]))

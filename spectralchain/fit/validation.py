@@ -1,8 +1,10 @@
-"""Is the motion real? Two tests, both on images that the model under test was not fitted to.
+"""Is the motion real? Up to three tests, on images that the model under test was not fitted to.
 
 1. Moving each particle as its latents say must explain its image better than the mean structure does.
 2. The images must vary along the fitted motion when their latents are not consulted at all. Latents that were
    estimated from the same images carry those images' noise and can pass the first test, but not this one.
+3. The latents may still have *chosen* the motion along which these images' noise happens to look most like signal.
+   So unless test 2 is overwhelming, the images must also vary along the model's own soft modes (own_latents.py).
 """
 
 from __future__ import annotations
@@ -21,6 +23,7 @@ from spectralchain.imaging.scene import Likelihood
 
 log = logging.getLogger(__name__)
 SIGNIFICANT = 4.0  # standard errors
+_BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
 # Less than this is what small faults of the bead model can imitate, however many images there are.
 SMALLEST_MOTION = 0.15  # Å, root mean square
 
@@ -45,16 +48,25 @@ class Validation:
     free_amplitude: float  # test 2: Å of root-mean-square motion found without the latents
     free_significance: float
     uncertainty: np.ndarray  # Å
+    modes_significance: float = 0.0  # test 3, if it was needed
 
     @property
     def latents_help(self) -> bool:
         return self.gain_significance > SIGNIFICANT
 
     @property
+    def is_conclusive(self) -> bool:
+        """Whether the first two tests suffice."""
+        return self.latents_help and self.free_significance > _BEYOND_SELECTION
+
+    @property
+    def images_vary(self) -> bool:
+        return self.is_conclusive or self.modes_significance > SIGNIFICANT
+
+    @property
     def motion_detected(self) -> bool:
-        return bool(
-            self.latents_help and self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION
-        )
+        along_fit = self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION
+        return self.latents_help and along_fit and self.images_vary
 
 
 def _nested_losses(trial: Trial, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:

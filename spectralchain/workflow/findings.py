@@ -8,14 +8,15 @@ import numpy as np
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.pipeline import Outcome
-from spectralchain.fit.validation import SIGNIFICANT, SMALLEST_MOTION, Validation, confounds
+from spectralchain.fit.validation import Validation, confounds
 from spectralchain.records import Particles
 from spectralchain.store.results import FitResult
 
+_SWOLLEN = 0.025
 _CONFOUNDED = 0.25  # share of an eigenvector's variance
 
 
-def _verdict(validation: Validation, halves: bool, foreign: bool) -> str:
+def _verdict(validation: Validation, halves: bool) -> str:
     unseen = "the other half-set's images" if halves else "held-out images"
     first = f"{validation.gain_significance:.0f} standard errors"
     if validation.motion_detected:
@@ -24,19 +25,19 @@ def _verdict(validation: Validation, halves: bool, foreign: bool) -> str:
             f"({first}), and those images vary along the same motion when the latents are not consulted "
             f"({validation.free_significance:.0f} standard errors)."
         )
-    if foreign:
+    if validation.latents_help:
+        cause = "The latents follow something in the images, but tests without them do not confirm it as a motion."
+    elif validation.images_vary:
         cause = "The images do vary, but not as the latents say."
-    elif validation.latents_help:
-        small = validation.free_significance > SIGNIFICANT
-        found = f"by less than {SMALLEST_MOTION} Å" if small else "no more than noise would make them"
-        cause = f"The latents follow something in the images, but without them the images vary {found}."
     else:
         cause = f"Moving the model as the latents say explains {unseen} no better than one structure does."
     result = "Every particle gets the mean structure." if halves else "Do not interpret differences between particles."
     return f"No motion detected. {cause} {result}"
 
 
-def _warnings(outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult) -> list[str]:
+def _warnings(
+    outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult, halves: bool
+) -> list[str]:
     rows = sample_rows(result.sound_rows, 20_000, np.random.default_rng(0))
     causes = confounds(
         given_values[rows],
@@ -50,10 +51,16 @@ def _warnings(outcome: Outcome, given_values: np.ndarray, particles: Particles, 
         for cause, share in causes.items()
         if share > _CONFOUNDED
     ]
-    if outcome.latents_foreign:
+    # A tenth of the images may be too few to show the latents' worth, so only half-sets can convict them.
+    if halves and outcome.validation and outcome.validation.images_vary and not outcome.validation.latents_help:
         warnings.append(
             "The latents seem not to belong to these particles. Check that their rows are in the particle file's order "
             "and that any selection is given with --ind, or leave --latents out."
+        )
+    if abs(outcome.swelling - 1) > _SWOLLEN:
+        warnings.append(
+            f"The images want every part of the model {abs(outcome.swelling - 1):.0%} {'larger' if outcome.swelling > 1 else 'smaller'}, "
+            "which suggests a wrong pixel size. Check its calibration, and give the right one with --pixel-size."
         )
     if result.junk.mean() > 0.25:
         warnings.append(
@@ -78,16 +85,17 @@ def figures_of(
         "mean_motion": _rounded(result.motion.mean()),
         "largest_motion": _rounded(result.motion.max()),
         "mean_uncertainty": _rounded(result.uncertainty.mean()),
+        "swelling": _rounded(outcome.swelling),
         "junk": int(result.junk.sum()),
         "contrast_spread": _rounded(refinement.contrast[rows].std()),
         "rotation_change_degrees": _rounded(np.degrees(np.linalg.norm(refinement.turns[rows], axis=1).mean())),
         "shift_change": _rounded(np.linalg.norm(refinement.shifts[rows], axis=1).mean()),
         "latents_refinement": refinement.latents,
-        "warnings": _warnings(outcome, given_values, particles, result),
+        "warnings": _warnings(outcome, given_values, particles, result, halves),
         "eigenvector_table": [],
     }
     if validation:
-        figures["verdict"] = _verdict(validation, halves, outcome.latents_foreign)
+        figures["verdict"] = _verdict(validation, halves)
         figures["latent_test_significance"] = _rounded(validation.gain_significance, 1)
         figures["latent_free_test_significance"] = _rounded(validation.free_significance, 1)
         figures["eigenvector_table"] = [

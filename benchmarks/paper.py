@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("name", choices=EXPERIMENTS)
     parser.add_argument("--json", action="store_true", help="End with the results as one line of JSON.")
-    parser.add_argument("--small", action="store_true", help="Fewer particles and settings, as in the tests.")
+    parser.add_argument("--small", action="store_true", help="Fewer particles or settings, as in the tests.")
     parser.add_argument("--figure", type=Path, help="Draw the results in this PNG file.")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--latents", type=Path, help="For sensitivity: an autoencoder's latents, to compare with PCA.")

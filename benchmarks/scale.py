@@ -31,9 +31,8 @@ def embedding(folder: Path, baseline: float) -> None:
         latents = np.tanh(rng.uniform(-1, 1, (count, 2)) @ rng.normal(size=(2, 8))) + rng.normal(0, 0.15, (count, 8))
         np.save(folder / "latents.npy", latents.astype(np.float32))
         files = [f"--particles={folder / 'particles.star'}", f"--latents={folder / 'latents.npy'}"]
-        print(
-            f"{count:,} latents: {cost_of([*PROGRAM, 'embed', *files, f'--out={folder / str(count)}']).against(baseline)}"
-        )
+        cost = cost_of([*PROGRAM, "embed", *files, f"--out={folder / str(count)}"])
+        print(f"{count:,} latents: {cost.against(baseline)}")
 
 
 def _copies(folder: Path, count: int) -> Path:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 import subprocess
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
+from pwem.objects import EMSet
 from pwem.protocols import EMProtocol
 from pyworkflow import BETA
 from pyworkflow.object import Pointer
@@ -53,14 +55,20 @@ class ProtSpectralChainBase(EMProtocol):
             self._insertFunctionStep(step, digest_of(values), needsGPU=step == gpuStep)
 
     def clearOutputsStep(self, digest: str) -> None:
-        for _, output in list(self.iterOutputAttributes()):
-            if hasattr(output, "close"):
-                output.close()
+        """A project never forgets an output that it has seen, so the sets of an earlier run are emptied instead."""
+        for name, output in list(self.iterOutputAttributes(EMSet)):
+            file, kind = output.getFileName(), type(output)
+            output.close()
+            Path(file).unlink(missing_ok=True)
             self.deleteOutput(output)
+            self._defineOutputs(**{name: kind(filename=file)})
+            getattr(self, name).close()
         self.mapper.deleteRelations(self)
         self.mapper.commit()
 
     def _publish(self, sources: Sequence[Pointer], **outputs: Any) -> None:
+        for name in filter(self.hasAttribute, outputs):
+            self.deleteOutput(getattr(self, name))
         self._defineOutputs(**outputs)
         for output in outputs.values():
             for source in sources:
@@ -79,6 +87,8 @@ class ProtSpectralChainBase(EMProtocol):
         if gpus and not self.useQueue():  # a queue makes its own choice of devices
             environ["CUDA_VISIBLE_DEVICES"] = ",".join(map(str, gpus))
         launcher = f"-m torch.distributed.run --standalone --nproc-per-node {len(gpus)} " if len(gpus) > 1 else ""
+        errors = Path(self.getStderrLog())
+        seen = errors.stat().st_size if errors.exists() else 0
         try:
             self.runJob(
                 Plugin.getPython(),
@@ -87,10 +97,10 @@ class ProtSpectralChainBase(EMProtocol):
                 numberOfMpi=1,
                 executable="/bin/bash",
             )
-        except subprocess.CalledProcessError as error:
-            _, found, message = Path(self.getStderrLog()).read_text(errors="replace").rpartition("Error: ")
-            if error.returncode == 2 and found:
-                raise InputError(message.strip()) from None  # what the user needs to see in the graph
+        except subprocess.CalledProcessError:
+            said = errors.read_bytes()[seen:].decode(errors="replace") if errors.exists() else ""
+            if message := re.search(r"^Error: (.*)", said, re.MULTILINE):
+                raise InputError(message[1]) from None  # what the user needs to see in the graph
             raise
 
     def _validate(self) -> list[str]:

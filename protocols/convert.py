@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,7 @@ class ParticleTable:
     ids: np.ndarray  # (n,)
     rows: np.ndarray  # (n,) the ROW attribute, or -1
     group_names: np.ndarray  # (n,) str: how tilt series are recognised
-    picks: list[Hashable]  # each particle's micrograph and coordinates, or None
+    picks: Sequence[Hashable]  # each particle's micrograph and coordinates, or None
     latents: list[np.ndarray]
 
     def take(self, order: np.ndarray) -> ParticleTable:
@@ -81,7 +81,8 @@ def _per_particle(groups: dict[str, np.ndarray], numbers: np.ndarray, name: str,
         return values[np.argmax(numbers[:, None] == groups["rlnOpticsGroup"], 1)]
     if name not in MAGNIFICATION and np.ptp(values):
         raise InputError(
-            f"The optics groups differ in {name}, but the import lost each particle's group. Import one group at a time."
+            f"The optics groups differ in {name}, but the import lost each particle's group. "
+            "Import one group at a time."
         )
     return np.full(len(numbers), values.mean())
 
@@ -143,12 +144,12 @@ def transform_of(rotation: np.ndarray, shift: np.ndarray, pixel_size: float) -> 
     return Transform(np.linalg.inv(inverse))
 
 
-def _keys(table: ParticleTable) -> Iterator[list[Hashable]]:
+def _keys(table: ParticleTable) -> Iterator[Sequence[Hashable]]:
     """Ways to recognise a particle. Ids are not among them: several plugins renumber their outputs."""
     particles = table.particles
     locations = [(particles.stacks[stack], image) for stack, image in zip(particles.stack, particles.image)]
     poses = np.column_stack([particles.rotations.reshape(-1, 9).round(3), particles.optics.defocus.round(-1)]).tolist()
-    yield list(locations)
+    yield locations
     yield [tuple(pose) for pose in poses]
     yield table.picks
 
@@ -164,7 +165,8 @@ def matching_rows(wanted: ParticleTable, offered: ParticleTable) -> np.ndarray:
                 return rows
             most = max(most, int(np.sum(rows >= 0)))
     raise InputError(
-        f"Only {most} of the {len(wanted.ids)} embedded particles can be recognised among the {len(offered.ids)} of the "
+        f"Only {most} of the {len(wanted.ids)} embedded particles can be recognised among the "
+        f"{len(offered.ids)} of the "
         "other set, by image file, by pose and defocus, or by micrograph and coordinates. "
         "Give a set of the same particles, or leave the field empty."
     )

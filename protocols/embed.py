@@ -50,7 +50,8 @@ class ProtSpectralChainEmbed(ProtSpectralChainBase):
             help="A file or run folder of cryoDRGN or RECOVAR, a .cs, .npy or .npz file, or a table of numbers.",
         )  # fmt: skip
         form.addParam(
-            "selectionFile", params.FileParam, label="Selection file", condition=from_file, expertLevel=params.LEVEL_ADVANCED,
+            "selectionFile", params.FileParam, label="Selection file", condition=from_file,
+            expertLevel=params.LEVEL_ADVANCED,
             help="If the latents are of a subset: the 0-based particle of each of their rows, as in cryoDRGN's --ind.",
         )  # fmt: skip
         form.addParam(
@@ -124,7 +125,7 @@ class ProtSpectralChainEmbed(ProtSpectralChainBase):
 
     def _summary(self) -> list[str]:
         figures = self.getFigures()
-        if "eigenvectors" not in figures:
+        if not self.isFinished():
             return ["The embedding is not ready yet."]
         return [
             "{eigenvectors} eigenvectors of {particles} particles, from {latent_dimension}-dimensional latents.".format(
@@ -137,7 +138,8 @@ class ProtSpectralChainEmbed(ProtSpectralChainBase):
     def _methods(self) -> list[str]:
         figures = self.getFigures()
         sentence = (
-            "The {eigenvectors} lowest eigenvectors of the normalised graph Laplacian of {particles} particles' latents "
+            "The {eigenvectors} lowest eigenvectors of the normalised graph Laplacian of {particles} "
+            "particles' latents "
             "were computed [EsteveYague2022]."
         )
         return [sentence.format(**figures)] if "eigenvectors" in figures else []

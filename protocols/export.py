@@ -154,7 +154,8 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
             return ["These particles do not come from 'fit spectral coefficients'. Choose its output."]
         if self.uncertainty and self.getFigures()["mean_uncertainty"] is None:
             return [
-                "The fit was not validated on half-sets, so it has no uncertainty. Switch 'Uncertainty as B-factor' off."
+                "The fit was not validated on half-sets, so it has no uncertainty. "
+                "Switch 'Uncertainty as B-factor' off."
             ]
         if self.writeModels:
             self._chosenRows()
@@ -168,18 +169,21 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         if size < _LARGE_BYTES and count < _MANY_FILES:
             return []
         return [
-            f"This writes {count:,} files, about {size / 1e9:.1f} GB. For less, give particle ids or choose 'Trace only'."
+            f"This writes {count:,} files, about {size / 1e9:.1f} GB. For less, "
+            "give particle ids or choose 'Trace only'."
         ]
 
     def _summary(self) -> list[str]:
-        if not self.hasAttribute("outputMean"):
+        if not self.isFinished():
             return ["Nothing has been exported yet."]
         lines = [f"The mean structure and a trajectory are in {self._folder('trajectory')}."]
-        if self.hasAttribute("outputModels"):
+        if self.writeModels and self.hasAttribute("outputModels"):
             lines.append(
                 f"{self.outputModels.getSize()} models, each with its particle's id, are in {self._folder('models')}."
             )
-        sizes = [str(output.getSize()) for _, output in self.iterOutputAttributes(SetOfParticlesFlex)]
+        sizes = [
+            str(output.getSize()) for _, output in self.iterOutputAttributes(SetOfParticlesFlex) if output.getSize()
+        ]
         if sizes:
             lines.append(f"{len(sizes)} states have {', '.join(sizes)} particles.")
         if self.outputMean.getFileName().endswith(".cif") and self.format == 0:

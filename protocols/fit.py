@@ -66,7 +66,8 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
             important=True, help="The output of 'compute embedding', or a subset of it.",
         )  # fmt: skip
         form.addParam(
-            "inputImages", params.PointerParam, pointerClass="SetOfParticles", label="Other images (optional)", allowsNull=True,
+            "inputImages", params.PointerParam, pointerClass="SetOfParticles", label="Other images (optional)",
+            allowsNull=True,
             help="The same particles in another set, for instance at full size. Its images, poses and CTFs are used.",
         )  # fmt: skip
         add_settings(form, FitSettings, ("validation", "refine_poses", "refine_latents", "optimiser"))
@@ -138,7 +139,8 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
             ]
         if other is not None and other.getSize() < embedded.getSize():
             return [
-                f"The other set has {other.getSize()} particles, fewer than the {embedded.getSize()} embedded. Give one with them all."
+                f"The other set has {other.getSize()} particles, fewer than the {embedded.getSize()} embedded. "
+                "Give one with them all."
             ]
         if other is not None and other.getSize() <= _MOST_CHECKED_IN_FORM:
             matching_rows(read_set(embedded), read_set(other))
@@ -148,13 +150,14 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
         if len(optics_groups(self._images()).get("rlnOpticsGroup", ())) < 2:
             return []
         return [
-            "The particles had several optics groups, but Scipion's import gives them all one pixel size, voltage and Cs. "
+            "The particles had several optics groups, but Scipion's import gives them all one pixel size, "
+            "voltage and Cs. "
             "If those differ between the groups, run `spectralchain run` on the STAR file instead."
         ]
 
     def _summary(self) -> list[str]:
         figures = self.getFigures()
-        if self.hasAttribute("outputParticles") and "verdict" in figures:
+        if self.isFinished() and "verdict" in figures:
             return [
                 *summary_lines(figures),
                 *(f"*Warning:* {warning}" for warning in figures["warnings"]),

@@ -33,7 +33,8 @@ class ProtSpectralChainSimulate(ProtSpectralChainBase):
     def _defineParams(self, form: Any) -> None:
         form.addSection(label="Input")
         form.addParam(
-            "inputStructure", params.PointerParam, pointerClass="AtomStruct", label="Conformations (optional)", allowsNull=True,
+            "inputStructure", params.PointerParam, pointerClass="AtomStruct", label="Conformations (optional)",
+            allowsNull=True,
             help="A file with several models of the same atoms. Empty uses the opening of adenylate kinase.",
         )  # fmt: skip
         add_settings(form, SimulateSettings)
@@ -79,11 +80,12 @@ class ProtSpectralChainSimulate(ProtSpectralChainBase):
         self._publish([self.inputStructure], outputParticles=particles, outputStructure=structure, outputMap=consensus)
 
     def _summary(self) -> list[str]:
-        if not self.hasAttribute("outputParticles"):
+        if not self.isFinished():
             return ["The images are not ready yet."]
         return [*self._methods(), f"The right answer is in {self.getDataFolder() / 'truth.npz'}."]
 
     def _methods(self) -> list[str]:
         return [
-            f"{self.count.get()} images were simulated with white noise, at a signal-to-noise ratio of {self.snr.get()}."
+            f"{self.count.get()} images were simulated with white noise, "
+            f"at a signal-to-noise ratio of {self.snr.get()}."
         ]

@@ -225,7 +225,7 @@ class _Formatter(logging.Formatter):
 
 
 def console() -> int:
-    """The program's entry point. Importing torch makes a million lasting objects, which the collector need not search."""
+    """The program's entry point. Importing torch makes many lasting objects, which the collector can leave alone."""
     gc.set_threshold(200_000)
     try:
         return main()
@@ -241,7 +241,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # Å and ° on a terminal that lacks them
     log.addHandler(handler)
-    log.setLevel(os.environ.get("SCLOG", "INFO") if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     try:
         arguments.action(arguments)
     except (InputError, FitError) as error:

@@ -85,6 +85,7 @@ def _model(path: Path) -> dict[str, Any]:
 def inspect_file(path: Path, settings: ParticleSettings) -> dict[str, Any]:
     """Facts about a file. One that cannot be read at all is refused; one that a run could not use has `problems`."""
     kind = _kind(path)
+    facts: dict[str, Any]
     try:
         if kind == "images":
             facts = {"shape": list(open_stack(path).shape)}

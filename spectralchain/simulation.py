@@ -52,9 +52,9 @@ def random_particles(count: int, box: int, pixel_size: float, rng: np.random.Gen
         np.tile(np.eye(2), (count, 1, 1)), zero.astype(int),
     )  # fmt: skip
     return Particles(
-        Path("particles.star"), Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix(), rng.normal(0, 2, (count, 2)),
-        optics, zero + pixel_size, np.full(count, box), ["particles.mrcs"], zero.astype(int), np.arange(count),
-        half=np.arange(count) % 2,
+        Path("particles.star"), Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix(),
+        rng.normal(0, 2, (count, 2)), optics, zero + pixel_size, np.full(count, box), ["particles.mrcs"],
+        zero.astype(int), np.arange(count), half=np.arange(count) % 2,
     )  # fmt: skip
 
 
@@ -152,7 +152,7 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
     _write_map(folder / "map.mrc", specimen, box, settings.pixel_size)
     frames += box // 2 * settings.pixel_size
     template, traces = template_of(structure), frames[:, reference.is_trace]
-    write_models(folder / f"model.{usable_format(template, frames[0], 'pdb')}", template, frames[:1])
+    write_models(folder / f"model.{usable_format(template, frames[0], 'pdb')}", template, [frames[0]])
     with replacing(folder / "latents.npy") as draft, draft.open("wb") as stream:
         np.save(stream, _latents(traces, state, settings.latent_noise, rng))
     with replacing(folder / "truth.npz") as draft, draft.open("wb") as stream:
@@ -164,6 +164,6 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
 
 
 def errors_against(truth: np.ndarray, traces: np.ndarray) -> tuple[float, float]:
-    """The paper's two errors in Å, for traces (particles, m, 3): the average, and the mean of each particle's largest."""
+    """The paper's errors in Å for traces (particles, m, 3): the average, and the mean of each particle's largest."""
     distances = np.linalg.norm(traces - truth, axis=-1)
     return float(distances.mean()), float(distances.max(1).mean())

@@ -48,7 +48,8 @@ def values(node):
     return [node.value, *(value for child in node.childs for value in values(child))]
 print(json.dumps({
     "counts": [len(kind) for kind in ours],
-    "files": [sys.modules[each.__module__].__file__ for kind in ours for each in kind] + [ours[0][0].getPluginLogoPath()],
+    "files": [sys.modules[each.__module__].__file__ for kind in ours for each in kind]
+    + [ours[0][0].getPluginLogoPath()],
     "templates": len(spectralchain.Plugin().getTemplates()),
     "menu": values(ProtocolTreeConfig.load(Domain, "")["Protocols SPA"]),
     "modules": list(sys.modules),

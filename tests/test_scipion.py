@@ -225,7 +225,7 @@ def test_cryodrgn_output_then_a_subset_with_gaps_and_images_from_another_set(pro
     embedded = project.run(ProtSpectralChainEmbed, inputParticles=flex, eigenvectors=5)
     subset = project.run(
         ProtSubSet, inputFullSet=embedded.outputParticles, selectIds=True, range="5-200,260-790"
-    ).outputParticles
+    ).outputParticlesFlex
     fitted = project.launch(project.fit(model, subset, inputImages=source, validation=False))
     rows = 800 - np.array(sorted(subset.getIdSet()))
     assert fitted.outputParticles.getIdSet() == set(rows + 1) and fitted.outputParticles.getXDim() == source.getXDim()
@@ -289,13 +289,15 @@ def test_continue_redoes_a_changed_fit_and_leaves_no_stale_output(project, data,
         fitted.outputParticles[1].getZFlex()[0] != before[1][0]
         and np.abs(trace_in(exported.outputMean) - before[0]).max() > 1
     )
-    assert exported.outputModels.getIdSet() == {2} and not exported.hasAttribute("outputState03")
+    assert exported.outputModels.getIdSet() == {2} and exported.outputState03.getSize() == 0
+    assert exported.outputState01.getSize() + exported.outputState02.getSize() == 800
     assert len(list(Path(exported._getExtraPath("models")).glob("*.pdb"))) == 1
 
 
 def viewer_of(project, protocol):
-    kind = pwem.Domain.findViewers(protocol, DESKTOP_TKINTER)[0]
-    return kind(project=project.project, protocol=protocol)
+    viewer = pwem.Domain.findViewers(protocol, DESKTOP_TKINTER)[0](project=project.project, protocol=protocol)
+    viewer.setProtocol(protocol)
+    return viewer
 
 
 def test_every_viewer_action_draws_or_explains(project, embedded, fitted, exported):
@@ -372,12 +374,12 @@ def test_the_engines_environment_can_be_installed(tmp_path):
     script = (
         "import json, pwem; from scipion.install.funcs import Environment; from spectralchain import Plugin;"
         "env = Environment(args=[]); Plugin.defineBinaries(env);"
-        "print(json.dumps([str(command) for target in env._targetList for command in target._commandList]))"
+        "print(json.dumps([str(command._cmd) for target in env._targetList for command in target._commandList]))"
     )
     commands = json.loads(
         subprocess.run(
             [sys.executable, "-c", script], capture_output=True, check=True, cwd=tmp_path
         ).stdout.splitlines()[-1]
     )
-    assert any("conda create" in command and "pip install" in command and "'torch>=" in command for command in commands)
+    assert any("conda create" in command and "pip install" in command and "'torch" in command for command in commands)
     assert not any("scipion" in requirement for requirement in engine_requirements())

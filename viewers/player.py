@@ -15,6 +15,8 @@ from spectralchain.store.results import FitResult
 
 
 class Player:
+    _scene: Any  # 3D axes, which matplotlib's annotations do not cover
+
     def __init__(self, figure: Figure, result: FitResult, eigenvector: int) -> None:
         self._figure, self._result = figure, result
         self._path = path_values(result, eigenvector)
@@ -36,7 +38,7 @@ class Player:
         self._show_frame(1)
 
     def _add_backbone(self) -> None:
-        self._scene: Any = self._figure.add_axes((0, 0.1, 0.56, 0.84), projection="3d")
+        self._scene = self._figure.add_axes((0, 0.1, 0.56, 0.84), projection="3d")
         self._backbone = Line3DCollection(self._segments(), linewidths=2.5, cmap="viridis")
         self._backbone.set_array(self._result.motion[self._bonds])
         self._backbone.set_clim(0, max(0.5, self._result.motion.max()))
@@ -51,7 +53,8 @@ class Player:
     def _add_embedding(self) -> None:
         self.embedding = self._figure.add_axes((0.64, 0.22, 0.33, 0.66), title="Click a particle")
         self.embedding.set(xlabel=f"φ{self._plane[0]}", ylabel=f"φ{self._plane[1]}")
-        self.embedding.scatter(*self._result.values[self._rows][:, self._plane].T, s=4, color=GREY, linewidths=0)
+        x, y = self._result.values[self._rows][:, self._plane].T
+        self.embedding.scatter(x, y, s=4, color=GREY, linewidths=0)
         self.embedding.plot(*self._path[:, self._plane].T, color="black", linewidth=1)
         (self._marker,) = self.embedding.plot([], [], "o", color=ORANGE, markersize=9)
 

@@ -64,10 +64,10 @@ def _scene(truth: np.ndarray, snr: float, rng: np.random.Generator, team: Team) 
     return Scene(Images(band, spectra, np.arange(count), no_ctf, team), views, torch.ones(POINTS))
 
 
-def _fit(task: Task, skeleton: Skeleton) -> np.ndarray:
+def _fit(task: Task, skeleton: Skeleton, strengths: list[float]) -> np.ndarray:
     """The coefficients, from zero, under the strength of the prior that suits the held-out images best."""
     fits = []
-    for strength in (0.1, 0.3, 1.0, 3.0):
+    for strength in strengths:
         start, journal = zero_fields(task), Journal()
         start = replace(start, strengths=strength * np.arange(1.0, len(start.strengths) + 1))
         matrix = fit_angles(task, skeleton, start, journal).matrix
@@ -88,7 +88,7 @@ def _draw(options: Options, truth: np.ndarray, reference: np.ndarray, fits: dict
 
 
 def run(options: Options) -> dict[str, float]:
-    rng, count = np.random.default_rng(options.seed), 1500 if options.small else 4000
+    rng, count = np.random.default_rng(options.seed), 4000
     truth = shapes(rng.uniform(-np.pi / 2, np.pi / 2, (count, 2)), rng.uniform(-np.pi / 4, np.pi / 4, count))
     reference, segment = shapes(np.zeros((1, 2)), np.zeros(1))[0], np.zeros(POINTS, int)
     latents = densities(truth[..., ::2], REACH, 64, WIDTH)
@@ -113,7 +113,7 @@ def run(options: Options) -> dict[str, float]:
             allowed = np.zeros((values.shape[1], chain.size), bool)
             allowed[:, 2 * joints + 1] = True
             skeleton = Skeleton(chain, trace_cargo(chain), allowed, closest=0.0)
-            changes = values[held_out] @ _fit(task, skeleton)
+            changes = values[held_out] @ _fit(task, skeleton, [1.0] if options.small else [0.1, 0.3, 1.0, 3.0])
             fits[name] = build(chain, skeleton.cargo, torch.from_numpy(changes)).numpy()
             results[name] = errors_against(truth[held_out], fits[name])
     for name, (average, maximum) in results.items():

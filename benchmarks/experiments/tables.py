@@ -86,4 +86,4 @@ def run_adk(options: Options) -> dict[str, Any]:
 
 
 def run_large(options: Options) -> dict[str, Any]:
-    return _run_table(options, "Table 2: a synthetic stand-in for the paper's nsp13", stand_in(), 330, TABLE_2, 20)
+    return _run_table(options, "Table 2: a synthetic stand-in for the paper's nsp13", stand_in(), 222, TABLE_2, 20)

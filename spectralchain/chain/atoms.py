@@ -104,7 +104,7 @@ def all_atoms(rig: Rig, changes: np.ndarray) -> np.ndarray:
         build_in_lanes(chain, trace_cargo(chain), torch.from_numpy(changes).float())[0].transpose(2, 0, 1).astype(float)
     )
     frames, origins = poses[..., :9].reshape(batch, count, 3, 3).swapaxes(-1, -2), poses[..., 9:]
-    # The torsion at the next residue turns about this peptide's axis. Taking half shares the strain between its two ends.
+    # The torsion at the next residue turns about this peptide's axis. Half of it shares the strain between both ends.
     twist = np.roll(changes[:, : 2 * count : 2] * chain.has_joint, -1, 1) / 2
     peptides = frames @ Rotation.from_euler("z", twist.reshape(-1, 1)).as_matrix().reshape(frames.shape)
     residues, peptides = (each @ chain.frames.swapaxes(-1, -2) for each in (frames, peptides))

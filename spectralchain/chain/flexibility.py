@@ -32,10 +32,8 @@ def residues_in(reference: Reference, item: str, option: str) -> np.ndarray:
         if match["last"] is None:
             chosen &= reference.insertion == match["code"]
     if not chosen.any():
-        spans = [
-            f"{name}:{reference.number[reference.chain_name == name].min()}-{reference.number[reference.chain_name == name].max()}"
-            for name in dict.fromkeys(reference.chain_name)
-        ]
+        numbers = {name: reference.number[reference.chain_name == name] for name in np.unique(reference.chain_name)}
+        spans = [f"{name}:{own.min()}-{own.max()}" for name, own in numbers.items()]
         raise InputError(
             f"{option} {item!r} matches no residue. Write ranges such as these of the model: {', '.join(spans[:8])}."
         )

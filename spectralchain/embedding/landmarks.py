@@ -26,7 +26,8 @@ def spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> tupl
     """Up to `count` distinct rows by k-means++ seeding, which reaches rare states too, and each point's nearest."""
     points = points.astype(np.float32)
     square = np.einsum("ij,ij->i", points, points)
-    chosen, nearest, distance = [], np.zeros(len(points), int), np.full(len(points), 1e30)
+    chosen: list[int] = []
+    nearest, distance = np.zeros(len(points), int), np.full(len(points), 1e30)
     while len(chosen) < count and distance.max() > 1e-5 * square.max():
         cumulative = np.cumsum(distance)
         pick = min(int(np.searchsorted(cumulative, rng.random() * cumulative[-1])), len(points) - 1)

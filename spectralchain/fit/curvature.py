@@ -69,8 +69,8 @@ def _as_torch(matrix: sparse.bsr_matrix) -> torch.Tensor:
     matrix = matrix.tocsr()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # torch calls its CSR support a beta
-        parts = (torch.from_numpy(part) for part in (matrix.indptr, matrix.indices, matrix.data))
-        return torch.sparse_csr_tensor(*parts, matrix.shape, check_invariants=False)
+        starts, columns, values = (torch.from_numpy(part) for part in (matrix.indptr, matrix.indices, matrix.data))
+        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False)
 
 
 def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int = 20) -> sparse.bsr_matrix:

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 import torch
 
-from spectralchain.embedding.landmarks import landmarks_of
+from spectralchain.embedding.landmarks import Landmarks, landmarks_of
 from spectralchain.fit.fields import Task, landmark_points
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.skeleton import (
@@ -25,13 +25,25 @@ from spectralchain.progress import progress
 _SIDE_WEIGHT = 0.1  # side chains turn on their own, so they say less about the backbone
 _RIDGE = 1.0  # Å² of misfit that a change of one radian costs
 _SETTLED = 0.015  # Å² less of mean squared misfit in a round
-_LANES = 128
+_LANES, _AVERAGES = 128, 16
+
+
+def _with_averages(landmarks: Landmarks) -> Landmarks:
+    """Add the mean and points on the way to it. Exported means and states lie there, although no particle may."""
+    some = landmarks.values[:_AVERAGES]
+    inward = some * np.linspace(0, 0.8, len(some))[:, None] ** 2
+    inward[:, 0] = 1
+    return Landmarks(
+        np.vstack([landmarks.values, inward]), np.append(0.95 * landmarks.weights, np.full(len(some), 0.05 / len(some)))
+    )
 
 
 def follow_fields(task: Task, skeleton: Skeleton, moves: np.ndarray) -> Coefficients:
     """The coefficients whose beads come closest to those of the displacement fields `moves` (K, p, 3)."""
     chain, team, count = skeleton.chain, task.scene.images.team, len(skeleton.cargo.residue)
-    landmarks = landmarks_of(task.values[task.training], 2 * _LANES, np.random.default_rng(task.seed))
+    landmarks = _with_averages(
+        landmarks_of(task.values[task.training], 2 * _LANES - _AVERAGES, np.random.default_rng(task.seed))
+    )
     targets = landmark_points(task.network, landmarks, moves)
     weights = np.where(np.arange(count) < len(chain.trace), 1, _SIDE_WEIGHT)
     # Rare states get more than their share, so that none is left with a poor model.

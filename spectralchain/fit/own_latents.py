@@ -6,7 +6,6 @@ of the images, and give each particle regularised coordinates along the principa
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -37,7 +36,6 @@ from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.progress import progress
 
-log = logging.getLogger(__name__)
 _CANDIDATES = 20
 _MOST_COMPONENTS = 4
 _SAMPLE = 10_000
@@ -132,7 +130,6 @@ def _principal(space: _Space, evidence: Evidence) -> tuple[_Space, np.ndarray]:
     variances, axes = np.linalg.eigh(_covariance(centred(evidence)))
     # The most negative eigenvalue shows how large a positive one can be by chance.
     count = int(np.clip(np.sum(variances > max(-1.5 * variances[0], variances[-1] / 100)), 1, _MOST_COMPONENTS))
-    log.debug("variances %s", variances.round(3))
     vectors = np.tensordot(axes[:, ::-1][:, :count].T, space.vectors, 1)
     return replace(space, vectors=vectors), variances[::-1][:count].clip(1e-6)
 

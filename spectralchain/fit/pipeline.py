@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +17,6 @@ from spectralchain.fit.skeleton import Skeleton
 from spectralchain.fit.validation import Trial, Validation, validate
 from spectralchain.settings import EmbedSettings, FitSettings
 
-log = logging.getLogger(__name__)
 _MOTIONS = 4
 _REFINEMENTS = 3
 _REFIT_ROUNDS = 3

@@ -60,7 +60,7 @@ def _best_turned(target: Target, points: np.ndarray, middle: np.ndarray, rng: np
 
 
 def _best_scaled(target: Target, points: np.ndarray, factors: np.ndarray) -> tuple[float, float]:
-    """The best agreement of beads, given about their own centre, when enlarged by one of the factors, and that factor."""
+    """The best agreement of beads, given about their own centre, when scaled by one of the factors, and that factor."""
     starts = {factor: points * factor + target.best_shift(points * factor)[0] for factor in factors}
     best = sorted(starts, key=lambda factor: -target.agreement(starts[factor]))[:2]
     return max((_docked_agreement(target, target.field_for(starts[each]), starts[each]), each) for each in best)
@@ -91,7 +91,8 @@ def _fault(
             "The model matches far better when turned, so it is in another frame. Fit it into the consensus map."
         ] = turned
         rivals[
-            "The model's mirror image matches far better, so the poses have the wrong hand. Flip the map and refine again."
+            "The model's mirror image matches far better, so the poses have the wrong hand. "
+            "Flip the map and refine again."
         ] = mirrored
     best, sentence = max((value, sentence) for sentence, value in rivals.items())
     if best > max(agreement + (0.08 if best > _RIGHT_WAY_ROUND else 0.15), 2 * _NO_RESEMBLANCE):

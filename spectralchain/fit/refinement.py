@@ -6,7 +6,6 @@ Every update is a posterior mean. The priors' widths are measured across indepen
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +32,6 @@ from spectralchain.imaging.scene import Likelihood, Shapes, Views
 from spectralchain.progress import progress
 from spectralchain.settings import FitSettings
 
-log = logging.getLogger(__name__)
 _BLOCK = 10_000
 _SMALLEST_MOVE = 0.25  # Å, root mean square
 _GROUPS = 8  # for standard errors
@@ -145,7 +143,6 @@ def _shared_noise(
 def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float) -> str:
     """Compare what the latents leave unexplained along the main motion with what one image can tell."""
     ratio = unexplained[0, 0] * np.median(evidence.information[:, :, OWN, OWN].sum(1))
-    log.debug("unexplained %s ratio %.3f shared %.3f", np.diag(unexplained), ratio, shared_noise)
     # Below zero, the latents predict the images better than the truth could, which also takes the images' noise.
     if ratio < -0.15 or shared_noise > 0.1:
         return "replaced"
@@ -201,12 +198,10 @@ def refine(
         shared = _shared_noise(likelihood, shapes, seen_rows, channels[0], places[seen_rows, 0])
         use = _use_of_latents(seen, unexplained, shared)
         means, covariance, _ = prior(use)
-    log.debug("prior sd %s junk %.3f use %s", np.sqrt(np.diag(covariance)).round(3), population.junk, use)
 
     change = means[seen_rows] + posterior(seen.about(-means[seen_rows]), covariance)[0] - present[seen_rows]
     change[:, 0] = (1 + change[:, 0]) / population.mean - previous.contrast[seen_rows]
     radius = float(np.sqrt((task.network.positions**2).sum(1).mean()))
-    log.debug("prior change %s", np.sqrt((change**2).mean(0)).round(3))
     matters = _matters(change, radius, use != "kept") or use != previous.latents
     if previous.passes and not matters:
         return replace(previous, settled=True)

@@ -46,7 +46,7 @@ class Network:
         return distances(np.ascontiguousarray(self.positions[..., None], np.float32), self.pairs)
 
     def swelling(self, moves: np.ndarray) -> float:
-        """The median ratio of contacts' lengths after moves (p, 3) to those before. Only a wrong scale takes it from 1."""
+        """The median factor by which moves (p, 3) lengthen contacts. Only a wrong scale takes it far from 1."""
         inner = self.can_open & (self.segment[self.pairs[:, 0]] == self.segment[self.pairs[:, 1]])
         lengths = np.linalg.norm(np.subtract(*(self.positions + moves)[self.pairs[inner].T]), axis=1)
         return float(np.median(lengths / self.lengths[inner, 0])) if inner.any() else 1.0

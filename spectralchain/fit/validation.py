@@ -9,7 +9,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,7 +20,6 @@ from spectralchain.fit.evidence import centred, motion_channels, variation, weig
 from spectralchain.fit.fields import Task, assess, mean_only, principal_motions, shapes_of
 from spectralchain.imaging.scene import Likelihood
 
-log = logging.getLogger(__name__)
 SIGNIFICANT = 4.0  # standard errors
 _BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
 # Less than this is what small faults of the bead model can imitate, however many images there are.
@@ -108,12 +106,6 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
         if channels:
             evidence = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
             variance, significance = variation(centred(evidence.without_nuisance()), ids[-1])
-        log.debug(
-            "free %s z %s fitted %s",
-            variance.round(4),
-            significance.round(1),
-            principal_motions(trial.moves, 3).amplitudes,
-        )
         free.append((variance[np.argmax(significance)], significance.max()))
     gain, all_ids = np.concatenate(gains), np.concatenate(ids)
     total, total_error = mean_and_error(gain.sum(1, keepdims=True), all_ids)
@@ -146,7 +138,7 @@ def explained_share(coordinates: np.ndarray, predictors: np.ndarray) -> float:
 
 
 def confounds(values: np.ndarray, rotations: np.ndarray, defocus: np.ndarray, contrast: np.ndarray) -> dict[str, float]:
-    """For each thing that is not shape, the largest share that it explains of a leading eigenvector in values (n, K)."""
+    """For each thing that is not shape, the largest share that it explains of a leading column of values (n, K)."""
     x, y, z = rotations[:, 2].T
     directions = np.stack([x**i * y**j * z**k for i in range(5) for j in range(5 - i) for k in (0, 1)][1:], 1)
 

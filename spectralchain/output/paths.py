@@ -28,7 +28,7 @@ def path_groups(result: FitResult, eigenvector: int, frames: int) -> list[np.nda
     along, places = coordinate_along(result, eigenvector)[rows], result.places[rows]
     width = max(5, len(rows) // (2 * frames))
     groups: list[np.ndarray] = []
-    for stop in np.linspace(*np.quantile(along, [0.01, 0.99]), frames):
+    for stop in np.linspace(np.quantile(along, 0.01), np.quantile(along, 0.99), frames):
         near = np.argsort(np.abs(along - stop), kind="stable")[:width]
         middle = places[near].mean(0)
         target = (middle + result.places[groups[-1]].mean(0)) / 2 if groups else middle

@@ -70,8 +70,8 @@ def draw_scatter(figure: Figure, values: np.ndarray, choices: Sequence[Sequence[
 
 def usual_choices(count: int) -> list[tuple[int, ...]]:
     """The paper's panels, as far as `count` eigenvectors allow."""
-    choices = [choice for choice in ((1, 2), (1, 2, 3), (1, 2, 4), (2, 3, 4)) if max(choice) < count]
-    return choices or [(0, count - 1)]
+    panels: list[tuple[int, ...]] = [(1, 2), (1, 2, 3), (1, 2, 4), (2, 3, 4)]
+    return [panel for panel in panels if max(panel) < count] or [(0, count - 1)]
 
 
 def draw_motion(figure: Figure, result: FitResult) -> None:

@@ -25,7 +25,8 @@ def summary_lines(figures: dict[str, Any]) -> list[str]:
         )
         lines.append(_LATENTS[figures["latents_refinement"]])
         lines.append(
-            f"Poses changed by {figures['rotation_change_degrees']:.2f}° and {figures['shift_change']:.2f} Å on average. "
+            f"Poses changed by {figures['rotation_change_degrees']:.2f}° and {figures['shift_change']:.2f} Å on "
+            "average. "
             f"{figures['junk']} of {figures['particles']} images look like junk."
         )
     return lines

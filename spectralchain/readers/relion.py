@@ -163,7 +163,8 @@ def _optics_per_particle(tables: list[Table], particles: Table, own: dict[str, n
         raise InputError(f"{table.path}: two optics groups have the same rlnOpticsGroup. Renumber them.")
     if "rlnOpticsGroup" not in own and len(numbers) > 1:
         raise InputError(
-            f"{table.path}: has {len(numbers)} optics groups, but the particles have no rlnOpticsGroup. Add that column."
+            f"{table.path}: has {len(numbers)} optics groups, but the particles have no rlnOpticsGroup. "
+            "Add that column."
         )
     wanted = own.get("rlnOpticsGroup", np.full(len(particles.rows), numbers[0]))
     for row in np.flatnonzero(~np.isin(wanted, numbers))[:1]:

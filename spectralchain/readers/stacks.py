@@ -64,7 +64,8 @@ def open_stack(path: Path) -> Stack:
     held = (path.stat().st_size - offset) // (shape[1] * shape[2] * dtype.itemsize)
     if held < shape[0]:
         raise InputError(
-            f"{path}: is truncated or compressed: it holds {max(held, 0)} of {shape[0]} images. Copy or unpack it again."
+            f"{path}: is truncated or compressed: it holds {max(held, 0)} of {shape[0]} images. "
+            "Copy or unpack it again."
         )
     return Stack(path, shape, dtype, offset)
 

@@ -35,7 +35,7 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield draft
-        os.replace(draft, path)
+        draft.replace(path)
     except OSError as error:
         raise unwritable(path, OSError(error.errno, error.strerror or str(error))) from error
     finally:

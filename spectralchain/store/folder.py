@@ -128,7 +128,7 @@ def claimed(run: Path) -> Iterator[None]:
 
 
 def bind_particles(run: Path, path: Path, digest: str, stacks: list[str]) -> None:
-    """Tie the folder to a data set. An edited, moved or re-refined particle file is the same data set; another is not."""
+    """Tie the folder to a data set, which stays the same if its particle file is edited, moved or refined again."""
     marker = check_format(run)
     new = {
         "path": str(path.resolve()),

@@ -59,7 +59,8 @@ def _warnings(
         )
     if abs(outcome.swelling - 1) > _SWOLLEN:
         warnings.append(
-            f"The images want every part of the model {abs(outcome.swelling - 1):.0%} {'larger' if outcome.swelling > 1 else 'smaller'}, "
+            f"The images want every part of the model {abs(outcome.swelling - 1):.0%} "
+            f"{'larger' if outcome.swelling > 1 else 'smaller'}, "
             "which suggests a wrong pixel size. Check its calibration, and give the right one with --pixel-size."
         )
     if result.junk.mean() > 0.25:

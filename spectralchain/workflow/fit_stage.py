@@ -112,7 +112,8 @@ def make_fit(
         embedding = load_record(embedding_stage.folder / EMBEDDING, Embedding)
         if len(embedding.values) != len(particles):
             raise InputError(
-                f"The embedding in {embedding_stage.run} has {len(embedding.values)} particles, but {particles.path} has "
+                f"The embedding in {embedding_stage.run} has {len(embedding.values)} particles, "
+                f"but {particles.path} has "
                 f"{len(particles)}. Give the particles that were embedded, in the same order."
             )
         included = np.isfinite(embedding.values[:, 0])

@@ -69,7 +69,8 @@ def make_model(job: Job, given: ModelInput) -> None:
             "warnings": given.warnings,
         }
         log.info(
-            "Model: %(amino_acids)d amino acids and %(nucleotides)d nucleotides; chains: %(chains)d; breaks: %(breaks)d.",
+            "Model: %(amino_acids)d amino acids and %(nucleotides)d nucleotides; chains: %(chains)d; breaks: "
+            "%(breaks)d.",
             figures,
         )
         for warning in given.warnings:

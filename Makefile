@@ -7,7 +7,7 @@ demo: .venv/engine
 	$(BIN)/spectralchain demo demo
 
 test: .venv/development
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # mypy cannot follow setup.py's mapping of protocols/ and viewers/, so it gets a tree in which they are in place.
 lint: .venv/development

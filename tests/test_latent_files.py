@@ -42,6 +42,7 @@ def pickled(path, *objects, protocol=4):
         b'"z 1","z 2"\n"0,5","-1,25"\n"2,0","0,001"\n"-3,5","4,75"\n"1,5","0,25"\n',
         (",0,1\n" + "".join(f"{row},{line}\n" for row, line in enumerate(ROWS.split()))).encode(),
         ("0,1\n" + ROWS).encode(),
+        ("image,z1,z2\n" + "".join(f"{row}@a.mrcs,{line}\n" for row, line in enumerate(ROWS.split()))).encode(),
     ],
 )
 def test_a_table_saved_in_any_ordinary_way_gives_the_same_numbers(tmp_path, content):
@@ -57,6 +58,8 @@ def test_a_table_saved_in_any_ordinary_way_gives_the_same_numbers(tmp_path, cont
         (ROWS + "total,4\n", "line 5: 'total'"),
         (ROWS.replace("2.0", ""), "row 1 .*missing"),
         ("id,z\n7,0.5\n3,1.5\n9,2.5\n", "identify particles"),
+        (ROWS.replace("0.5", "#DIV/0!", 1), "line 1: '#DIV/0!'"),
+        (ROWS.replace("\n", " nm\n"), "line 4: '0.25 nm'"),
         ("just words\n", "no rows of numbers"),
     ],
 )

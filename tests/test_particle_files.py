@@ -235,8 +235,9 @@ def test_cryosparc_shifts_use_the_alignments_pixel_and_passthrough_joins_by_uid(
     assert np.array_equal(particles.optics.defocus, expected.optics.defocus)
     assert particles.image.tolist() == [2, 0, 0] and not problems(path)
     (tmp_path / "J7_passthrough_particles.cs").unlink()
+    assert inspect(path)["first_shift"] == [1.5, -3]
     with pytest.raises(InputError, match="blob/path.*passthrough"):
-        survey(path)
+        read_particles(path, ParticleSettings())
 
 
 def test_a_rotation_vector_is_the_transpose_of_relions_matrix(project, tmp_path):

@@ -88,13 +88,14 @@ def read_cryosparc(path: Path) -> Particles:
     fields = with_best_class(fields)
     count = len(fields["uid"])
     look = "Put the job's passthrough file (*passthrough*.cs) in the same folder"
+    problems = []
     if "blob/path" not in fields or "blob/idx" not in fields:
-        raise InputError(f"{path}: names no images (blob/path or blob/idx is missing). {look}, or export the job.")
+        problems.append(f"No images are named (blob/path or blob/idx is missing). {look}, or export the job.")
+        fields = {**fields, "blob/path": np.full(count, b""), "blob/idx": np.arange(count)}
 
     def column(name: str, default: float = np.nan, *shape: int) -> np.ndarray:
         return fields[name].astype(float) if name in fields else np.full((count, *shape), default)
 
-    problems = []
     poses, rotations = column("alignments3D/pose", np.nan, 3), np.full((count, 3, 3), np.nan)
     if "alignments3D/pose" not in fields or (count > 20 and not poses.any()):
         problems.append(f"There are no 3D poses (alignments3D/pose is missing or 0). {look}, or give a 3D refinement.")

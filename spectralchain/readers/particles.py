@@ -97,6 +97,8 @@ def _with_stacks(particles: Particles, settings: ParticleSettings) -> Particles:
     np.maximum.at(highest, particles.stack, particles.image)
     claimed: dict[Path, str] = {}
     for index, name in enumerate(particles.stacks):
+        if not name and particles.problems:  # the reader has said why
+            continue
         places = _places(name, particles.path, settings.data_dir)
         path = next((place for place in places if place.is_file()), None)
         if path is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import logging
 import re
 from pathlib import Path
 
@@ -11,23 +12,29 @@ import numpy as np
 from spectralchain.errors import InputError
 from spectralchain.readers.text import read_text
 
+log = logging.getLogger(__name__)
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
+_COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 _BLANKS = " "
 
 
 def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     """The numbers (rows, columns), with NaN for missing ones, and the header's names if there is a header."""
     lines = [(number, line.strip(" \xa0")) for number, line in enumerate(read_text(path).split("\n"), 1)]
-    lines = [(number, line) for number, line in lines if line.strip(" \t,;|") and not line.startswith(("#", "sep="))]
+    lines = [(number, line) for number, line in lines if line.strip(" \t,;|") and not _COMMENT.match(line)]
     separator = _separator([line for _, line in lines[-50:]], path)
-    rows = [(number, _cells(line, separator)) for number, line in lines]
+    rows = _without_labels(path, [(number, _cells(line, separator)) for number, line in lines])
     start = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
+        for number, cells in rows[1:][-1:]:
+            _numbers(path, number, cells)  # names what is wrong with the last row
         raise InputError(f"{path}: holds no rows of numbers. Give a table with one row of numbers for each particle.")
     header, body = rows[start - 1][1] if start else [], rows[start:]
     for number, cells in rows[:start]:
-        if sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(cells) / 2:  # a damaged first row, not a title
+        if sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells) / 2 and len(cells) == len(
+            body[0][1]
+        ):  # a damaged first row, not a title
             _numbers(path, number, cells)
     if len(body) > 1 and _counts_columns(body[0][1]) and not _counts_columns(body[1][1]):
         header, body = body[0][1], body[1:]
@@ -64,6 +71,21 @@ def _cells(line: str, separator: str) -> list[str]:
         next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
     )
     return [cell.strip().strip("'") for cell in cells]
+
+
+def _without_labels(path: Path, rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Leave out columns of names or notes: those with no number in the lower half, beside one that has only numbers."""
+    lower = [cells for _, cells in rows[len(rows) // 2 :][-200:]]
+    columns = list(zip(*lower)) if len({len(cells) for cells in lower}) == 1 else []
+
+    def is_label(cell: str) -> bool:
+        return cell.lower() not in _MISSING and not re.fullmatch(r"\W*[-+\d.,\seE]+\W*[^\W\d]{0,3}|[+-]?inf\w*", cell)
+
+    labels = {place for place, column in enumerate(columns) if all(map(is_label, column))}
+    if not labels or not any(all(map(_NUMBER.fullmatch, column)) for column in columns):
+        return rows
+    log.warning("%s: column %s holds text and is left out. Rows are taken in their order.", path.name, min(labels) + 1)
+    return [(number, [cell for place, cell in enumerate(cells) if place not in labels]) for number, cells in rows]
 
 
 def _filled(cells: list[str]) -> int:

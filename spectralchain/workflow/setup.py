@@ -115,6 +115,8 @@ def set_up(
     key = digest_of(included, band.indices)
     if key not in job.shared:
         job.shared.clear()
+        working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
+        log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
         job.shared[key] = load_images(particles, np.flatnonzero(included), band, job.team, job.compute.memory, job.run)
     images = job.shared[key]
     split, held_out = divide(image_ids, particles.half, usable, job.seed)

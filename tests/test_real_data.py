@@ -157,6 +157,15 @@ def test_a_slightly_wrong_pixel_size_gets_a_warning(data, fit):
     assert "larger, which suggests a wrong pixel size" in warning
 
 
+def test_a_model_of_half_the_particle_is_refused_rather_than_inflated(own, fit):
+    lines = (own / "model.pdb").read_text().splitlines(True)
+    (own / "model.pdb").write_text(
+        "".join(line for line in lines if line.startswith("ATOM") and int(line[22:26]) < 115)
+    )
+    with pytest.raises(spectralchain.InputError, match="lacks part of the particle"):
+        fit(own, eigenvectors=2)
+
+
 def test_nan_pixels_are_named(own, fit):
     with mrcfile.mmap(own / "particles.mrcs", "r+") as stack:
         stack.data[41, 3, 3] = np.nan

@@ -47,6 +47,11 @@ def test_the_torch_path_alone_recovers_the_motion(data, fit, monkeypatch):
     assert error_of(data, fit(data, resolution=10.0, eigenvectors=3)[1]) < 1.3
 
 
+def test_noise_free_images_do_no_harm(trace_models, fit, tmp_path):
+    data = spectralchain.simulate(tmp_path / "data", model=trace_models, count=300, snr=1e4, pixel_size=2.5)
+    assert error_of(data, fit(data)[1]) < 1.0
+
+
 def test_plain_sgd_improves_on_the_reference_and_holds_the_anchor(data, fit):
     summary, traces = fit(data, optimiser="sgd", epochs=12, batch_size=50, anchor="A:5")
     assert error_of(data, traces) < 0.8 * unmoved_error(data) and "Not tested" in summary["verdict"]

@@ -20,6 +20,7 @@ _MOST_SHELLS = 20
 _MOST_BEADS = 1200
 # Correlations. A reference in another conformation than the mean scores about 0.7, and a wrong one 0.1 to 0.45.
 _BEYOND_DOUBT, _RIGHT_WAY_ROUND, _NO_RESEMBLANCE = 0.8, 0.6, 0.25
+_TRUST = 0.1
 
 
 @dataclass(frozen=True)
@@ -115,10 +116,14 @@ def place(
     target = Target(cube, *reconstruct(images, views, rows, half, cube), weights)
     sign = sign or target.best_shift(points)[1]
     target = replace(target, volume=sign * target.volume, halves=sign * target.halves)
-    start = target.best_shift(points)[0]
-    rotation, shift = target.docked(target.field_for(points), points + start)
-    shift += rotation @ start
-    agreement = target.agreement(points @ rotation.T + shift)
+    field, placements = target.field_for(points), []
+    # Where the user put the model counts for something: a part of a complex may match other parts nearly as well.
+    for start, trust in ((target.best_shift(points)[0], 0.0), (middle, _TRUST)):
+        if np.abs(start).max() < length / 2:
+            rotation, shift = target.docked(field, points + start)
+            agreement = target.agreement((points + start) @ rotation.T + shift)
+            placements.append((agreement + trust, agreement, rotation, shift + rotation @ start))
+    _, agreement, rotation, shift = max(placements, key=lambda placement: placement[0])
     fault = _fault(target, points, shift, Rotation.from_matrix(rotation).magnitude(), agreement, rng)
     return Placement(rotation, shift - rotation @ middle, sign, min(agreement, 1.0), fault)
 

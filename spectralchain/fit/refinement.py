@@ -140,13 +140,14 @@ def _shared_noise(
     return float((excess.sum() - 2 * np.linalg.norm(excess)) / np.sum(fine_size / (coarse_size + fine_size + 1e-30)))
 
 
-def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float) -> str:
+def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float, amplitude: float) -> str:
     """Compare what the latents leave unexplained along the main motion with what one image can tell."""
-    ratio = unexplained[0, 0] * np.median(evidence.information[:, :, OWN, OWN].sum(1))
+    noise = 1 / np.median(evidence.information[:, :, OWN, OWN].sum(1))
+    least = 0.01 * amplitude**2  # less than this is the linearisation's own error, in very clear images
     # Below zero, the latents predict the images better than the truth could, which also takes the images' noise.
-    if ratio < -0.15 or shared_noise > 0.1:
+    if unexplained[0, 0] < -max(0.15 * noise, least) or (shared_noise > 0.1 and noise > 3 * least):
         return "replaced"
-    return "combined" if ratio > 0.3 else "kept"
+    return "combined" if unexplained[0, 0] > max(0.3 * noise, least) else "kept"
 
 
 def _matters(change: np.ndarray, radius: float, with_places: bool) -> bool:
@@ -196,7 +197,7 @@ def refine(
     means, covariance, unexplained = prior(use)
     if use == "kept" and settings.refine_latents and channels:
         shared = _shared_noise(likelihood, shapes, seen_rows, channels[0], places[seen_rows, 0])
-        use = _use_of_latents(seen, unexplained, shared)
+        use = _use_of_latents(seen, unexplained, shared, motions.amplitudes[0])
         means, covariance, _ = prior(use)
 
     change = means[seen_rows] + posterior(seen.about(-means[seen_rows]), covariance)[0] - present[seen_rows]

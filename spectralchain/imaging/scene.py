@@ -15,6 +15,7 @@ from spectralchain.imaging.images import Images
 from spectralchain.imaging.projection import cameras_of, project, project_back
 
 _INFORMATION_KEPT = 0.985
+_LEAST_NOISE = 0.03  # as a share of the signal's power in its strongest shell
 # Gives the beads (batch, p, 3) of a batch of rows.
 Shapes = Callable[[np.ndarray], torch.Tensor]
 
@@ -61,7 +62,9 @@ class Calibration:
 def calibration_of(sums: ShellSums) -> Calibration:
     """Regress the images on the model in each shell. Shells where the model is still far off get little weight."""
     scale = np.maximum(sums.cross, 0) / np.maximum(sums.model, 1e-30)
-    noise = np.maximum(sums.residual(scale) / sums.count, 1e-30)
+    # In nearly clean images, fine detail would weigh as much as coarse from the start, and trap the fit.
+    floor = _LEAST_NOISE * np.max(scale * sums.cross / sums.count) + 1e-30
+    noise = np.maximum(sums.residual(scale) / sums.count, floor)
     explained = scale * sums.cross / noise
     scale = scale * np.maximum(0, 1 - 1 / np.maximum(explained, 1e-9))  # less what chance alone would explain
     information = np.cumsum(scale**2 * sums.model / noise * np.arange(1, len(scale) + 1) ** 2)

@@ -57,7 +57,7 @@ def export_states(
     subsets = {out / f"state_{state:02d}": np.flatnonzero(states == state) for state in range(1, states.max() + 1)}
     models = [writer.write(stem, [result.values[rows].mean(0, dtype=float)]) for stem, rows in subsets.items()]
     written = [*models, *write_subsets(source, subsets)]
-    for path in out.glob("state_*"):
+    for path in out.glob("state_*") if (out / "states.csv").exists() else []:
         if re.fullmatch(r"state_\d\d\.(pdb|cif|star|cs)", path.name) and path not in written:
             path.unlink()  # left by an export with more states, and no longer part of one division
     write_text(out / "states.csv", "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states)))

@@ -106,7 +106,8 @@ def _with_stacks(particles: Particles, settings: ParticleSettings) -> Particles:
             continue
         found[index] = str(path)
         try:
-            if Path(claimed.setdefault(path, name)) != Path(name) and not str(path).endswith(name):
+            names = {Path(claimed.setdefault(path, name)), Path(name)}
+            if len(names) > 1 and not all(str(path).endswith(str(each)) for each in names):
                 raise InputError(f"Both {claimed[path]!r} and {name!r} lead to {path}. Keep the stacks' folders apart.")
             boxes[index] = _checked_box(path, int(highest[index]))
         except InputError as error:

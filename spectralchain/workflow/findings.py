@@ -35,6 +35,14 @@ def _verdict(validation: Validation, halves: bool) -> str:
     return f"No motion detected. {cause} {result}"
 
 
+def swelling_sentence(swelling: float) -> str:
+    cause = "larger, which suggests a wrong pixel size or a model that lacks part of the particle"
+    return (
+        f"The images want every part of the model {abs(swelling - 1):.0%} "
+        f"{cause if swelling > 1 else 'smaller, which suggests a wrong pixel size'}. Check both the model and --pixel-size."
+    )
+
+
 def _warnings(
     outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult, halves: bool
 ) -> list[str]:
@@ -52,17 +60,15 @@ def _warnings(
         if share > _CONFOUNDED
     ]
     # A tenth of the images may be too few to show the latents' worth, so only half-sets can convict them.
-    if halves and outcome.validation and outcome.validation.images_vary and not outcome.validation.latents_help:
+    validation = outcome.validation if halves and given_values.shape[1] > 1 else None
+    if validation and validation.images_vary and not validation.latents_help:
         warnings.append(
             "The latents seem not to belong to these particles. Check that their rows are in the particle file's order "
             "and that any selection is given with --ind, or leave --latents out."
         )
-    if abs(outcome.swelling - 1) > _SWOLLEN:
-        warnings.append(
-            f"The images want every part of the model {abs(outcome.swelling - 1):.0%} "
-            f"{'larger' if outcome.swelling > 1 else 'smaller'}, "
-            "which suggests a wrong pixel size. Check its calibration, and give the right one with --pixel-size."
-        )
+    # A lone mean structure swells a little by itself, to cover the blur of a motion that it cannot follow.
+    if abs(outcome.swelling - 1) > _SWOLLEN * (1 if result.places.size else 2):
+        warnings.append(swelling_sentence(outcome.swelling))
     if result.junk.mean() > 0.25:
         warnings.append(
             f"{result.junk.mean():.0%} of the images do not show the model. Check the particles and their poses."

@@ -38,12 +38,13 @@ from spectralchain.store.results import (
     SOURCE,
     FitResult,
 )
-from spectralchain.workflow.findings import figures_of
+from spectralchain.workflow.findings import figures_of, swelling_sentence
 from spectralchain.workflow.job import FolderJournal, Job, particles_digest
-from spectralchain.workflow.setup import Setup, set_up
+from spectralchain.workflow.setup import Setup, mismatch, set_up
 
 log = logging.getLogger(__name__)
 _EXAMPLES = 6
+_MOST_SWELLING = 0.1
 
 
 def _examples(task: Task, skeleton: Skeleton, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -126,6 +127,8 @@ def make_fit(
         skeleton = Skeleton(chain, load(chain, setup.beads.residue, setup.beads.positions), allowed)
         journal = FolderJournal(folder, job.team)
         outcome = fit(task, skeleton, embedding, setup.split, settings, journal)
+        if abs(outcome.swelling - 1) > _MOST_SWELLING and image_settings.match_check:
+            raise mismatch(model, particles, swelling_sentence(outcome.swelling))
         conformations = replace(conformations, coefficients=outcome.coefficients)
         result = _result(setup, task, skeleton, outcome, conformations)
         figures = figures_of(outcome, embedding.values, particles, result, settings.validation)

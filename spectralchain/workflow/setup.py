@@ -86,6 +86,14 @@ def _placement_checks(placement: Placement, middle: np.ndarray, centre: np.ndarr
     return checks
 
 
+def mismatch(model: Stage, particles: Particles, fault: str) -> InputError:
+    return InputError(
+        f"{model.description['inputs']['model']} does not match the images of {particles.path}. {fault}\n"
+        "The usual causes are a wrong frame, hand or pixel size, or rows out of order. "
+        "If none applies, --no-match-check goes on regardless."
+    )
+
+
 def set_up(
     job: Job,
     stage: Stage,
@@ -129,7 +137,7 @@ def set_up(
     sign = {"auto": 0, "bright": 1, "dark": -1}[settings.contrast]
     placement = job.team.agree(place(images, views, rows, split.half, beads.positions, beads.weights, sign))
     middle = np.average(beads.positions, 0, beads.weights)
-    if keep_frame and np.linalg.norm(middle) < band.length / 4:
+    if (keep_frame or placement.fault) and np.linalg.norm(middle) < band.length / 4:
         placement = replace(placement, rotation=np.eye(3), shift=np.zeros(3))
     sizes = ", ".join(f"{size:g}" for size in np.unique(particles.pixel_size.round(4))[:6])
     checks = [
@@ -142,11 +150,7 @@ def set_up(
         )
     checks += _placement_checks(placement, middle, centre, band.length)
     if placement.fault and settings.match_check:
-        raise InputError(
-            f"{stage.description['inputs']['model']} does not match the images of {particles.path}. {placement.fault}\n"
-            "The usual causes are a wrong frame, hand or pixel size, or rows out of order. "
-            "If none applies, --no-match-check goes on regardless."
-        )
+        raise mismatch(stage, particles, placement.fault + (" Check --contrast too." if sign else ""))
     checks += [placement.fault] if placement.fault else []
     for check in checks:
         log.info(check)

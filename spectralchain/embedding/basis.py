@@ -63,6 +63,7 @@ class Embedding:
     values: np.ndarray  # (n, K)
     typical: np.ndarray  # (n,) False for outliers and excluded particles
     parts: int  # how many pieces the knn graph fell into before it was joined
+    from_images: bool = False  # the latents are known to have been estimated from the images, as our own are
 
 
 def embed(latents: np.ndarray, settings: EmbedSettings, rng: np.random.Generator, team: Team) -> Embedding:

@@ -99,6 +99,8 @@ def _refine_and_refit(
 ) -> tuple[Embedding, Task, Fields, Refinement]:
     """Alternate between the particles and the fields, which is expectation maximisation."""
     given, at_places, refinement = task, task, unrefined(len(task.values), fields.moves.shape[1])
+    if embedding.from_images and settings.refine_latents:
+        refinement = replace(refinement, latents="replaced")
     for number in range(1, _REFINEMENTS + 1):
         motions, name = principal_motions(fields.moves, _MOTIONS), f"particles {number}"
         refinement = journal.recall(name, Refinement) or task.scene.images.team.agree(

@@ -203,7 +203,7 @@ def refine(
     change = means[seen_rows] + posterior(seen.about(-means[seen_rows]), covariance)[0] - present[seen_rows]
     change[:, 0] = (1 + change[:, 0]) / population.mean - previous.contrast[seen_rows]
     radius = float(np.sqrt((task.network.positions**2).sum(1).mean()))
-    matters = _matters(change, radius, use != "kept") or use != previous.latents
+    matters = _matters(change, radius, use != "kept") or use != (previous.latents if previous.passes else "kept")
     if previous.passes and not matters:
         return replace(previous, settled=True)
 

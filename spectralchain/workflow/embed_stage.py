@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,12 @@ from spectralchain.workflow.setup import set_up
 log = logging.getLogger(__name__)
 
 
-def _embed_into(folder: Path, job: Job, latents: np.ndarray, settings: EmbedSettings) -> dict[str, Any]:
+def _embed_into(
+    folder: Path, job: Job, latents: np.ndarray, settings: EmbedSettings, own: bool = False
+) -> dict[str, Any]:
     """Write the embedding and return its figures."""
     embedding = embed(latents, settings, np.random.default_rng(job.seed), job.team)
-    save_record(folder / EMBEDDING, embedding)
+    save_record(folder / EMBEDDING, replace(embedding, from_images=own))
     included, count = np.isfinite(embedding.values[:, 0]), embedding.values.shape[1]
     figures: dict[str, Any] = {
         "particles": len(latents),
@@ -78,7 +80,7 @@ def embed_own(
         task = setup.task(np.ones((len(particles), 1), np.float32), everything, job.seed)
         mean = fit_fields(task, zero_fields(task), "mean", FolderJournal(folder, job.team))
         latents = estimate_latents(task, mean, settings.own_embedding)
-        figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings))
+        figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings, own=True))
         return {
             "inputs": {"particles": str(particles.path.resolve())},
             "made_from": job.sources(model),

@@ -165,6 +165,14 @@ def _one_round(
     return replace(fields, moves=moves.numpy(), strengths=strengths, rounds=fields.rounds + 1), distance
 
 
+def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_rounds: int) -> Fields:
+    """Go on, grow the subset, or stop. A slow fit must still reach all the images before its rounds run out."""
+    if _uses_all(task, fields):
+        return replace(fields, settled=at_rest or fields.rounds >= most_rounds)
+    grows = gain < _GROWING_GAIN or fields.rounds >= most_rounds // 2
+    return replace(fields, subset=fields.subset * (3 if grows else 1))
+
+
 def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int = _MOST_ROUNDS) -> Fields:
     """Fit until the held-out images stop improving. The subset grows each time it has given what it can."""
     fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False)
@@ -183,12 +191,8 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
             # While the prior is still loosening, a small motion may be about to emerge from under it.
             falling = bool(np.any(fields.strengths[:4] < 0.6 * earlier[:4]))
             loosening = cold and fields.rounds < (_ANNEALING_ROUNDS if falling else 5)
-            settled = (
-                _uses_all(task, fields) and not loosening and gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE
-            )
-            subset = fields.subset * (3 if gain < _GROWING_GAIN and not _uses_all(task, fields) else 1)
-            fields = replace(fields, subset=subset, settled=settled or fields.rounds >= most_rounds)
-            fields = task.scene.images.team.agree(fields)
+            at_rest = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE and not loosening
+            fields = task.scene.images.team.agree(_next_plan(task, fields, gain, at_rest, most_rounds))
             if fields.settled:
                 journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
             journal.keep(phase, fields)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import os
+import re
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,7 +21,7 @@ PROGRAM = [sys.executable, "-m", "spectralchain"]
 @dataclass(frozen=True)
 class Cost:
     seconds: float
-    gigabytes: float  # peak resident memory of the largest process
+    gigabytes: float  # peak resident memory of the process that was started
 
     def against(self, baseline: float) -> str:
         ratio = f"B/{baseline / self.seconds:.1f}" if self.seconds < baseline else f"{self.seconds / baseline:.2f} B"
@@ -28,12 +29,15 @@ class Cost:
 
 
 def cost_of(command: list[str]) -> Cost:
-    start, process = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
+    """The peak is read from /proc, because getrusage would count this process's own memory from before the exec."""
+    start, process, peak = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL), 0
+    while process.poll() is None:
+        with suppress(OSError, TypeError):
+            peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1])
+        time.sleep(0.03)
     if process.returncode:
         raise SystemExit(f"Failed: {' '.join(command)}")
-    return Cost(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9)
+    return Cost(time.perf_counter() - start, peak * 1024 / 1e9)
 
 
 def baseline_seconds(script: Path) -> float:

@@ -78,7 +78,7 @@ def resume(folder: Path, baseline: float, case: Path) -> None:
     print(f"killed at 60%: resumed in {cost_of(command).seconds / whole.seconds:.0%} of the time, {distance('killed')}")
     launcher = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", "--nproc-per-node=2"]
     ranks = cost_of([*launcher, "-m", "spectralchain", *run_arguments(case, folder / "ranks")])
-    print(f"two ranks: {ranks.against(baseline)}, {distance('ranks')}")
+    print(f"two ranks: {ranks.seconds:.0f} s, {distance('ranks')}")
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """The second stage of a fit: the spectral coefficients of the chain's angles and rigid terms.
 
 They first follow the displacement fields. If that has cost any of the fit, they then take steps on the images
-themselves, under the same prior, for as long as the held-out images improve.
+themselves, under the same prior, keeping those that improve the held-out images.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ from spectralchain.fit.springs import Prior
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.progress import progress
 
-_STEPS_PER_ROUND, _MOST_ROUNDS = 6, 30
+_STEPS_PER_ROUND, _FREE_ROUNDS, _MOST_ROUNDS = 6, 2, 30
 _SETTLED_GAIN = 1e-3  # of the held-out loss, in one round
 _ANGLE_STIFFNESS = 300.0  # about what the springs charge for a radian², in units of a contact's Å²
 
@@ -99,7 +99,9 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
             if gain > 0:
                 best, state = trial, Coefficients(matrix.numpy(), state.rounds + 1)
                 journal.note("angles", state.rounds, best.training_loss, best.held_out_loss)
-            state = replace(state, settled=gain < _SETTLED_GAIN or state.rounds >= _MOST_ROUNDS)
+            # A free chain's gains hover about any threshold, so rounding would decide how far it goes.
+            enough, most = (0.0, _FREE_ROUNDS) if unlimited else (_SETTLED_GAIN, _MOST_ROUNDS)
+            state = replace(state, settled=gain <= enough or state.rounds >= most)
             journal.keep("angles", state)
             bar.update()
     return state

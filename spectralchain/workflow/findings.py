@@ -39,7 +39,8 @@ def swelling_sentence(swelling: float) -> str:
     cause = "larger, which suggests a wrong pixel size or a model that lacks part of the particle"
     return (
         f"The images want every part of the model {abs(swelling - 1):.0%} "
-        f"{cause if swelling > 1 else 'smaller, which suggests a wrong pixel size'}. Check both the model and --pixel-size."
+        f"{cause if swelling > 1 else 'smaller, which suggests a wrong pixel size'}. "
+        "Check both the model and --pixel-size."
     )
 
 

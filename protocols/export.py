@@ -11,10 +11,11 @@ from pyworkflow.object import Integer, String
 from pyworkflow.protocol import params
 
 from spectralchain.errors import InputError
-from spectralchain.output.chimerax import write_models_script
+from spectralchain.output.chimerax import models_script
 from spectralchain.output.selection import parse_ranges
 from spectralchain.settings import ExportSettings, StateSettings, TrajectorySettings
 from spectralchain.store.folder import finished
+from spectralchain.store.ownership import Destination
 
 from .base import ProtSpectralChainBase
 from .convert import ROW, run_folder_of
@@ -118,9 +119,8 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         by_row = {int(file.stem.split("_")[1]): file for file in self._folder("models").glob("particle_*")}
         files = {identifier: by_row[row] for identifier, row in self._chosenRows().items()}
         script = self._folder("models") / "models.cxc"
-        write_models_script(
-            script, sorted(files.values()), finished(self.getRunFolder(), "fit").description["inputs"]["map"]
-        )
+        map_path = finished(self.getRunFolder(), "fit").description["inputs"]["map"]
+        Destination(script.parent).write(models_script(script, sorted(file.name for file in files.values()), map_path))
         return self._structureSet("models", files, script)
 
     def _states(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from spectralchain.settings import (
     RUN_GROUPS,
     ExportSettings,
     ParticleSettings,
+    RunSettings,
     SeedSettings,
     Settings,
     SimulateSettings,
@@ -50,10 +51,10 @@ def run(
     """Run all stages in the folder `out`, or resume them, and return what its summary.json holds."""
     _check_names(settings, *RUN_GROUPS)
     with plotter_for(Path(out)) as plotter:  # first, so that it starts up while torch does
-        from spectralchain.workflow.commands import run_command
+        from spectralchain.workflow.commands import Files, run_command
 
-        inputs = Path(model), _optional(map), Path(particles), _optional(latents), _optional(ind)
-        run_command(*inputs, Path(out), settings, plotter)
+        files = Files(Path(out), Path(model), _optional(map), Path(particles), _optional(latents), _optional(ind))
+        run_command(files, RunSettings.of(settings), plotter)
     return read_summary(Path(out))
 
 
@@ -67,21 +68,23 @@ def traces(run: AnyPath, select: str = "") -> np.ndarray:
     return np.concatenate(list(trace_blocks(Path(run), rows_of(Path(run), select))))
 
 
-def export(run: AnyPath, out: AnyPath, *, format: str = "pdb", select: str = "", **settings: Any) -> Path:
+def export(
+    run: AnyPath, out: AnyPath, *, format: str = "pdb", select: str = "", overwrite: bool = False, **settings: Any
+) -> Path:
     """Write one "pdb" or "cif" file for each particle to the folder `out`, or all traces to one "npy" file."""
     _check_names(settings, ExportSettings)
     from spectralchain.output.models import export_models, export_traces
 
     if format == "npy":
-        return export_traces(Path(run), Path(out), select)
-    return export_models(Path(run), Path(out), select, ExportSettings(format=format, **settings))
+        return export_traces(Path(run), Path(out), select, overwrite)
+    return export_models(Path(run), Path(out), select, ExportSettings(format=format, **settings), overwrite)
 
 
-def report(run: AnyPath, out: AnyPath | None = None) -> Path:
+def report(run: AnyPath, out: AnyPath | None = None, *, overwrite: bool = False) -> Path:
     """Write the HTML report, by default to RUN/results/report.html, and return its path."""
     from spectralchain.output.report import write_report
 
-    return write_report(Path(run), _optional(out))
+    return write_report(Path(run), _optional(out), overwrite)
 
 
 def inspect(path: AnyPath, **settings: Any) -> dict[str, Any]:
@@ -92,11 +95,15 @@ def inspect(path: AnyPath, **settings: Any) -> dict[str, Any]:
     return inspect_file(Path(path), ParticleSettings(**settings))
 
 
-def simulate(out: AnyPath, *, model: AnyPath | None = None, **settings: Any) -> Path:
+def simulate(out: AnyPath, *, model: AnyPath | None = None, overwrite: bool = False, **settings: Any) -> Path:
     """Write a synthetic data set to the folder `out`, from a multi-model file or else of adenylate kinase."""
     _check_names(settings, SimulateSettings, SeedSettings)
     from spectralchain.simulation import EXAMPLE, simulate_folder
 
     return simulate_folder(
-        Path(model or EXAMPLE), Path(out), pick(SimulateSettings, settings), pick(SeedSettings, settings).seed
+        Path(model or EXAMPLE),
+        Path(out),
+        pick(SimulateSettings, settings),
+        pick(SeedSettings, settings).seed,
+        overwrite,
     )

@@ -57,13 +57,9 @@ def _run(arguments: argparse.Namespace) -> None:
 def _stage(arguments: argparse.Namespace) -> None:
     from spectralchain.workflow import commands
 
-    given, values = arguments, _settings(arguments)
-    if given.command == "model":
-        commands.model_command(given.model, given.map, given.out, values)
-    elif given.command == "embed":
-        commands.embed_command(given.particles, given.latents, given.ind, given.model_run, given.out, values)
-    else:
-        commands.fit_command(given.particles, given.model_run, given.embedding_run, given.out, values)
+    files = commands.Files(**{name: path for name, path in vars(arguments).items() if isinstance(path, Path)})
+    stage = {"model": commands.model_command, "embed": commands.embed_command, "fit": commands.fit_command}
+    stage[arguments.command](files, groups.RunSettings.of(_settings(arguments)))
 
 
 def _export(arguments: argparse.Namespace) -> None:
@@ -74,9 +70,8 @@ def _trajectory(arguments: argparse.Namespace) -> None:
     from spectralchain.output.models import export_trajectory
 
     values = _settings(arguments)
-    export_trajectory(
-        arguments.run, arguments.out, pick(groups.TrajectorySettings, values), pick(groups.ExportSettings, values)
-    )
+    chosen = pick(groups.TrajectorySettings, values), pick(groups.ExportSettings, values)
+    export_trajectory(arguments.run, arguments.out, *chosen, arguments.overwrite)
 
 
 def _states(arguments: argparse.Namespace) -> None:
@@ -84,7 +79,11 @@ def _states(arguments: argparse.Namespace) -> None:
 
     values = _settings(arguments)
     chosen = pick(groups.StateSettings, values), pick(groups.ExportSettings, values)
-    export_states(arguments.run, arguments.out, *chosen, arguments.particles)
+    export_states(arguments.run, arguments.out, *chosen, arguments.particles, arguments.overwrite)
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    api.report(arguments.run, arguments.out, overwrite=arguments.overwrite)
 
 
 def _inspect(arguments: argparse.Namespace) -> None:
@@ -120,6 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
     ) -> argparse.ArgumentParser:  # fmt: skip
         """In `inputs`, a name that ends with '!' is required."""
         sub = commands.add_parser(name, help=help, description=help, allow_abbrev=False)
+        settings = list(dict.fromkeys([*settings, *([groups.WriteSettings] if out or reads_run else [])]))
         sub.set_defaults(action=action, groups=settings)
         if reads_run:
             sub.add_argument("run", type=Path, metavar="RUN", help="A finished run folder.")
@@ -201,7 +201,7 @@ def build_parser() -> argparse.ArgumentParser:
         True,
     )
     sub.add_argument("--particles", type=Path, metavar="PATH", help="The fitted particle file, if it has moved.")
-    sub = command("report", "Write the HTML report.", lambda given: api.report(given.run, given.out), reads_run=True)
+    sub = command("report", "Write the HTML report.", _report, reads_run=True)
     sub.add_argument("--out", type=Path, metavar="PATH", help="Default: RUN/results/report.html.")
     sub = command(
         "inspect", "Say what a file holds, and what would stop a run.", _inspect, settings=[groups.ParticleSettings]

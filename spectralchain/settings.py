@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_type_hints
 
 from spectralchain.errors import InputError
 
@@ -198,6 +198,15 @@ class ComputeSettings(Settings):
 
 
 @dataclass(frozen=True)
+class WriteSettings(Settings):
+    """What may be replaced."""
+
+    overwrite: bool = setting(
+        False, "Overwrite", "Also replace files that spectralchain did not write. Inputs are never replaced."
+    )
+
+
+@dataclass(frozen=True)
 class SimulateSettings(Settings):
     """A synthetic data set."""
 
@@ -254,10 +263,30 @@ class StateSettings(_PathSettings):
     )  # fmt: skip
 
 
-RUN_GROUPS = (ModelSettings, ParticleSettings, EmbedSettings, ImageSettings, FitSettings, SeedSettings, ComputeSettings)
 Group = TypeVar("Group", bound=Settings)
 
 
 def pick(group: type[Group], values: dict[str, Any]) -> Group:
     """A group made of those entries of `values` that belong to it."""
     return group(**{name: values[name] for name, _, _ in describe(group) if name in values})
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """All that the stages of a run can be told."""
+
+    model: ModelSettings
+    particles: ParticleSettings
+    embed: EmbedSettings
+    images: ImageSettings
+    fit: FitSettings
+    seed: SeedSettings
+    compute: ComputeSettings
+    write: WriteSettings
+
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> RunSettings:
+        return cls(*(pick(group, values) for group in RUN_GROUPS))
+
+
+RUN_GROUPS = tuple(get_type_hints(RunSettings).values())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -25,12 +25,11 @@ from spectralchain.readers.star import star_text
 from spectralchain.readers.structures import read_structure
 from spectralchain.records import Optics, Particles
 from spectralchain.settings import SimulateSettings
-from spectralchain.store.files import replacing, unwritable, write_text
+from spectralchain.store.files import replacing, write_text
+from spectralchain.store.ownership import Destination, Writer
 
 log = logging.getLogger(__name__)
 EXAMPLE = Path(__file__).parent / "data" / "adenylate_kinase.pdb.gz"
-_FILES = {"model.pdb", "model.cif", "map.mrc", "particles.star", "particles.mrcs", "latents.npy", "truth.npz"}
-_MARK = ".simulated"
 _BATCH = 100
 
 
@@ -112,17 +111,12 @@ def with_pose_errors(particles: Particles, degrees: float, rng: np.random.Genera
     return replace(particles, rotations=particles.rotations @ turns, shifts=shifts)
 
 
-def _claim(folder: Path) -> None:
-    if not (folder / _MARK).exists() and (taken := sorted(name for name in _FILES if (folder / name).exists())):
-        raise InputError(f"{folder}: already holds {taken[0]}, which would be overwritten. Give a new folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / _MARK).touch()
-    except OSError as error:
-        raise unwritable(folder, error) from error
+def _save(path: Path, save: Callable[..., None], *arrays: np.ndarray, **named: np.ndarray) -> None:
+    with replacing(path) as draft, draft.open("wb") as stream:
+        save(stream, *arrays, **named)
 
 
-def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed: int) -> Path:
+def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed: int, overwrite: bool) -> Path:
     """Draw each particle from the models in `source`, as they lie there. The first becomes the reference."""
     structure, rng = read_structure(source), np.random.default_rng(seed)
     reference = reference_of(structure, source)
@@ -142,23 +136,27 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
         raise InputError(
             f"The box of {box} pixels is odd, or too small for a molecule of {diameter:.0f} Å. Leave --box out."
         )
-    _claim(folder)
-    particles, state = (
-        random_particles(settings.count, box, settings.pixel_size, rng),
-        rng.integers(len(frames), size=settings.count),
-    )
-    write_stack(folder / "particles.mrcs", specimen, state, particles, settings.snr, rng)
-    write_text(folder / "particles.star", star_text(star_blocks(with_pose_errors(particles, settings.pose_error, rng))))
-    _write_map(folder / "map.mrc", specimen, box, settings.pixel_size)
-    frames += box // 2 * settings.pixel_size
+    particles = random_particles(settings.count, box, settings.pixel_size, rng)
+    state = rng.integers(len(frames), size=settings.count)
+    frames = frames + box // 2 * settings.pixel_size
     template, traces = template_of(structure), frames[:, reference.is_trace]
-    write_models(folder / f"model.{usable_format(template, frames[0], 'pdb')}", template, [frames[0]])
-    with replacing(folder / "latents.npy") as draft, draft.open("wb") as stream:
-        np.save(stream, _latents(traces, state, settings.latent_noise, rng))
-    with replacing(folder / "truth.npz") as draft, draft.open("wb") as stream:
-        np.savez(
-            stream, trace=traces.astype(np.float32), state=state, rotations=particles.rotations, shifts=particles.shifts
-        )
+    truth = {"trace": traces.astype(np.float32), "state": state}
+    files: dict[str, Writer] = {  # in this order, in which they draw their random numbers
+        "particles.mrcs": lambda path: write_stack(path, specimen, state, particles, settings.snr, rng),
+        "particles.star": lambda path: write_text(
+            path, star_text(star_blocks(with_pose_errors(particles, settings.pose_error, rng)))
+        ),
+        "map.mrc": lambda path: _write_map(path, specimen, box, settings.pixel_size),
+        f"model.{usable_format(template, frames[0], 'pdb')}": lambda path: write_models(path, template, [frames[0]]),
+        "latents.npy": lambda path: _save(path, np.save, _latents(traces, state, settings.latent_noise, rng)),
+        "truth.npz": lambda path: _save(
+            path, np.savez, **truth, rotations=particles.rotations, shifts=particles.shifts
+        ),
+    }
+    destination = Destination(folder, [source], overwrite)
+    destination.check((name, None) for name in files)
+    for name, writer in files.items():
+        destination.put(name, writer)
     log.info("Simulated %d images of %d pixels at %g Å in %s.", settings.count, box, settings.pixel_size, folder)
     return folder
 

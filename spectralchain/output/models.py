@@ -6,6 +6,7 @@ import logging
 import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import gemmi
@@ -13,7 +14,7 @@ import numpy as np
 
 from spectralchain.embedding.basis import Embedding
 from spectralchain.errors import InputError
-from spectralchain.output.chimerax import write_trajectory_script
+from spectralchain.output.chimerax import trajectory_script
 from spectralchain.output.conformations import Conformations
 from spectralchain.output.coordinates import template_of, usable_format, write_models
 from spectralchain.output.paths import path_groups
@@ -24,7 +25,8 @@ from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.settings import ExportSettings, TrajectorySettings
 from spectralchain.store.files import load_record, replacing, stream_rows
-from spectralchain.store.folder import finished
+from spectralchain.store.folder import destination_for, finished
+from spectralchain.store.ownership import Writer
 from spectralchain.store.results import CONFORMATIONS, EMBEDDING, RESULT, SOURCE, read_result
 
 log = logging.getLogger(__name__)
@@ -40,15 +42,16 @@ class ModelWriter:
     ca_only: bool
     suffix: str
 
-    def write(self, stem: Path, values: Sequence[np.ndarray] | np.ndarray) -> Path:
-        """One file with a model for each row of values (models, K)."""
+    def write(self, values: Sequence[np.ndarray] | np.ndarray, path: Path) -> None:
         if self.ca_only:
             models = list(self.conformations.traces(np.array(values)).astype(float))
         else:
             models = [self.conformations.atoms(row) for row in values]
-        path = stem.with_name(stem.name + self.suffix)
         write_models(path, self.template, models)
-        return path
+
+    def file(self, stem: str, values: Sequence[np.ndarray] | np.ndarray) -> tuple[str, Writer]:
+        """One file with a model for each row of values (models, K)."""
+        return stem + self.suffix, partial(self.write, values)
 
 
 def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
@@ -106,49 +109,61 @@ def _require_space(folder: Path, size: int) -> None:
         log.warning("The export will take about %.1f GB.", size / 1e9)
 
 
-def export_traces(run: Path, out: Path, select: str) -> Path:
+def export_traces(run: Path, out: Path, select: str, overwrite: bool) -> Path:
     if out.is_dir():
         raise InputError(f"{out}: is a folder. With --format npy, give a file name such as {out / 'traces.npy'}.")
     rows, folder = rows_of(run, select), finished(run, "fit").folder
     shape = (len(rows), sum(map(len, stream_rows(folder / RESULT, "motion"))), 3)
     _require_space(out.parent, 4 * int(np.prod(shape)))
-    with replacing(out) as draft, draft.open("wb") as stream, progress("Exporting", len(rows), "model") as bar:
-        np.lib.format.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": shape})
-        for block in trace_blocks(run, rows):
-            stream.write(block.astype("<f4").tobytes())
-            bar.update(len(block))
+
+    def write(path: Path) -> None:
+        with replacing(path) as draft, draft.open("wb") as stream, progress("Exporting", len(rows), "model") as bar:
+            np.lib.format.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": shape})
+            for block in trace_blocks(run, rows):
+                stream.write(block.astype("<f4").tobytes())
+                bar.update(len(block))
+
+    destination_for(run, out.parent, overwrite, listed=False).write({out.name: write})
     log.info("Wrote traces of shape %s to %s.", shape, out)
     return out
 
 
-def export_models(run: Path, out: Path, select: str, settings: ExportSettings) -> Path:
+def export_models(run: Path, out: Path, select: str, settings: ExportSettings, overwrite: bool) -> Path:
     """One file for each selected particle that was not excluded, named by its 0-based row."""
     rows, writer = rows_of(run, select), model_writer(run, settings)
     _require_space(out, len(rows) * writer.template[0].count_atom_sites() * BYTES_PER_ATOM)
     digits, written = max(6, len(str(finished(run, "fit").description["figures"]["particles"] - 1))), 0
-    with progress("Exporting", len(rows), "model") as bar:
+
+    def files() -> Iterator[tuple[str, Writer]]:
         for block, values in _selected_values(run, rows):
             for row, own in zip(block, values):
                 if np.isfinite(own[0]):
-                    writer.write(out / f"particle_{row:0{digits}d}", [own])
-                    written += 1
-                bar.update()
+                    yield writer.file(f"particle_{row:0{digits}d}", [own])
+
+    destination = destination_for(run, out, overwrite, listed=False)
+    destination.check(files())
+    with progress("Exporting", len(rows), "model") as bar:
+        for file in files():
+            destination.put(*file)
+            written += 1
+            bar.update()
     log.info("Wrote %d models to %s.", written, out)
     if written < len(rows):
         log.warning("%d of the selected particles have no latents, and so no model.", len(rows) - written)
     return out
 
 
-def export_trajectory(run: Path, out: Path, settings: TrajectorySettings, export: ExportSettings) -> Path:
+def export_trajectory(
+    run: Path, out: Path, settings: TrajectorySettings, export: ExportSettings, overwrite: bool
+) -> Path:
     """Write the mean structure, a multi-model trajectory, and its ChimeraX script, whose path is returned."""
     stage, result, writer = finished(run, "fit"), read_result(run), model_writer(run, export)
     embedding = load_record(stage.folder / EMBEDDING, Embedding)
     groups = path_groups(result, settings.along, settings.frames)
     values = embedding.basis.at(np.array([embedding.coordinates[group].mean(0) for group in groups]), Team())
-    writer.write(out / "mean", [result.values[result.sound_rows].mean(0, dtype=float)])
-    trajectory = writer.write(
-        out / (f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"), values
-    )
-    script = write_trajectory_script(trajectory, stage.description["inputs"]["map"])
-    log.info("To see the motion, open %s in ChimeraX.", script)
-    return script
+    stem = f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"
+    models = [writer.file("mean", [result.values[result.sound_rows].mean(0, dtype=float)]), writer.file(stem, values)]
+    script = trajectory_script(out, stem + writer.suffix, stage.description["inputs"]["map"])
+    destination_for(run, out, overwrite).write({**dict(models), **script})
+    log.info("To see the motion, open %s in ChimeraX.", out / f"{stem}.cxc")
+    return out / f"{stem}.cxc"

@@ -3,26 +3,36 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 from spectralchain.output.models import export_trajectory
-from spectralchain.output.plot_process import Plotter
+from spectralchain.output.plot_process import PLOTS, Plotter
 from spectralchain.settings import ExportSettings, TrajectorySettings
 from spectralchain.store.files import write_text
-from spectralchain.store.folder import finished
+from spectralchain.store.folder import destination_for, finished
+from spectralchain.store.ownership import Destination
 
 log = logging.getLogger(__name__)
+_MODELS = ["mean.pdb", "mean.cif", "trajectory.pdb", "trajectory.cif"]
+_PICTURES = [f"{name}.png" for name in PLOTS]
 
 
-def write_overview(run: Path, plotter: Plotter) -> None:
+def check_overview(run: Path, inputs: Sequence[Path]) -> None:
+    """Refuse now, and not after the fit, an input that the overview would replace."""
+    Destination(run / "results", inputs, overwrite=True).check((name, None) for name in _MODELS)
+
+
+def write_overview(run: Path, plotter: Plotter, overwrite: bool) -> None:
     """Write the plots, the mean structure and the main trajectory, unless those of this very fit are there."""
     folder, digest = run / "results", finished(run, "fit").description["digest"]
     stamp = folder / ".digest"
     if not stamp.exists() or stamp.read_text() != digest:
-        for name in ("mean.pdb", "mean.cif", "trajectory.pdb", "trajectory.cif", "support.png", "report.html"):
-            (folder / name).unlink(missing_ok=True)  # an earlier fit's, which this one might not overwrite
+        destination = destination_for(run, folder, overwrite)
+        destination.check((name, None) for name in _PICTURES)
+        destination.remove([*_MODELS, *_PICTURES, "report.html"])  # an earlier fit's, which this one might not write
         plotter.prepare("fit")
-        export_trajectory(run, folder, TrajectorySettings(), ExportSettings())
+        export_trajectory(run, folder, TrajectorySettings(), ExportSettings(), overwrite)
         plotter.finish()
         write_text(stamp, digest)
     log.info("Plots and the mean structure are in %s.", folder)

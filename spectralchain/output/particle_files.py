@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from spectralchain.readers.relion import (
 from spectralchain.readers.star import Table, read_star, split_row, star_text, table_text
 from spectralchain.records import Particles
 from spectralchain.store.files import replacing, write_text
+from spectralchain.store.ownership import Writer
 from spectralchain.store.results import FitResult
 
 
@@ -29,23 +31,27 @@ def _write_tables(path: Path, tables: list[Table], old: Table, new: Table) -> No
     write_text(path, "".join(table_text(table.name, table.columns, table.rows, table.is_loop) for table in tables))
 
 
-def write_subsets(source: Path, subsets: dict[Path, np.ndarray]) -> list[Path]:
-    """Write rows of a particle file, with all their columns, in its own format. The keys are paths without a suffix."""
-    paths = [stem.with_suffix(".cs" if is_cryosparc(source) else ".star") for stem in subsets]
+def _write_cs(fields: dict[str, np.ndarray], rows: np.ndarray, path: Path) -> None:
+    subset = np.empty(len(rows), [(name, column.dtype, column.shape[1:]) for name, column in fields.items()])
+    for name, column in fields.items():
+        subset[name] = column[rows]
+    with replacing(path) as draft, draft.open("wb") as stream:
+        np.save(stream, subset)
+
+
+def subset_files(source: Path, subsets: dict[str, np.ndarray]) -> dict[str, Writer]:
+    """Rows of a particle file, with all their columns, in its own format. The keys are names without a suffix."""
     if is_cryosparc(source):
         fields, _ = joined_fields(source, everything=True)
-        for path, rows in zip(paths, subsets.values()):
-            subset = np.empty(len(rows), [(name, column.dtype, column.shape[1:]) for name, column in fields.items()])
-            for name, column in fields.items():
-                subset[name] = column[rows]
-            with replacing(path) as draft, draft.open("wb") as stream:
-                np.save(stream, subset)
-    else:
-        tables = read_star(source)
-        table = particle_table(tables)
-        for path, rows in zip(paths, subsets.values()):
-            _write_tables(path, tables, table, replace(table, rows=[table.rows[row] for row in rows]))
-    return paths
+        return {f"{stem}.cs": partial(_write_cs, fields, rows) for stem, rows in subsets.items()}
+    tables = read_star(source)
+    table = particle_table(tables)
+    return {
+        f"{stem}.star": partial(
+            _write_tables, tables=tables, old=table, new=replace(table, rows=[table.rows[row] for row in rows])
+        )
+        for stem, rows in subsets.items()
+    }
 
 
 def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray, shifts: np.ndarray) -> None:

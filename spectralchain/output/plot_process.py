@@ -10,9 +10,12 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from spectralchain.errors import InputError
+
+PLOTS = ("spectrum", "eigenvectors", "loss", "motion", "images", "support")
 
 
 class Plotter:
@@ -49,7 +52,8 @@ def plotter_for(run: Path) -> Iterator[Plotter]:
 
 def _serve(run: Path) -> None:
     from spectralchain.output import plots
-    from spectralchain.store.files import replacing
+    from spectralchain.store.files import write_bytes
+    from spectralchain.store.ownership import Destination
     from spectralchain.store.results import read_spectrum
 
     plots.png_of(lambda figure: plots.draw_losses(figure, []))  # loads the fonts while there is time
@@ -59,9 +63,9 @@ def _serve(run: Path) -> None:
             pictures = plots.embedding_plots(read_spectrum(run))
             continue
         pictures = pictures or plots.embedding_plots(read_spectrum(run, "fit"))
+        destination = Destination(run / "results")  # which the run has checked
         for name, picture in {**pictures, **plots.fit_plots(run)}.items():
-            with replacing(run / "results" / f"{name}.png") as draft:
-                draft.write_bytes(picture)
+            destination.put(f"{name}.png", partial(write_bytes, content=picture))
 
 
 if __name__ == "__main__":

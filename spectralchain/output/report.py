@@ -6,6 +6,7 @@ import base64
 import json
 import logging
 from collections.abc import Iterable
+from functools import partial
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -20,7 +21,7 @@ from spectralchain.output.paths import path_values
 from spectralchain.output.plots import embedding_plots, fit_plots
 from spectralchain.output.wording import summary_lines
 from spectralchain.store.files import write_text
-from spectralchain.store.folder import finished, read_summary
+from spectralchain.store.folder import destination_for, finished, read_summary
 from spectralchain.store.results import FitResult, read_result, read_spectrum
 
 log = logging.getLogger(__name__)
@@ -48,7 +49,7 @@ def _animation(result: FitResult) -> str:
     return json.dumps(content, separators=(",", ":")).replace("NaN", "null")
 
 
-def write_report(run: Path, out: Path | None) -> Path:
+def write_report(run: Path, out: Path | None, overwrite: bool) -> Path:
     description, result = finished(run, "fit").description, read_result(run)
     summary, out = read_summary(run), out or run / "results" / "report.html"
     pictures = {
@@ -79,6 +80,7 @@ def write_report(run: Path, out: Path | None) -> Path:
         animation=_animation(result),
         library=get_plotlyjs(),
     )
-    write_text(out, page)
+    destination = destination_for(run, out.parent, overwrite, listed=out.parent == run / "results")
+    destination.write({out.name: partial(write_text, text=page)})
     log.info("Wrote %s.", out)
     return out

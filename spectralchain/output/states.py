@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +13,14 @@ from scipy.cluster.vq import kmeans, vq
 from spectralchain.embedding.landmarks import spread_out
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
-from spectralchain.output.chimerax import write_models_script
+from spectralchain.output.chimerax import models_script
 from spectralchain.output.models import model_writer
-from spectralchain.output.particle_files import write_subsets
+from spectralchain.output.particle_files import subset_files
 from spectralchain.output.paths import coordinate_along
 from spectralchain.settings import ExportSettings, StateSettings
 from spectralchain.store.files import digest_of, write_text
-from spectralchain.store.folder import finished
+from spectralchain.store.folder import destination_for, finished
+from spectralchain.store.ownership import Writer
 from spectralchain.store.results import FitResult, read_result
 
 log = logging.getLogger(__name__)
@@ -42,7 +44,7 @@ def states_of(result: FitResult, settings: StateSettings) -> np.ndarray:
 
 
 def export_states(
-    run: Path, out: Path, settings: StateSettings, export: ExportSettings, particles: Path | None
+    run: Path, out: Path, settings: StateSettings, export: ExportSettings, particles: Path | None, overwrite: bool
 ) -> Path:
     """`particles` is the fitted particle file, if it has moved since the fit."""
     result, inputs = read_result(run), finished(run, "fit").description["inputs"]
@@ -54,14 +56,21 @@ def export_states(
     if not source.is_file() or digest_of(source) != inputs["particles_digest"]:
         raise InputError(f"{source}: is missing, or has changed since the fit. Give the fitted file with --particles.")
     states, writer = states_of(result, settings), model_writer(run, export)
-    subsets = {out / f"state_{state:02d}": np.flatnonzero(states == state) for state in range(1, states.max() + 1)}
-    models = [writer.write(stem, [result.values[rows].mean(0, dtype=float)]) for stem, rows in subsets.items()]
-    written = [*models, *write_subsets(source, subsets)]
-    for path in out.glob("state_*") if (out / "states.csv").exists() else []:
-        if re.fullmatch(r"state_\d\d\.(pdb|cif|star|cs)", path.name) and path not in written:
-            path.unlink()  # left by an export with more states, and no longer part of one division
-    write_text(out / "states.csv", "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states)))
-    write_models_script(out / "states.cxc", models, inputs["map"])
+    subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in range(1, states.max() + 1)}
+    models = dict(writer.file(stem, [result.values[rows].mean(0, dtype=float)]) for stem, rows in subsets.items())
+    table = "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states))
+    files: dict[str, Writer] = {
+        **models,
+        **subset_files(source, subsets),
+        "states.csv": partial(write_text, text=table),
+        **models_script(out / "states.cxc", list(models), inputs["map"]),
+    }
+    destination = destination_for(run, out, overwrite, source)
+    destination.write(files)
+    # What an export with more states has left is no longer part of one division.
+    others = [path.name for path in out.glob("state_*") if re.fullmatch(r"state_\d\d\.(pdb|cif|star|cs)", path.name)]
+    if left := destination.remove(sorted(set(others) - set(files))):
+        log.warning("%s also holds %s, which these states do not include.", out, ", ".join(left))
     sizes = ", ".join(str(len(rows)) for rows in subsets.values())
     log.info("Wrote %d states, of %s particles, to %s.", len(subsets), sizes, out)
     return out

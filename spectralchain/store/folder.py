@@ -5,7 +5,7 @@ from __future__ import annotations
 import fcntl
 import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +14,12 @@ from typing import Any
 from spectralchain import __version__
 from spectralchain.errors import InputError
 from spectralchain.store.files import read_json, unwritable, write_json
+from spectralchain.store.ownership import Destination
 
 log = logging.getLogger(__name__)
 FORMAT = 1
 STAGES = {"model": "model", "embedding": "embed", "fit": "fit"}  # each folder, and the command that makes it
-MARKER, SUMMARY, DESCRIPTION = "run.json", "summary.json", "stage.json"
+MARKER, SUMMARY, DESCRIPTION, LOG = "run.json", "summary.json", "stage.json", "run.log"
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,33 @@ class Stage:
 
     def finish(self, description: dict[str, Any]) -> None:
         """Put the draft in place. The stage that it replaces is kept, once, under replaced/."""
-        write_json(self.draft / DESCRIPTION, {"version": __version__, **description})
+        scaffolding = ("checkpoints", f"digest-{description['digest']}")
+        files = sorted(path.name for path in self.draft.iterdir() if path.name not in scaffolding)
+        write_json(self.draft / DESCRIPTION, {"version": __version__, **description, "files": files})
+        former = self.run / "replaced" / self.name
         if self.folder.exists():
-            former = self.run / "replaced" / self.name
+            self._rescue(former, files)
             shutil.rmtree(former, ignore_errors=True)
             former.parent.mkdir(exist_ok=True)
             self.folder.rename(former)
         self.draft.rename(self.folder)
         shutil.rmtree(self.folder / "checkpoints", ignore_errors=True)
-        (self.folder / f"digest-{description['digest']}").unlink()
+        (self.folder / scaffolding[1]).unlink()
+        self._rescue(former, files)
         write_summary(self.run)
+
+    def _rescue(self, former: Path, usual: list[str]) -> None:
+        """Move what the user has put among a former stage's files to the present stage's, under a free name."""
+        if not former.is_dir():
+            return
+        own = []
+        if (former / DESCRIPTION).exists():
+            own = [DESCRIPTION, "checkpoints", *read_json(former / DESCRIPTION).get("files", [*usual, "losses.csv"])]
+        for path in [path for path in former.iterdir() if path.name not in own]:
+            target = self.folder / path.name
+            while target.exists() or target.is_symlink():
+                target = target.with_name(f"{target.name}.kept")
+            path.rename(target)
 
 
 def check_format(run: Path) -> dict[str, Any]:
@@ -103,12 +121,42 @@ def read_summary(run: Path) -> dict[str, Any]:
     return read_json(run / SUMMARY)
 
 
+def inputs_of(run: Path) -> list[Path]:
+    """Every file that the run was made from or consists of, as far as its folder tells."""
+    marker = check_format(run)
+    names = [*marker.get("inputs", []), *marker.get("particles", {}).get("stacks", [])]
+    paths = [run / MARKER, run / SUMMARY, run / LOG]
+    for stage in (Stage(run, name) for name in STAGES):
+        given = stage.description.get("inputs", {})
+        names += [given[kind] for kind in ("model", "map", "particles", "latents") if given.get(kind)]
+        paths += [stage.folder / name for name in (DESCRIPTION, *stage.description.get("files", []))]
+        paths += stage.folder.glob("*") if "files" not in stage.description else []
+    return [*paths, *map(Path, names)]
+
+
+def destination_for(run: Path, folder: Path, overwrite: bool, *inputs: Path, listed: bool = True) -> Destination:
+    """For output that is made from a run."""
+    return Destination(folder, [*inputs_of(run), *inputs], overwrite, listed)
+
+
+def _check_claim(run: Path, inputs: Sequence[Path], overwrite: bool) -> None:
+    if run.is_file() or (not overwrite and not (run / MARKER).exists() and any(run.glob("[!.]*"))):
+        raise InputError(f"{run}: already holds something that is not a run. Give a new or empty folder as --out.")
+    taken = {MARKER, SUMMARY, LOG, "replaced", *STAGES, *(f"{name}.partial" for name in STAGES)}
+    taken_paths = {run.resolve() / name for name in taken}
+    for path in inputs:
+        if taken_paths & {path.resolve(), *path.resolve().parents}:
+            raise InputError(
+                f"{path}: is an input, but lies where the run in {run} replaces its own files. "
+                "Give another --out, or use a copy of the file as the input."
+            )
+
+
 @contextmanager
-def claimed(run: Path) -> Iterator[None]:
+def claimed(run: Path, inputs: Sequence[Path] = (), overwrite: bool = False) -> Iterator[None]:
     """Create or reopen a run folder, as its only writer. The system releases the lock however the process ends."""
     try:
-        if run.is_file() or (run.is_dir() and not (run / MARKER).exists() and any(run.glob("[!.]*"))):
-            raise InputError(f"{run}: already holds something that is not a run. Give a new or empty folder as --out.")
+        _check_claim(run, inputs, overwrite)
         run.mkdir(parents=True, exist_ok=True)
         with (run / ".lock").open("a") as lock:
             try:
@@ -127,7 +175,14 @@ def claimed(run: Path) -> Iterator[None]:
         raise unwritable(run, error) from error
 
 
-def bind_particles(run: Path, path: Path, digest: str, stacks: list[str]) -> None:
+def record_inputs(run: Path, inputs: Sequence[Path]) -> None:
+    """Remember the files, so that no later command replaces them."""
+    marker = check_format(run)
+    names = {*marker.get("inputs", []), *(str(path.resolve()) for path in inputs)}
+    write_json(run / MARKER, {**marker, "inputs": sorted(names - set(marker.get("particles", {}).get("stacks", [])))})
+
+
+def bind_particles(run: Path, path: Path, digest: str, stacks: list[str], overwrite: bool) -> None:
     """Tie the folder to a data set, which stays the same if its particle file is edited, moved or refined again."""
     marker = check_format(run)
     new = {
@@ -139,6 +194,7 @@ def bind_particles(run: Path, path: Path, digest: str, stacks: list[str]) -> Non
     has_work = any(Stage(run, name).description for name in ("embedding", "fit"))
     if (
         has_work
+        and not overwrite
         and old["path"] != new["path"]
         and old["digest"] != digest
         and not set(old["stacks"]) & set(new["stacks"])

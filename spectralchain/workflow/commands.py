@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from spectralchain.errors import InputError
-from spectralchain.output.overview import write_overview
+from spectralchain.output.overview import check_overview, write_overview
 from spectralchain.output.plot_process import Plotter, plotter_for
 from spectralchain.readers.latents import in_particle_order, read_latents
 from spectralchain.readers.particles import read_particles
 from spectralchain.records import Particles
-from spectralchain.settings import (
-    ComputeSettings,
-    EmbedSettings,
-    FitSettings,
-    ImageSettings,
-    ModelSettings,
-    ParticleSettings,
-    SeedSettings,
-    pick,
-)
+from spectralchain.settings import RunSettings
 from spectralchain.store.folder import finished
 from spectralchain.workflow.embed_stage import embed_given, embed_own
 from spectralchain.workflow.fit_stage import make_fit
@@ -31,95 +21,85 @@ from spectralchain.workflow.job import Job, job_in
 from spectralchain.workflow.model_stage import make_model, read_model_input
 
 
-def _job(out: Path, values: dict[str, Any]) -> AbstractContextManager[Job]:
-    return job_in(out, pick(ComputeSettings, values), pick(SeedSettings, values).seed)
+@dataclass(frozen=True)
+class Files:
+    """What a command was given. Each command needs only some."""
+
+    out: Path
+    model: Path | None = None
+    map: Path | None = None
+    particles: Path | None = None
+    latents: Path | None = None
+    ind: Path | None = None
+    model_run: Path | None = None
+    embedding_run: Path | None = None
+
+    @property
+    def read(self) -> list[Path]:
+        return [path for path in (self.model, self.map, self.latents, self.ind) if path is not None]
 
 
-def _latents(path: Path | None, selection: Path | None, particles: Particles) -> np.ndarray | None:
-    if path is None and selection is not None:
-        raise InputError(
-            f"{selection}: a selection says which particles the latents belong to. Give --latents as well."
-        )
-    return None if path is None else in_particle_order(read_latents(path, selection), particles)
+def _latents(files: Files, particles: Particles) -> tuple[np.ndarray | None, list[Path]]:
+    """The latents in the particles' order, and the file that held them, which may lie in a folder that was given."""
+    if files.latents is None:
+        if files.ind is not None:
+            raise InputError(
+                f"{files.ind}: a selection says which particles the latents belong to. Give --latents as well."
+            )
+        return None, []
+    latents = read_latents(files.latents, files.ind)
+    return in_particle_order(latents, particles), [latents.path]
 
 
-def _embed(
-    job: Job,
-    particles: Particles,
-    latents: np.ndarray | None,
-    source: Path | None,
-    model_run: Path,
-    values: dict[str, Any],
-) -> None:
-    settings = pick(EmbedSettings, values)
-    if latents is not None and source is not None:
-        embed_given(job, latents, source, settings)
+def _embed(job: Job, files: Files, particles: Particles, latents: np.ndarray | None) -> None:
+    if latents is not None and files.latents is not None:
+        embed_given(job, latents, files.latents)
     else:
-        embed_own(job, finished(model_run, "model"), particles, settings, pick(ImageSettings, values))
+        embed_own(job, finished(files.model_run or files.out, "model"), particles)
 
 
-def _fit(
-    job: Job, particles: Particles, model_run: Path, embedding_run: Path, values: dict[str, Any], plotter: Plotter
-) -> None:
-    model, embedding = finished(model_run, "model"), finished(embedding_run, "embedding")
-    make_fit(job, model, embedding, particles, pick(FitSettings, values), pick(ImageSettings, values))
+def _fit(job: Job, files: Files, particles: Particles, plotter: Plotter) -> None:
+    model = finished(files.model_run or files.out, "model")
+    make_fit(job, model, finished(files.embedding_run or files.out, "embedding"), particles)
     job.shared.clear()
-    job.team.by_leader(lambda: write_overview(job.run, plotter))
+    job.team.by_leader(lambda: write_overview(job.run, plotter, job.settings.write.overwrite))
 
 
-def model_command(model: Path, map_path: Path | None, out: Path, values: dict[str, Any]) -> None:
-    given = read_model_input(model, map_path, pick(ModelSettings, values))
-    with _job(out, values) as job:
+def model_command(files: Files, settings: RunSettings) -> None:
+    assert files.model is not None
+    given = read_model_input(files.model, files.map, settings.model)
+    with job_in(files.out, settings, files.read) as job:
         make_model(job, given)
 
 
-def embed_command(
-    particles_path: Path,
-    latents_path: Path | None,
-    selection: Path | None,
-    model_run: Path | None,
-    out: Path,
-    values: dict[str, Any],
-) -> None:
-    particles = read_particles(particles_path, pick(ParticleSettings, values), need_images=latents_path is None)
-    latents = _latents(latents_path, selection, particles)
-    if latents is None and model_run is None and not (out / "model").is_dir():
-        raise InputError(f"{out}: holds no model. Give --latents, or run `spectralchain model` first.")
-    with _job(out, values) as job:
-        job.bind(particles)
-        _embed(job, particles, latents, latents_path, model_run or out, values)
+def embed_command(files: Files, settings: RunSettings) -> None:
+    assert files.particles is not None
+    particles = read_particles(files.particles, settings.particles, need_images=files.latents is None)
+    latents, source = _latents(files, particles)
+    if latents is None and files.model_run is None and not (files.out / "model").is_dir():
+        raise InputError(f"{files.out}: holds no model. Give --latents, or run `spectralchain model` first.")
+    with job_in(files.out, settings, files.read + source, particles) as job:
+        _embed(job, files, particles, latents)
 
 
-def fit_command(
-    particles_path: Path, model_run: Path | None, embedding_run: Path | None, out: Path, values: dict[str, Any]
-) -> None:
-    finished(model_run or out, "model"), finished(embedding_run or out, "embedding")
-    particles = read_particles(particles_path, pick(ParticleSettings, values))
-    with plotter_for(out) as plotter, _job(out, values) as job:
-        job.bind(particles)
-        _fit(job, particles, model_run or out, embedding_run or out, values, plotter)
+def fit_command(files: Files, settings: RunSettings) -> None:
+    assert files.particles is not None
+    finished(files.model_run or files.out, "model"), finished(files.embedding_run or files.out, "embedding")
+    particles = read_particles(files.particles, settings.particles)
+    with plotter_for(files.out) as plotter, job_in(files.out, settings, files.read, particles) as job:
+        _fit(job, files, particles, plotter)
 
 
-def run_command(
-    model: Path,
-    map_path: Path | None,
-    particles_path: Path,
-    latents_path: Path | None,
-    selection: Path | None,
-    out: Path,
-    values: dict[str, Any],
-    plotter: Plotter,
-) -> None:
-    for group in (EmbedSettings, ImageSettings, FitSettings):
-        pick(group, values)  # refuses a bad value now rather than after some stages
-    given = read_model_input(model, map_path, pick(ModelSettings, values))
-    particles = read_particles(particles_path, pick(ParticleSettings, values))
-    latents = _latents(latents_path, selection, particles)
-    with _job(out, values) as job:
-        job.bind(particles)
+def run_command(files: Files, settings: RunSettings, plotter: Plotter) -> None:
+    assert files.model is not None and files.particles is not None
+    given = read_model_input(files.model, files.map, settings.model)
+    particles = read_particles(files.particles, settings.particles)
+    latents, source = _latents(files, particles)
+    check_overview(files.out, files.read)
+    with job_in(files.out, settings, files.read + source, particles) as job:
         make_model(job, given)
-        _embed(job, particles, latents, latents_path, out, values)
+        _embed(job, files, particles, latents)
         del latents
         if job.team.leads:
             plotter.prepare("embedding")
-        _fit(job, particles, out, out, values, plotter)
+        _fit(job, files, particles, plotter)

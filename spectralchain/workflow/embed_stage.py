@@ -13,7 +13,7 @@ from spectralchain.embedding.basis import embed
 from spectralchain.fit.fields import fit_fields, zero_fields
 from spectralchain.fit.own_latents import estimate_latents
 from spectralchain.records import Particles
-from spectralchain.settings import EmbedSettings, ImageSettings
+from spectralchain.settings import EmbedSettings
 from spectralchain.store.files import digest_of, save_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import EMBEDDING
@@ -55,8 +55,9 @@ def _embed_into(
     return figures
 
 
-def embed_given(job: Job, latents: np.ndarray, source: Path, settings: EmbedSettings) -> None:
+def embed_given(job: Job, latents: np.ndarray, source: Path) -> None:
     """For latents (n, dimension) in the particles' order."""
+    settings = job.settings.embed
 
     def work(folder: Path) -> dict[str, Any]:
         figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings))
@@ -69,9 +70,8 @@ def embed_given(job: Job, latents: np.ndarray, source: Path, settings: EmbedSett
     job.stage("embedding", digest_of(latents, {**asdict(settings), "own_embedding": ""}, job.seed), work)
 
 
-def embed_own(
-    job: Job, model: Stage, particles: Particles, settings: EmbedSettings, image_settings: ImageSettings
-) -> None:
+def embed_own(job: Job, model: Stage, particles: Particles) -> None:
+    settings, image_settings = job.settings.embed, job.settings.images
     all_settings = {**asdict(settings), **asdict(image_settings), "seed": job.seed}
 
     def work(folder: Path) -> dict[str, Any]:

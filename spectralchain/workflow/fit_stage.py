@@ -26,7 +26,6 @@ from spectralchain.output.models import BYTES_PER_ATOM
 from spectralchain.output.particle_files import write_particle_table, write_refined_poses
 from spectralchain.output.wording import summary_lines
 from spectralchain.records import Particles
-from spectralchain.settings import FitSettings, ImageSettings
 from spectralchain.store.files import digest_of, load_record, save_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import (
@@ -99,14 +98,8 @@ def _result(setup: Setup, task: Task, skeleton: Skeleton, outcome: Outcome, conf
     )
 
 
-def make_fit(
-    job: Job,
-    model: Stage,
-    embedding_stage: Stage,
-    particles: Particles,
-    settings: FitSettings,
-    image_settings: ImageSettings,
-) -> None:
+def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particles) -> None:
+    settings, image_settings = job.settings.fit, job.settings.images
     all_settings = {**asdict(settings), **asdict(image_settings), "seed": job.seed}
 
     def work(folder: Path) -> dict[str, Any]:

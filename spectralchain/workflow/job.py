@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,9 +12,9 @@ from typing import Any
 from spectralchain.fit.journal import Journal, Record
 from spectralchain.parallel import Team, assemble
 from spectralchain.records import Particles
-from spectralchain.settings import ComputeSettings
+from spectralchain.settings import RunSettings
 from spectralchain.store.files import digest_of, load_record, save_record, write_text
-from spectralchain.store.folder import Stage, bind_particles, claimed, write_summary
+from spectralchain.store.folder import LOG, Stage, bind_particles, claimed, record_inputs, write_summary
 from spectralchain.store.results import LOSSES, read_loss_file
 
 log = logging.getLogger(__name__)
@@ -24,9 +24,12 @@ log = logging.getLogger(__name__)
 class Job:
     run: Path
     team: Team
-    compute: ComputeSettings
-    seed: int
+    settings: RunSettings
     shared: dict[str, Any] = field(default_factory=dict)  # what one stage has made that the next may need again
+
+    @property
+    def seed(self) -> int:
+        return self.settings.seed.seed
 
     def stage(self, name: str, digest: str, work: Callable[[Path], dict[str, Any]]) -> None:
         """Make a stage unless it is up to date. `work` fills a folder and returns what describes it."""
@@ -43,11 +46,6 @@ class Job:
         """The digests of those stages that lie in this folder, by which an outdated stage is recognised."""
         return {each.name: each.description["digest"] for each in stages if each.run.resolve() == self.run.resolve()}
 
-    def bind(self, particles: Particles) -> None:
-        self.team.by_leader(
-            lambda: bind_particles(self.run, particles.path, digest_of(particles.path), particles.stacks)
-        )
-
 
 def particles_digest(particles: Particles) -> str:
     """Of the rows as they were understood, and of the stacks by size and date: reading those would take too long."""
@@ -58,17 +56,28 @@ def particles_digest(particles: Particles) -> str:
 
 
 @contextmanager
-def job_in(run: Path, compute: ComputeSettings, seed: int) -> Iterator[Job]:
-    package_log = logging.getLogger("spectralchain")
-    with assemble(compute) as team, ExitStack() as stack:
-        team.by_leader(lambda: stack.enter_context(claimed(run)))
+def job_in(
+    run: Path, settings: RunSettings, files: Sequence[Path], particles: Particles | None = None
+) -> Iterator[Job]:
+    """`files` are the command's inputs besides the particles."""
+    package_log, overwrite = logging.getLogger("spectralchain"), settings.write.overwrite
+    inputs = [*files, *([particles.path, *particles.companions, *map(Path, particles.stacks)] if particles else [])]
+
+    def take() -> None:
+        stack.enter_context(claimed(run, inputs, overwrite))
+        if particles is not None:
+            bind_particles(run, particles.path, digest_of(particles.path), particles.stacks, overwrite)
+        record_inputs(run, inputs)
+
+    with assemble(settings.compute) as team, ExitStack() as stack:
+        team.by_leader(take)
         if team.leads:
-            handler = logging.FileHandler(run / "run.log", encoding="utf-8", errors="backslashreplace")
+            handler = logging.FileHandler(run / LOG, encoding="utf-8", errors="backslashreplace")
             handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
             package_log.addHandler(handler)
             stack.callback(handler.close)
             stack.callback(package_log.removeHandler, handler)
-        yield Job(run, team, compute, seed)
+        yield Job(run, team, settings)
 
 
 class FolderJournal(Journal):

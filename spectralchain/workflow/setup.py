@@ -125,7 +125,9 @@ def set_up(
         job.shared.clear()
         working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
         log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
-        job.shared[key] = load_images(particles, np.flatnonzero(included), band, job.team, job.compute.memory, job.run)
+        job.shared[key] = load_images(
+            particles, np.flatnonzero(included), band, job.team, job.settings.compute.memory, job.run
+        )
     images = job.shared[key]
     split, held_out = divide(image_ids, particles.half, usable, job.seed)
     copies = np.bincount(image_ids, included)[image_ids].clip(1)

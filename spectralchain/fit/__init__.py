@@ -1,1 +1,1 @@
-"""Fitting the coefficients to the images, and finding out how far they can be trusted."""
+"""Given the particles, what are the coefficients?"""

@@ -55,7 +55,7 @@ def _resting_as_fitted(
 def _one_round(
     task: Task, skeleton: Skeleton, prior: Prior, traces: np.ndarray, likelihood: Likelihood, start: torch.Tensor
 ) -> torch.Tensor:
-    team, chain, count = task.scene.images.team, skeleton.chain, len(skeleton.cargo.residue)
+    team, chain, count = task.team, skeleton.chain, len(skeleton.cargo.residue)
     pull = float(task.scene.views.weight[task.training].sum()) * bead_curvature(likelihood)[0]
     clashes, cargo, values = clash_cost(skeleton, traces, pull), with_trace(skeleton), prior.landmarks.values
 
@@ -76,7 +76,7 @@ def _one_round(
 
 
 def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal) -> Coefficients:
-    team = task.scene.images.team
+    team = task.team
     start = journal.once("followed", Coefficients, lambda: team.agree(follow_fields(task, skeleton, fields.moves)))
     state = journal.recall("angles", Coefficients) or start
     landmarks = spring_landmarks(task)

@@ -120,6 +120,11 @@ def positive_part(covariance: np.ndarray) -> np.ndarray:
     return vectors * values.clip(0) @ vectors.T
 
 
+def weighted_covariance(evidence: Evidence) -> np.ndarray:
+    """`covariance_of`, with its own first estimate as the guess."""
+    return covariance_of(evidence, positive_part(covariance_of(evidence)))
+
+
 def regression(evidence: Evidence, predictors: np.ndarray) -> np.ndarray:
     """(K, c): the numbers' expected values are predictors (n, K) times this."""
     information, score = evidence.information.sum(1), evidence.score.sum(1)

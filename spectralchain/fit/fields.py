@@ -19,7 +19,8 @@ from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix,
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend, require_finite
 from spectralchain.fit.springs import TETHER, Network, Prior
-from spectralchain.imaging.scene import Calibration, Likelihood, Scene, Shapes, calibration_of
+from spectralchain.imaging.scene import Calibration, Likelihood, Scene, Shapes, Views, calibration_of
+from spectralchain.parallel import Team
 from spectralchain.progress import progress
 
 log = logging.getLogger(__name__)
@@ -46,6 +47,13 @@ class Task:
     training: np.ndarray  # rows that are fitted
     held_out: np.ndarray  # rows that only judge the fit
     seed: int
+
+    @property
+    def team(self) -> Team:
+        return self.scene.images.team
+
+    def seen_as(self, views: Views) -> Task:
+        return replace(self, scene=replace(self.scene, views=views))
 
 
 @dataclass(frozen=True)
@@ -106,7 +114,7 @@ def assess(task: Task, shapes: Shapes) -> Assessment:
 
 def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray]:
     """The prior with its contacts softened as far as the fields stretch them, and each eigenvector's strain energy."""
-    prior = Prior(task.network, landmarks, task.network.stiffness, fields.strengths, task.scene.images.team)
+    prior = Prior(task.network, landmarks, task.network.stiffness, fields.strengths, task.team)
     strain = prior.strain(landmark_points(task.network, landmarks, fields.moves))
     stiffness = task.network.softened(strain)
     return replace(prior, stiffness=stiffness), stiffness @ strain**2 + TETHER * (fields.moves**2).sum((1, 2))
@@ -149,11 +157,11 @@ def _one_round(
         loss, gradient = scene.images.add_up(work, rows, likelihood.floats_each)
         energy, forces = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))
         gradient = gradient.view_as(moves) + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
-        return scene.images.team.agree((float(loss) + energy, gradient))
+        return task.team.agree((float(loss) + energy, gradient))
 
     def precondition(gradient: torch.Tensor) -> torch.Tensor:
         solved = curvature.solve(gradient.flatten(1).T.contiguous(), strengths)
-        return scene.images.team.agree(solved.T.reshape(gradient.shape))
+        return task.team.agree(solved.T.reshape(gradient.shape))
 
     def first_step(direction: torch.Tensor) -> float:
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
@@ -173,7 +181,7 @@ def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_roun
     return replace(fields, subset=fields.subset * (3 if grows else 1))
 
 
-def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int = _MOST_ROUNDS) -> Fields:
+def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int | None = None) -> Fields:
     """Fit until the held-out images stop improving. The subset grows each time it has given what it can."""
     fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False)
     if fields.settled:
@@ -192,7 +200,7 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
             falling = bool(np.any(fields.strengths[:4] < 0.6 * earlier[:4]))
             loosening = cold and fields.rounds < (_ANNEALING_ROUNDS if falling else 5)
             at_rest = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE and not loosening
-            fields = task.scene.images.team.agree(_next_plan(task, fields, gain, at_rest, most_rounds))
+            fields = task.team.agree(_next_plan(task, fields, gain, at_rest, most_rounds or _MOST_ROUNDS))
             if fields.settled:
                 journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
             journal.keep(phase, fields)

@@ -40,7 +40,7 @@ def _with_averages(landmarks: Landmarks) -> Landmarks:
 
 def follow_fields(task: Task, skeleton: Skeleton, moves: np.ndarray) -> Coefficients:
     """The coefficients whose beads come closest to those of the displacement fields `moves` (K, p, 3)."""
-    chain, team, count = skeleton.chain, task.scene.images.team, len(skeleton.cargo.residue)
+    chain, team, count = skeleton.chain, task.team, len(skeleton.cargo.residue)
     landmarks = _with_averages(
         landmarks_of(task.values[task.training], 2 * _LANES - _AVERAGES, np.random.default_rng(task.seed))
     )

@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
+from enum import Enum
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -73,11 +74,11 @@ def _flatten(record: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         if is_dataclass(value):
             yield from _flatten(value, f"{prefix}{item.name}.")
         else:
-            yield prefix + item.name, np.asarray(value, order="C")
+            yield prefix + item.name, np.asarray(value.value if isinstance(value, Enum) else value, order="C")
 
 
 def save_record(path: Path, record: Any) -> None:
-    """Save a dataclass of arrays, numbers, strings and further such dataclasses, whose names are joined by dots."""
+    """Save a dataclass of arrays, numbers, strings, enums and further such dataclasses. Dots join nested names."""
     with replacing(path) as draft, draft.open("wb") as stream:
         np.savez(stream, **dict(_flatten(record, "")))
         stream.flush()
@@ -95,7 +96,7 @@ def load_record(path: Path, kind: type[Record]) -> Record:
             elif prefix + name not in arrays:
                 raise InputError(f"{path}: lacks the array {prefix + name}. Restore it, or run again in a new folder.")
             else:
-                values[name] = arrays[prefix + name] if hint is np.ndarray else arrays[prefix + name].item()
+                values[name] = arrays[prefix + name] if hint is np.ndarray else hint(arrays[prefix + name].item())
         return kind(**values)
 
     return rebuild(kind, "")

@@ -11,7 +11,7 @@ import numpy as np
 
 from spectralchain.embedding.basis import embed
 from spectralchain.fit.fields import fit_fields, zero_fields
-from spectralchain.fit.own_latents import estimate_latents
+from spectralchain.particles.own_latents import estimate_latents
 from spectralchain.records import Particles
 from spectralchain.settings import EmbedSettings
 from spectralchain.store.files import digest_of, save_record

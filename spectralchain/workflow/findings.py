@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.pipeline import Outcome
-from spectralchain.fit.validation import Validation, confounds
 from spectralchain.records import Particles
 from spectralchain.store.results import FitResult
+from spectralchain.validation.confounds import confounds
+from spectralchain.validation.motion import Validation
+from spectralchain.workflow.pipeline import Outcome
 
 _SWOLLEN = 0.025
 _CONFOUNDED = 0.25  # share of an eigenvector's variance
@@ -52,7 +53,7 @@ def _warnings(
         given_values[rows],
         particles.rotations[rows],
         particles.optics.defocus[rows].mean(1),
-        outcome.refinement.contrast[rows],
+        outcome.state.refinement.contrast[rows],
     )
     warnings = [
         f"The embedding follows {cause}, which explains {share:.0%} of a leading eigenvector. "
@@ -61,7 +62,7 @@ def _warnings(
         if share > _CONFOUNDED
     ]
     # A tenth of the images may be too few to show the latents' worth, so only half-sets can convict them.
-    validation = outcome.validation if halves and given_values.shape[1] > 1 else None
+    validation = outcome.state.validation if halves and given_values.shape[1] > 1 else None
     if validation and validation.images_vary and not validation.latents_help:
         warnings.append(
             "The latents seem not to belong to these particles. Check that their rows are in the particle file's order "
@@ -85,7 +86,7 @@ def figures_of(
     outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult, halves: bool
 ) -> dict[str, Any]:
     """What summary.json says of a fit."""
-    refinement, validation, rows = outcome.refinement, outcome.validation, result.sound_rows
+    refinement, validation, rows = outcome.state.refinement, outcome.state.validation, result.sound_rows
     figures: dict[str, Any] = {
         "particles": len(particles),
         "motion_detected": bool(validation and validation.motion_detected),
@@ -98,7 +99,7 @@ def figures_of(
         "contrast_spread": _rounded(refinement.contrast[rows].std()),
         "rotation_change_degrees": _rounded(np.degrees(np.linalg.norm(refinement.turns[rows], axis=1).mean())),
         "shift_change": _rounded(np.linalg.norm(refinement.shifts[rows], axis=1).mean()),
-        "latents_refinement": refinement.latents,
+        "latents_refinement": refinement.latents.value,
         "warnings": _warnings(outcome, given_values, particles, result, halves),
         "eigenvector_table": [],
     }
@@ -112,8 +113,8 @@ def figures_of(
                 "agreement": _rounded(validation.agreement[index]),
                 "gain": _rounded(validation.gains[index], 4),
                 "gain_error": _rounded(validation.gain_errors[index], 4),
-                "kept": bool(outcome.kept[index]),
+                "kept": bool(outcome.state.kept[index]),
             }
-            for index in range(1, len(outcome.kept))
+            for index in range(1, len(outcome.state.kept))
         ]
     return figures

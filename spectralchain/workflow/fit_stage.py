@@ -17,7 +17,6 @@ from spectralchain.embedding.basis import Embedding
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.fit.fields import Task, assess, principal_motions
-from spectralchain.fit.pipeline import Outcome, fit
 from spectralchain.fit.skeleton import Skeleton, chain_shapes
 from spectralchain.imaging.band import images_of
 from spectralchain.imaging.scene import Likelihood
@@ -39,6 +38,7 @@ from spectralchain.store.results import (
 )
 from spectralchain.workflow.findings import figures_of, swelling_sentence
 from spectralchain.workflow.job import FolderJournal, Job, particles_digest
+from spectralchain.workflow.pipeline import Outcome, fit
 from spectralchain.workflow.setup import Setup, mismatch, set_up
 
 log = logging.getLogger(__name__)
@@ -68,9 +68,9 @@ def _examples(task: Task, skeleton: Skeleton, coefficients: np.ndarray, rows: np
 
 
 def _result(setup: Setup, task: Task, skeleton: Skeleton, outcome: Outcome, conformations: Conformations) -> FitResult:
-    values, reference, rng = outcome.embedding.values, setup.model.reference, np.random.default_rng(task.seed)
-    junk = outcome.refinement.sound < 0.5
-    sound = np.flatnonzero(outcome.embedding.typical & ~junk)
+    values, reference, rng = outcome.state.embedding.values, setup.model.reference, np.random.default_rng(task.seed)
+    junk = outcome.state.refinement.sound < 0.5
+    sound = np.flatnonzero(outcome.state.embedding.typical & ~junk)
     sample = values[sample_rows(sound, int(np.clip(4e6 // len(reference.trace), 200, 2000)), rng)].astype(float)
     traces = conformations.traces(sample)
     preview = np.linalg.lstsq(sample, traces.reshape(len(sample), -1), rcond=None)[0].reshape(-1, *traces.shape[1:])
@@ -80,14 +80,14 @@ def _result(setup: Setup, task: Task, skeleton: Skeleton, outcome: Outcome, conf
     along = sound[np.argsort(places[sound, 0])] if places.size else sound
     example_rows = along[np.linspace(0.03 * len(along), 0.97 * len(along), _EXAMPLES).astype(int)]
     final = replace(
-        task, values=values, scene=replace(task.scene, views=outcome.refinement.applied_to(task.scene.views))
+        task, values=values, scene=replace(task.scene, views=outcome.state.refinement.applied_to(task.scene.views))
     )
     return FitResult(
         values=values,
         preview=preview.astype(np.float32),
         places=places.astype(np.float32),
         junk=junk,
-        held_out=setup.held_out,
+        held_out=setup.split.held_out,
         motion=np.sqrt(traces.var(0, dtype=float).sum(1)),
         uncertainty=outcome.uncertainty,
         segment=reference.segment,
@@ -136,11 +136,15 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         def write() -> None:
             shutil.copyfile(model.folder / SOURCE, folder / SOURCE)
             shutil.copyfile(embedding_stage.folder / EMBEDDING, folder / GIVEN_SPECTRUM)
-            for name, record in ((CONFORMATIONS, conformations), (EMBEDDING, outcome.embedding), (RESULT, result)):
+            for name, record in (
+                (CONFORMATIONS, conformations),
+                (EMBEDDING, outcome.state.embedding),
+                (RESULT, result),
+            ):
                 save_record(folder / name, record)
-            views = outcome.refinement.applied_to(task.scene.views)
+            views = outcome.state.refinement.applied_to(task.scene.views)
             write_refined_poses(folder / REFINED_POSES, particles, views.rotations, views.shifts)
-            write_particle_table(folder, result, setup.split.half, outcome.refinement.contrast, embedding.typical)
+            write_particle_table(folder, result, setup.split.half, outcome.state.refinement.contrast, embedding.typical)
 
         job.team.by_leader(write)
         for line in summary_lines(figures):

@@ -14,22 +14,21 @@ from spectralchain.chain.flexibility import rigid_groups
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.fit.fields import Task
-from spectralchain.fit.pipeline import Split
-from spectralchain.fit.placement import Placement, place
 from spectralchain.fit.springs import Network, network_of
 from spectralchain.imaging.scene import Scene, Views
 from spectralchain.loading import band_for, load_images
+from spectralchain.placement.docking import Placement, place
 from spectralchain.readers.particles import FEWEST_PARTICLES
 from spectralchain.records import Particles, Reference
 from spectralchain.settings import ImageSettings
 from spectralchain.store.files import digest_of, load_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import MODEL
+from spectralchain.validation.split import Split, divide
 from spectralchain.workflow.job import Job
 from spectralchain.workflow.model_stage import Model
 
 log = logging.getLogger(__name__)
-_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 4000
 # The finest detail (Å) that beads of four atoms, and beads of a whole residue, describe well.
 _ATOMS_RESOLUTION, _TRACE_RESOLUTION = 5.0, 6.0
 _MOST_SHELLS = 56  # by default, which bounds the cost of an image in a very large box
@@ -42,29 +41,13 @@ class Setup:
     network: Network
     scene: Scene
     split: Split
-    held_out: np.ndarray  # (n,) bool
     placement: Placement
     checks: list[str]
 
     def task(self, values: np.ndarray, usable: np.ndarray, seed: int) -> Task:
         """For eigenvectors (n, K), fitted to the rows where `usable` (n,) is set."""
-        rows = [np.flatnonzero(usable & (self.held_out == side)) for side in (False, True)]
+        rows = [np.flatnonzero(usable & (self.split.held_out == side)) for side in (False, True)]
         return Task(self.scene, self.network, values, rows[0], rows[1], seed)
-
-
-def divide(
-    image_ids: np.ndarray, own_half: np.ndarray | None, usable: np.ndarray, seed: int
-) -> tuple[Split, np.ndarray]:
-    """Half-sets, the refinement's own if they are usable, and (n,) which rows are held out, evenly from both."""
-    rng = np.random.default_rng(seed)
-    half_of_image = rng.permutation(image_ids.max() + 1) % 2
-    if own_half is not None and 0.3 < own_half[usable].mean() < 0.7:
-        half_of_image[image_ids] = own_half
-    held = np.zeros(len(half_of_image), bool)
-    for side in (0, 1):
-        images = np.unique(image_ids[usable & (half_of_image[image_ids] == side)])
-        held[sample_rows(images, max(1, min(round(_HELD_OUT_SHARE * len(images)), _MOST_HELD_OUT // 2)), rng)] = True
-    return Split(image_ids, half_of_image[image_ids]), held[image_ids]
 
 
 def _moved(reference: Reference, rotation: np.ndarray, shift: np.ndarray) -> Reference:
@@ -129,7 +112,7 @@ def set_up(
             particles, np.flatnonzero(included), band, job.team, job.settings.compute.memory, job.run
         )
     images = job.shared[key]
-    split, held_out = divide(image_ids, particles.half, usable, job.seed)
+    split = divide(image_ids, particles.half, usable, job.seed)
     copies = np.bincount(image_ids, included)[image_ids].clip(1)
     views = Views(
         particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(particles)), 1 / copies
@@ -162,6 +145,4 @@ def set_up(
         images, replace(views, contrast=views.contrast * placement.sign), torch.from_numpy(beads.weights).float()
     )
     network = network_of(beads, reference.segment, rigid_groups(reference.segment, model.limits))
-    return Setup(
-        replace(model, reference=reference, centre=centre), beads, network, scene, split, held_out, placement, checks
-    )
+    return Setup(replace(model, reference=reference, centre=centre), beads, network, scene, split, placement, checks)

@@ -1,4 +1,4 @@
-"""Whole fits of data with the faults and conventions that real data have."""
+"""Whole fits of simulated data that have been given the faults and conventions of users' files."""
 
 import csv
 from dataclasses import replace

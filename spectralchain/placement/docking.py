@@ -11,9 +11,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from spectralchain.fit.reconstruction import Cube, Target, reconstruct
 from spectralchain.imaging.images import Images
+from spectralchain.imaging.reconstruction import Cube, reconstruct
 from spectralchain.imaging.scene import Views
+from spectralchain.placement.target import Target
 
 _RESOLUTION = 9.0  # Å
 _MOST_SHELLS = 20

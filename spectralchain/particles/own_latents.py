@@ -21,17 +21,14 @@ from spectralchain.fit.evidence import (
     Channel,
     Evidence,
     centred,
-    covariance_of,
     motion_channels,
-    positive_part,
     posterior,
     regression,
-    variation,
     wedge_of,
     weigh_images,
+    weighted_covariance,
 )
 from spectralchain.fit.fields import Fields, Task, assess, prior_at, shapes_of, spring_landmarks
-from spectralchain.fit.validation import SMALLEST_MOTION
 from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.progress import progress
@@ -54,7 +51,7 @@ class _Space:
         return weigh_images(self.likelihood, shapes, rows, self.channels(self.vectors)).without_nuisance()
 
 
-def _soft_modes(task: Task, mean: Fields, likelihood: Likelihood) -> _Space:
+def soft_modes(task: Task, mean: Fields, likelihood: Likelihood) -> _Space:
     """The softest normal modes of the elastic network about the mean structure, without the six rigid ones."""
     points = task.network.positions + mean.moves[0]
     stiffness = prior_at(task, spring_landmarks(task), mean)[0].stiffness
@@ -121,13 +118,9 @@ def _eigenvolumes(task: Task, mean: Fields, likelihood: Likelihood, rows: np.nda
     return _Space(likelihood, volumes, lambda vectors: [channel(volume) for volume in vectors])
 
 
-def _covariance(evidence: Evidence) -> np.ndarray:
-    return covariance_of(evidence, positive_part(covariance_of(evidence)))
-
-
 def _principal(space: _Space, evidence: Evidence) -> tuple[_Space, np.ndarray]:
     """The space of the leading principal components, and their variances."""
-    variances, axes = np.linalg.eigh(_covariance(centred(evidence)))
+    variances, axes = np.linalg.eigh(weighted_covariance(centred(evidence)))
     # The most negative eigenvalue shows how large a positive one can be by chance.
     count = int(np.clip(np.sum(variances > max(-1.5 * variances[0], variances[-1] / 100)), 1, _MOST_COMPONENTS))
     vectors = np.tensordot(axes[:, ::-1][:, :count].T, space.vectors, 1)
@@ -140,7 +133,7 @@ def estimate_latents(task: Task, mean: Fields, route: str) -> np.ndarray:
     likelihood = Likelihood(task.scene, assess(task, shapes).calibration)
     rng = np.random.default_rng(task.seed)
     if route == "modes":
-        space = _soft_modes(task, mean, likelihood)
+        space = soft_modes(task, mean, likelihood)
     else:
         space = _eigenvolumes(task, mean, likelihood, sample_rows(rows, 10 * _SAMPLE, rng))
     sample = sample_rows(rows, _SAMPLE, rng)
@@ -152,21 +145,3 @@ def estimate_latents(task: Task, mean: Fields, route: str) -> np.ndarray:
             latents[block] = posterior(space.weigh(shapes, block).about(-centre), np.diag(variances))[0]
             bar.update(len(block))
     return latents
-
-
-def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> float:
-    """How clearly the images vary along the soft modes, in standard errors, with no use of any latents.
-
-    Each half of a sample finds the direction that the other half is tested in.
-    """
-    shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
-    space = _soft_modes(task, mean, Likelihood(task.scene, assess(task, shapes).calibration))
-    rows = sample_rows(task.training, _SAMPLE, rng)
-    evidence, side = centred(space.weigh(shapes, rows)), rng.permutation(image_ids.max() + 1)[image_ids[rows]] % 2 == 1
-    outcomes = []
-    for finding in (side, ~side):
-        axis = np.linalg.eigh(_covariance(evidence.of(finding)))[1][:, -1:]
-        along = Evidence(evidence.score[~finding] @ axis, axis.T @ evidence.information[~finding] @ axis)
-        outcomes.append(variation(along, image_ids[rows[~finding]]))
-    variance, significance = np.sum(outcomes, 0)[:, 0] / [2, np.sqrt(2)]
-    return float(significance) if variance > SMALLEST_MOTION**2 else 0.0

@@ -7,6 +7,7 @@ Every update is a posterior mean. The priors' widths are measured across indepen
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -37,6 +38,14 @@ _SMALLEST_MOVE = 0.25  # Å, root mean square
 _GROUPS = 8  # for standard errors
 
 
+class Use(Enum):
+    """What becomes of the latents. The values are those of summary.json."""
+
+    KEPT = "kept"  # they are sharper than one image
+    COMBINED = "combined"  # they are the prior for the image's own estimate
+    REPLACED = "replaced"  # they hold the image's noise, which must not count twice
+
+
 @dataclass(frozen=True)
 class Refinement:
     """For n particles and q motions. Pose changes count from the given poses."""
@@ -48,7 +57,7 @@ class Refinement:
     places: np.ndarray  # (n, q) posterior means along the motions, Å
     draws: np.ndarray  # (n, q) one draw from each posterior
     place_variance: np.ndarray  # (p,) Å²: what the doubt about a particle's place means for each bead
-    latents: str  # "kept", "combined" with the images, or "replaced" by what the images say
+    latents: Use
     passes: int = 0
     settled: bool = False  # whether the fit may stay as it is
 
@@ -72,7 +81,7 @@ def unrefined(count: int, beads: int) -> Refinement:
         nothing,
         nothing,
         np.zeros(beads),
-        "kept",
+        Use.KEPT,
     )
 
 
@@ -140,14 +149,14 @@ def _shared_noise(
     return float((excess.sum() - 2 * np.linalg.norm(excess)) / np.sum(fine_size / (coarse_size + fine_size + 1e-30)))
 
 
-def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float, amplitude: float) -> str:
+def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float, amplitude: float) -> Use:
     """Compare what the latents leave unexplained along the main motion with what one image can tell."""
     noise = 1 / np.median(evidence.information[:, :, OWN, OWN].sum(1))
     least = 0.01 * amplitude**2  # less than this is the linearisation's own error, in very clear images
     # Below zero, the latents predict the images better than the truth could, which also takes the images' noise.
     if unexplained[0, 0] < -max(0.15 * noise, least) or (shared_noise > 0.1 and noise > 3 * least):
-        return "replaced"
-    return "combined" if unexplained[0, 0] > max(0.3 * noise, least) else "kept"
+        return Use.REPLACED
+    return Use.COMBINED if unexplained[0, 0] > max(0.3 * noise, least) else Use.KEPT
 
 
 def _matters(change: np.ndarray, radius: float, with_places: bool) -> bool:
@@ -183,9 +192,9 @@ def refine(
     sound = population.soundness(*_own_contrast(first)) > 0.5
     seen, seen_rows = first.of(sound).about(present[sample[sound]]), sample[sound]
 
-    def prior(use: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def prior(use: Use) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its means (n, c) are the average contrast, the given pose, and the place that the latents suggest."""
-        predictors = given_values[:, :1] if use == "replaced" else given_values
+        predictors = given_values[:, :1] if use == Use.REPLACED else given_values
         means = np.nan_to_num(predictors @ regression(seen, predictors[seen_rows].astype(float)))
         means[:, :OWN] = 0
         means[:, CONTRAST] = population.mean - 1
@@ -195,7 +204,7 @@ def refine(
 
     use = previous.latents
     means, covariance, unexplained = prior(use)
-    if use == "kept" and settings.refine_latents and channels:
+    if use == Use.KEPT and settings.refine_latents and channels:
         shared = _shared_noise(likelihood, shapes, seen_rows, channels[0], places[seen_rows, 0])
         use = _use_of_latents(seen, unexplained, shared, motions.amplitudes[0])
         means, covariance, _ = prior(use)
@@ -203,8 +212,8 @@ def refine(
     change = means[seen_rows] + posterior(seen.about(-means[seen_rows]), covariance)[0] - present[seen_rows]
     change[:, 0] = (1 + change[:, 0]) / population.mean - previous.contrast[seen_rows]
     radius = float(np.sqrt((task.network.positions**2).sum(1).mean()))
-    matters = _matters(change, radius, use != "kept") or use != (previous.latents if previous.passes else "kept")
-    if previous.passes and not matters:
+    matters = _matters(change, radius, use != Use.KEPT) or use != (previous.latents if previous.passes else Use.KEPT)
+    if task.team.agree(previous.passes and not matters):
         return replace(previous, settled=True)
 
     updated, soundness = means.copy(), np.ones(len(means))
@@ -221,8 +230,8 @@ def refine(
             draws[block] = updated[block, OWN:] + noise
             variances += np.einsum("nii->i", spread)[OWN:] / len(rows)
             bar.update(len(block))
-    variances = np.diag(covariance)[OWN:] if use == "kept" else variances
-    return Refinement(
+    variances = np.diag(covariance)[OWN:] if use == Use.KEPT else variances
+    refinement = Refinement(
         contrast=np.maximum((1 + updated[:, 0]) / population.mean, 0.05),
         sound=soundness,
         shifts=updated[:, SHIFT],
@@ -234,3 +243,4 @@ def refine(
         passes=previous.passes + 1,
         settled=not matters and population.junk < 0.01,
     )
+    return task.team.agree(refinement)

@@ -4,7 +4,7 @@
 2. The images must vary along the fitted motion when their latents are not consulted at all. Latents that were
    estimated from the same images carry those images' noise and can pass the first test, but not this one.
 3. The latents may still have *chosen* the motion along which these images' noise happens to look most like signal.
-   So unless test 2 is overwhelming, the images must also vary along the model's own soft modes (own_latents.py).
+   So unless test 2 is overwhelming, the images must also vary along the model's own soft modes.
 """
 
 from __future__ import annotations
@@ -16,10 +16,12 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.evidence import centred, motion_channels, variation, weigh_images
-from spectralchain.fit.fields import Task, assess, mean_only, principal_motions, shapes_of
+from spectralchain.fit.evidence import Evidence, centred, motion_channels, variation, weigh_images, weighted_covariance
+from spectralchain.fit.fields import Fields, Task, assess, mean_only, principal_motions, shapes_of
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.particles.own_latents import soft_modes
 
+_MODES_SAMPLE = 10_000
 SIGNIFICANT = 4.0  # standard errors
 _BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
 # Less than this is what small faults of the bead model can imitate, however many images there are.
@@ -127,27 +129,19 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
     )
 
 
-def explained_share(coordinates: np.ndarray, predictors: np.ndarray) -> float:
-    """The share of the variance of coordinates (n, q) that predictors (n, f) explain, less what chance would."""
-    if not coordinates.size or len(coordinates) < 5 * predictors.shape[1]:
-        return 0.0
-    design, coordinates = np.column_stack([np.ones(len(predictors)), predictors]), coordinates - coordinates.mean(0)
-    residual = coordinates - design @ np.linalg.lstsq(design, coordinates, rcond=1e-8)[0]
-    left = (residual**2).sum() / max((coordinates**2).sum(), 1e-30) * len(design) / (len(design) - design.shape[1])
-    return max(0.0, float(1 - left)) if coordinates.any() else 0.0
+def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> float:
+    """How clearly the images vary along the soft modes, in standard errors, with no use of any latents.
 
-
-def confounds(values: np.ndarray, rotations: np.ndarray, defocus: np.ndarray, contrast: np.ndarray) -> dict[str, float]:
-    """For each thing that is not shape, the largest share that it explains of a leading column of values (n, K)."""
-    x, y, z = rotations[:, 2].T
-    directions = np.stack([x**i * y**j * z**k for i in range(5) for j in range(5 - i) for k in (0, 1)][1:], 1)
-
-    def powers(column: np.ndarray) -> np.ndarray:
-        return ((column - column.mean()) / (column.std() + 1e-9))[:, None] ** [1, 2]
-
-    causes = {"viewing direction": directions, "defocus": powers(defocus), "contrast": powers(contrast)}
-    leading = values[:, 1:4].astype(float).T
-    return {
-        name: max((explained_share(column[:, None], predictors) for column in leading), default=0.0)
-        for name, predictors in causes.items()
-    }
+    Each half of a sample finds the direction that the other half is tested in.
+    """
+    shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
+    space = soft_modes(task, mean, Likelihood(task.scene, assess(task, shapes).calibration))
+    rows = sample_rows(task.training, _MODES_SAMPLE, rng)
+    evidence, side = centred(space.weigh(shapes, rows)), rng.permutation(image_ids.max() + 1)[image_ids[rows]] % 2 == 1
+    outcomes = []
+    for finding in (side, ~side):
+        axis = np.linalg.eigh(weighted_covariance(evidence.of(finding)))[1][:, -1:]
+        along = Evidence(evidence.score[~finding] @ axis, axis.T @ evidence.information[~finding] @ axis)
+        outcomes.append(variation(along, image_ids[rows[~finding]]))
+    variance, significance = np.sum(outcomes, 0)[:, 0] / [2, np.sqrt(2)]
+    return float(significance) if variance > SMALLEST_MOTION**2 else 0.0

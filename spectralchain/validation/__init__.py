@@ -1,0 +1,1 @@
+"""What do unseen images support, and how large is the error?"""

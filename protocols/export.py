@@ -34,7 +34,7 @@ class Outputs(Enum):
 class ProtSpectralChainExport(ProtSpectralChainBase):
     """Writes the models of particles, the mean structure, a trajectory, and a few states.
     Each state comes with its particles, so that it can be reconstructed without the model.
-    Side chains are carried by the backbone, not fitted."""
+    The occupancy column says which parts a particle holds. Side chains are carried by the backbone, not fitted."""
 
     _label = "export models"
     _possibleOutputs = Outputs
@@ -58,7 +58,8 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         add_settings(form, TrajectorySettings)
         form.addParam(
             "writeStates", params.BooleanParam, label="Divide into states", default=True,
-            help="Write a model and a set of particles for each state. There are none if no motion was found.",
+            help="Write a model and a set of particles for each state. Particles with and without a part are kept "
+            "apart. There are no states if neither motion nor a change of composition was found.",
         )  # fmt: skip
         add_settings(form, StateSettings, ("states", "grouping"), "writeStates")
 
@@ -102,7 +103,8 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         write("trajectory", "trajectory", *self._flags(TrajectorySettings))
         if self.writeModels:
             write("export", "models", f"--select={','.join(map(str, self._chosenRows().values()))}")
-        if self.writeStates and self.getFigures()["largest_motion"]:
+        figures = self.getFigures()
+        if self.writeStates and (figures["largest_motion"] or figures.get("composition_detected")):
             write("states", "states", f"--particles={run.parent / 'particles.star'}", *self._flags(StateSettings))
 
     def _structureSet(self, suffix: str, files: dict[int, Path], script: Path) -> SetOfAtomStructs:
@@ -119,8 +121,8 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         by_row = {int(file.stem.split("_")[1]): file for file in self._folder("models").glob("particle_*")}
         files = {identifier: by_row[row] for identifier, row in self._chosenRows().items()}
         script = self._folder("models") / "models.cxc"
-        map_path = finished(self.getRunFolder(), "fit").description["inputs"]["map"]
-        Destination(script.parent).write(models_script(script, sorted(file.name for file in files.values()), map_path))
+        fit = finished(self.getRunFolder(), "fit")
+        Destination(script.parent).write(models_script(script, sorted(file.name for file in files.values()), fit))
         return self._structureSet("models", files, script)
 
     def _states(self) -> dict[str, Any]:

@@ -5,16 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pwem.objects import AtomStruct, SetOfParticlesFlex
-from pyworkflow.object import Boolean
+from pwem.objects import AtomStruct, SetOfParticlesFlex, Volume
+from pyworkflow.object import Boolean, Float
 from pyworkflow.protocol import params
 
-from spectralchain.output.wording import summary_lines
+from spectralchain.output.wording import composition_verdict, summary_lines
 from spectralchain.readers.arrays import load_npz
 from spectralchain.readers.relion import read_relion
+from spectralchain.readers.stacks import read_map_frame
 from spectralchain.settings import ComputeSettings, EmbedSettings, FitSettings, ImageSettings, SeedSettings, pick
 from spectralchain.store.folder import finished
-from spectralchain.store.results import EMBEDDING, REFINED_POSES, read_losses, read_result
+from spectralchain.store.results import EMBEDDING, REFINED_POSES, UNMODELLED, read_contents, read_losses, read_result
 
 from .base import ProtSpectralChainBase
 from .convert import (
@@ -35,11 +36,21 @@ _MOST_CHECKED_IN_FORM = 10_000  # particles: matching more would freeze the form
 class Outputs(Enum):
     outputParticles = SetOfParticlesFlex
     outputMean = AtomStruct
+    outputUnmodelled = Volume
+
+
+def _volume_of(path: Path) -> Volume:
+    volume, frame = Volume(location=str(path)), read_map_frame(path)
+    volume.setSamplingRate(frame.voxel_size)
+    volume.setOrigin()
+    volume.setShiftsInOrigin(*(frame.centre - volume.getXDim() // 2 * frame.voxel_size).tolist())
+    return volume
 
 
 class ProtSpectralChainFit(ProtSpectralChainBase):
     """Fits one atomic model to each particle, and tests on independent half-sets whether the motion is real.
-    The output particles have refined poses, and their places along the main motions as latents."""
+    The output particles have refined poses, and their places along the main motions as latents.
+    Density that the model lacks is fitted too. Each particle gets an occupancy for each part that comes and goes."""
 
     _label = "fit spectral coefficients"
     _possibleOutputs = Outputs
@@ -121,15 +132,22 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
     def createOutputStep(self, digest: str) -> None:
         run, ids = self.getRunFolder(), np.load(self._getExtraPath("ids.npy"))
         result, refined = read_result(run), read_relion(run / "fit" / REFINED_POSES)
+        occupancy = read_contents(run).occupancy
 
         def adjust(particle: Any, row: int) -> None:
             particle.setTransform(transform_of(refined.rotations[row], refined.shifts[row], refined.pixel_size[row]))
             particle._spectralchainJunk = Boolean(bool(result.junk[row]))
+            for number, chance in enumerate(occupancy[row].tolist(), 1):
+                setattr(particle, f"_spectralchainOccupancy{number}", Float(chance))
 
         places = result.places if result.places.size else np.zeros((len(ids), 1))
         output = flex_copy(self, self._images(), {int(id): row for row, id in enumerate(ids)}, places, adjust)
-        mean = AtomStruct(filename=str(next((run / "results").glob("mean.*"))))
-        self._publish([self.inputModel, self.inputEmbedding, self.inputImages], outputParticles=output, outputMean=mean)
+        outputs = {"outputMean": AtomStruct(filename=str(next((run / "results").glob("mean.*"))))}
+        if (run / "fit" / UNMODELLED).exists():
+            outputs["outputUnmodelled"] = _volume_of(run / "fit" / UNMODELLED)
+        elif self.hasAttribute("outputUnmodelled"):  # from before a Continue
+            self.deleteOutput(self.outputUnmodelled)
+        self._publish([self.inputModel, self.inputEmbedding, self.inputImages], outputParticles=output, **outputs)
 
     def _problems(self) -> list[str]:
         embedded, other = self.inputEmbedding.get(), self.inputImages.get()
@@ -174,4 +192,4 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
             "The backbone angles of each of {particles} particles were expanded in graph-Laplacian eigenvectors "
             "[EsteveYague2022], and the coefficients were fitted to the images up to {resolution} A. {verdict}"
         )
-        return [sentence.format(**figures)] if "verdict" in figures else []
+        return [f"{sentence.format(**figures)} {composition_verdict(figures)}"] if "verdict" in figures else []

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 from spectralchain.errors import FitError, InputError
 
 if TYPE_CHECKING:
-    from spectralchain.api import export, inspect, report, run, simulate, traces
+    from spectralchain.api import export, inspect, occupancy, report, run, simulate, states, traces
 
-__version__ = "0.1.0"
-__all__ = ["FitError", "InputError", "export", "inspect", "report", "run", "simulate", "traces"]
+__version__ = "0.2.0"
+__all__ = ["FitError", "InputError", "export", "inspect", "occupancy", "report", "run", "simulate", "states", "traces"]
 
 # What Scipion looks for in a plugin.
 _logo = "logo.png"

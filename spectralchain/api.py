@@ -20,6 +20,7 @@ from spectralchain.settings import (
     SeedSettings,
     Settings,
     SimulateSettings,
+    StateSettings,
     describe,
     pick,
 )
@@ -63,21 +64,42 @@ def traces(run: AnyPath, select: str = "") -> np.ndarray:
 
     `select` names 0-based rows, such as "0,5,10-20". They come in ascending order.
     """
-    from spectralchain.output.models import rows_of, trace_blocks
+    from spectralchain.output.arrays import trace_blocks
+    from spectralchain.output.rows import rows_of
 
     return np.concatenate(list(trace_blocks(Path(run), rows_of(Path(run), select))))
+
+
+def occupancy(run: AnyPath, select: str = "") -> np.ndarray:
+    """The probability that each particle holds each residue, as float32 (particles, residues), in `traces`' order."""
+    from spectralchain.output.arrays import occupancy_blocks
+    from spectralchain.output.rows import rows_of
+
+    return np.concatenate(list(occupancy_blocks(Path(run), rows_of(Path(run), select))))
 
 
 def export(
     run: AnyPath, out: AnyPath, *, format: str = "pdb", select: str = "", overwrite: bool = False, **settings: Any
 ) -> Path:
-    """Write one "pdb" or "cif" file for each particle to the folder `out`, or all traces to one "npy" file."""
+    """Write one "pdb" or "cif" file for each particle to the folder `out`, or one "npy" or "npz" file."""
     _check_names(settings, ExportSettings)
-    from spectralchain.output.models import export_models, export_traces
+    from spectralchain.output.arrays import export_arrays
+    from spectralchain.output.models import export_models
 
-    if format == "npy":
-        return export_traces(Path(run), Path(out), select, overwrite)
+    if format in ("npy", "npz"):
+        return export_arrays(Path(run), Path(out), format, select, overwrite)
     return export_models(Path(run), Path(out), select, ExportSettings(format=format, **settings), overwrite)
+
+
+def states(
+    run: AnyPath, out: AnyPath, *, particles: AnyPath | None = None, overwrite: bool = False, **settings: Any
+) -> Path:
+    """Write a few states to the folder `out`, each with its model and its rows of the particle file."""
+    _check_names(settings, StateSettings, ExportSettings)
+    from spectralchain.output.states import export_states
+
+    chosen = pick(StateSettings, settings), pick(ExportSettings, settings)
+    return export_states(Path(run), Path(out), *chosen, _optional(particles), overwrite)
 
 
 def report(run: AnyPath, out: AnyPath | None = None, *, overwrite: bool = False) -> Path:

@@ -75,11 +75,7 @@ def _trajectory(arguments: argparse.Namespace) -> None:
 
 
 def _states(arguments: argparse.Namespace) -> None:
-    from spectralchain.output.states import export_states
-
-    values = _settings(arguments)
-    chosen = pick(groups.StateSettings, values), pick(groups.ExportSettings, values)
-    export_states(arguments.run, arguments.out, *chosen, arguments.particles, arguments.overwrite)
+    api.states(arguments.run, arguments.out, particles=arguments.particles, **_settings(arguments))
 
 
 def _report(arguments: argparse.Namespace) -> None:
@@ -166,15 +162,15 @@ def build_parser() -> argparse.ArgumentParser:
         "Write one model for each particle.",
         _export,
         "",
-        "A folder, or with --format npy a file.",
+        "A folder, or with --format npy or npz a file.",
         [groups.ExportSettings],
         True,
     )
     sub.add_argument(
         "--format",
-        choices=("pdb", "cif", "npy"),
+        choices=("pdb", "cif", "npy", "npz"),
         default="pdb",
-        help="npy is one array of all the traces. Default: pdb.",
+        help="npy is one array of all the traces, and npz adds occupancy and uncertainty. Default: pdb.",
     )
     sub.add_argument(
         "--select",

@@ -145,9 +145,14 @@ class ImageSettings(Settings):
         "auto", "Particle contrast", "Whether particles are bright or dark. Auto measures it against the model.",
         choices=("auto", "bright", "dark"),
     )  # fmt: skip
+    phase_flipped: str = setting(
+        "auto", "Phase-flipped images",
+        "Whether the images were phase-flipped. Auto believes a mark in the particle file, and else measures it.",
+        choices=("auto", "yes", "no"),
+    )  # fmt: skip
     match_check: bool = setting(
         True, "Check the model against the images",
-        "Stop if the model seems to have the wrong frame, hand or pixel size, or the images the wrong poses.",
+        "Stop if the model seems to have the wrong frame, hand or pixel size, or the images the wrong poses or CTF.",
     )  # fmt: skip
 
 
@@ -255,7 +260,14 @@ class TrajectorySettings(_PathSettings):
 class StateSettings(_PathSettings):
     """A division of the particles into states."""
 
-    states: int = setting(5, "States", "How many states to make.", advanced=False, least=1, most=99)
+    states: int = setting(
+        5,
+        "States",
+        "How many states to make. Particles with different parts never share one.",
+        advanced=False,
+        least=1,
+        most=99,
+    )
     grouping: str = setting(
         "steps", "Grouping",
         "steps makes equally populated states along the trajectory. clusters uses k-means on all the fitted motions.",

@@ -18,6 +18,7 @@ from spectralchain.imaging.band import disc, images_of
 from spectralchain.imaging.ctf import monomials, transfer_of
 from spectralchain.imaging.projection import cameras_of, project
 from spectralchain.output.coordinates import template_of, usable_format, write_models
+from spectralchain.output.volumes import write_map
 from spectralchain.progress import progress
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.relion import star_blocks
@@ -38,7 +39,7 @@ class Specimen:
     """Gaussian blobs in several conformations."""
 
     frames: np.ndarray  # (frames, blobs, 3) about the map's centre
-    weights: np.ndarray  # (blobs,)
+    weights: np.ndarray  # (blobs,), or (frames, blobs) if some frames lack some
     width: float  # Å, their standard deviation
 
 
@@ -65,8 +66,13 @@ def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) ->
     shape = torch.from_numpy(np.exp(-2 * (np.pi * specimen.width) ** 2 * (band.frequencies**2).sum(1))).float()
     cameras = cameras_of(particles.rotations, particles.shifts, particles.optics.magnification)
     frames, weights = torch.from_numpy(specimen.frames).float(), torch.from_numpy(specimen.weights).float()
+    weights = weights.expand(frames.shape[:2])
     for rows in np.array_split(np.arange(len(state)), -(-len(state) // _BATCH)):
-        spectra = project(frames[state[rows]], weights, cameras[rows], band) * shape * transfer.physical(rows, terms)
+        spectra = (
+            project(frames[state[rows]], weights[state[rows]], cameras[rows], band)
+            * shape
+            * transfer.physical(rows, terms)
+        )
         yield images_of(spectra, band, box).numpy()
 
 
@@ -90,11 +96,9 @@ def write_stack(
 
 def _write_map(path: Path, specimen: Specimen, box: int, pixel_size: float) -> None:
     edges = (np.arange(box + 1) - box // 2 - 0.5) * pixel_size
-    weights = np.tile(specimen.weights, len(specimen.frames)) / len(specimen.frames)
+    weights = np.broadcast_to(specimen.weights, specimen.frames.shape[:2]).ravel() / len(specimen.frames)
     volume = np.histogramdd(specimen.frames.reshape(-1, 3)[:, ::-1], [edges] * 3, weights=weights)[0]
-    with replacing(path) as draft:
-        blurred = ndimage.gaussian_filter(volume, specimen.width / pixel_size).astype(np.float32)
-        mrcfile.write(draft, blurred, overwrite=True, voxel_size=pixel_size)
+    write_map(path, ndimage.gaussian_filter(volume, specimen.width / pixel_size), pixel_size, np.zeros(3))
 
 
 def _latents(traces: np.ndarray, state: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Small data sets and files for the tests. Nothing here needs the engine, so Scipion's Python 3.8 can import it."""
 
 import shutil
+import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -34,6 +35,12 @@ def inputs_of(data, **other):
 
 def copy_of(data, folder):
     return Path(shutil.copytree(data, folder / "data"))
+
+
+def first_release(folder):
+    """Unpack what release 0.1.0 wrote; see data/make_first_release.py."""
+    subprocess.run(["tar", "-xf", ROOT / "tests/data/first_release.tar.xz", "-C", Path(folder).parent], check=True)
+    return Path(folder).with_name("first_release").rename(folder)
 
 
 def edit_particles(data, change):

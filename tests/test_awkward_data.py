@@ -140,7 +140,7 @@ def test_rows_of_one_image_share_a_half_and_a_weight(own, fit, tmp_path):
     [
         (lambda data: move_model(data, np.diag([1.0, 1, -1]), 0), "wrong hand"),
         (lambda data: move_model(data, Rotation.from_rotvec([1.5, 0.8, 0]).as_matrix(), 0), "another frame"),
-        (lambda data: edit_particles(data, lambda p: replace(p, pixel_size=p.pixel_size * 1.3)), "pixel size may be"),
+        (lambda data: edit_particles(data, lambda p: replace(p, pixel_size=p.pixel_size * 1.3)), "pixel size"),
         (lambda data: edit_particles(data, lambda p: replace(p, pixel_size=p.pixel_size * 2)), "about 0.[45]. times"),
         (lambda data: edit_images(data, lambda images: np.roll(images, 1, 0)), "out of order with the stack"),
     ],
@@ -152,18 +152,16 @@ def test_a_model_that_does_not_match_the_images_stops_the_run(own, fit, fault, m
         fit(own)
 
 
-def test_a_slightly_wrong_pixel_size_gets_a_warning(data, fit):
-    (warning,) = fit(data, pixel_size=2.65)[0]["warnings"]
-    assert "larger, which suggests a wrong pixel size" in warning
-
-
-def test_a_model_of_half_the_particle_is_refused_rather_than_inflated(own, fit):
+def test_a_model_of_half_the_particle_is_completed_rather_than_inflated(own, fit):
     lines = (own / "model.pdb").read_text().splitlines(True)
     (own / "model.pdb").write_text(
         "".join(line for line in lines if line.startswith("ATOM") and int(line[22:26]) < 115)
     )
-    with pytest.raises(spectralchain.InputError, match="lacks part of the particle"):
-        fit(own, eigenvectors=2)
+    summary, traces = fit(own, eigenvectors=4)
+    with np.load(own / "truth.npz") as truth:
+        true, reference = truth["trace"][truth["state"], :114], truth["trace"][0, :114]
+    assert np.linalg.norm(traces - true, axis=2).mean() < 0.5 * np.linalg.norm(reference - true, axis=2).mean()
+    assert 70 < summary["unmodelled"][0]["like_residues"] < 130 and abs(summary["swelling"] - 1) < 0.05
 
 
 def test_nan_pixels_are_named(own, fit):

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from spectralchain.imaging.band import disc, images_of, spectra_of
 from spectralchain.imaging.ctf import monomials, transfer_of
-from spectralchain.imaging.projection import cameras_of, project, project_back
+from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
 from spectralchain.readers.relion import read_relion
 
 STORED = Path(__file__).parent / "data"
@@ -29,11 +29,21 @@ def gaussian(band, width):
 def test_kernels_match_the_torch_path_even_for_beads_outside_the_box(seed, beads, shells):
     rng, band = np.random.default_rng(seed), disc(80.0, shells)
     points, weights, cameras = map(
-        torch.from_numpy, (rng.normal(0, 40, (3, beads, 3)), rng.uniform(0.5, 2, beads), rng.normal(size=(3, 2, 4)))
+        torch.from_numpy,
+        (
+            rng.normal(0, 40, (3, beads, 3)),
+            rng.uniform(-1, 2, (3, beads) if seed % 2 else beads),
+            rng.normal(size=(3, 2, 4)),
+        ),
     )
     plain = project(points.requires_grad_(), weights, cameras, band)  # double precision takes the torch path
     pull = torch.from_numpy(rng.normal(size=plain.shape) + 1j * rng.normal(size=plain.shape))
     (expected,) = torch.autograd.grad(2 * (pull.conj() * plain).real.sum(), points)
+    ones = torch.ones(3, beads, dtype=float, requires_grad=True)
+    (by_weight,) = torch.autograd.grad(2 * (pull.conj() * project(points, ones, cameras, band)).real.sum(), ones)
+    for real, complex in ((torch.float32, torch.complex64), (torch.float64, torch.complex128)):
+        found = weigh_back(points.detach().to(real), cameras.to(real), band, pull.to(complex))
+        assert relative_error(found, by_weight) < 1e-3
     single = points.detach().float(), weights.float(), cameras.float(), band
     assert relative_error(project(*single), plain.detach()) < 1e-4
     assert relative_error(project_back(*single, pull.to(torch.complex64)), expected) < 1e-3

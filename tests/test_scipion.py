@@ -13,7 +13,7 @@ import matplotlib
 import mrcfile
 import numpy as np
 import pytest
-from helpers import QUICK, error_of, scipion_variables
+from helpers import QUICK, error_of, first_release, scipion_variables
 
 HOME = Path(tempfile.mkdtemp(prefix="spectralchain-scipion-"))
 os.environ.update(scipion_variables(HOME))  # pyworkflow reads these when it is first imported
@@ -68,9 +68,9 @@ def trace_in(structure):
 
 
 class Project:
-    def __init__(self):
+    def __init__(self, existing=None):
         pwem.Domain.getPlugins()
-        self.project = Manager().createProject("TestSpectralChain")
+        self.project = Manager().loadProject(existing) if existing else Manager().createProject("TestSpectralChain")
         os.chdir(self.project.path)
 
     def new(self, kind, **form):
@@ -308,13 +308,58 @@ def test_every_viewer_action_draws_or_explains(project, embedded, fitted, export
             if hasattr(shown[name], "figure"):
                 shown[name].figure.canvas.draw()
                 assert np.asarray(shown[name].figure.canvas.buffer_rgba())[..., :3].std() > 10, name
-    assert len(shown) == 10 and shown["showReport"].page.stat().st_size > 1e6
+    assert len(shown) == 12 and shown["showReport"].page.stat().st_size > 1e6
     np.testing.assert_array_equal(
         shown["showMotion"].figure.axes[0].lines[0].get_ydata(), read_result(fitted.getRunFolder()).motion
     )
     viewer = viewer_of(project, embedded)
     viewer.zEigenvector.set(40)
     assert "0 to 5" in viewer._getVisualizeDict()["showScatter3D"]()[0].getMessage()
+
+
+def test_parts_and_missing_density_reach_the_outputs_the_states_and_the_viewer(project):
+    folder = HOME / "composed"
+    script = f"import specimens, pathlib; specimens.half_bound_with_a_stranger(pathlib.Path({str(folder)!r}))"
+    command = ["bash", "-c", f'{Plugin.getPython()} -c "$0"', script]
+    subprocess.run(command, env=Plugin.getEngineEnviron(HOME), check=True, cwd=Path(__file__).parent)
+    particles = project.imported(folder / "particles.star", 3.5).outputParticles
+    model = project.run(ProtSpectralChainModel, source=1, modelFile=str(folder / "model.pdb"))
+    form = {"source": 1, "latentFile": str(folder / "latents.npy"), "eigenvectors": 3}
+    embedded = project.run(ProtSpectralChainEmbed, inputParticles=particles, **form)
+    fitted = project.launch(project.fit(model, embedded.outputParticles))
+    with np.load(folder / "truth.npz") as truth:
+        holds, stranger = truth["present"][truth["state"], -1], truth["extra"].mean(0)
+    chances = np.array([each.getAttributeValue("_spectralchainOccupancy1") for each in fitted.outputParticles])
+    assert np.mean((chances > 0.5) == holds) > 0.97 and "Part 1 (B:1-214)" in fitted.summary()[1]
+    volume = fitted.outputUnmodelled
+    dense = np.argwhere(mrcfile.read(volume.getFileName()).T > 0.3).mean(0) * volume.getSamplingRate()
+    assert np.linalg.norm(dense + volume.getShiftsFromOrigin() - stranger) < 3
+    exported = project.run(ProtSpectralChainExport, inputParticles=fitted.outputParticles, writeModels=False)
+    assert exported.outputState01.getIdSet() == set(np.flatnonzero(chances >= 0.5) + 1)
+    assert exported.outputState02.getSize() == np.sum(chances < 0.5)
+    actions = viewer_of(project, fitted)._getVisualizeDict()
+    assert sum(bar.get_height() for bar in actions["showOccupancy"]()[0].figure.axes[0].patches) == len(holds)
+    assert "comes and goes" in actions["showDensity"]()[0].figure.axes[0].get_legend_handles_labels()[1]
+
+
+def test_a_project_of_the_first_release_opens_shows_and_goes_on(project):
+    name = Path(
+        shutil.move(str(first_release(HOME / "first") / "FirstRelease"), Path(project.project.path).parent)
+    ).name
+    old = Project(name)
+    try:
+        runs = {type(each): each for each in old.project.getRuns()}
+        assert set(runs) == set(PROTOCOLS) and all(each.isFinished() for each in runs.values())
+        assert not any("ERROR" in " ".join(each.summary() + each.methods()) for each in runs.values())
+        fitted, exported = runs[ProtSpectralChainFit], runs[ProtSpectralChainExport]
+        assert fitted.summary()[0].startswith("Motion detected") and fitted.validate() == []
+        actions = viewer_of(old, fitted)._getVisualizeDict()
+        assert actions["showMotion"]()[0].figure.axes and "not tested" in actions["showOccupancy"]()[0].getMessage()
+        again = old.run(ProtSpectralChainExport, inputParticles=fitted.outputParticles, particleIds="2", states=2)
+        np.testing.assert_allclose(trace_in(again.outputModels[2]), trace_in(exported.outputModels[2]), atol=2e-3)
+        assert again.outputState01.getIdSet() == exported.outputState01.getIdSet()
+    finally:
+        os.chdir(project.project.path)
 
 
 def test_chimerax_opens_the_script_or_is_said_to_be_missing(project, exported, tmp_path, monkeypatch):

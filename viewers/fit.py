@@ -4,14 +4,16 @@ import webbrowser
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from pyworkflow.viewer import View
 
 from spectralchain.errors import InputError
 from spectralchain.output import plots
+from spectralchain.output.wording import composition_verdict
 from spectralchain.protocols import ProtSpectralChainFit
 from spectralchain.store.folder import finished
-from spectralchain.store.results import read_losses, read_result
+from spectralchain.store.results import read_contents, read_losses, read_result
 
 from .base import window
 from .trajectory import SpectralChainTrajectoryViewer
@@ -71,6 +73,12 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
         self._addAction(
             group, "showReport", "Report in a browser", "The verdict, the checks and every plot, in one file."
         )
+        group = form.addGroup("Composition")
+        self._addAction(group, "showOccupancy", "Parts that come and go", "How surely each particle holds each part.")
+        self._addAction(
+            group, "showDensity", "Unexplained density per residue",
+            "Where the images still differ from the fit. ChimeraX shows any density that the model lacks.",
+        )  # fmt: skip
         self._addTrajectoryActions(form.addGroup("Trajectory"))
 
     def _showLoss(self) -> list[Any]:
@@ -85,6 +93,19 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
         if not table:
             raise InputError("This fit tested no eigenvectors.")
         return [window("Support", lambda figure: plots.draw_support(figure, table))]
+
+    def _showOccupancy(self) -> list[Any]:
+        run = self.protocol.getRunFolder()
+        figures, result, contents = finished(run, "fit").description["figures"], read_result(run), read_contents(run)
+        if not figures.get("parts"):
+            raise InputError(composition_verdict(figures))
+        return [window("Occupancy", lambda figure: plots.draw_occupancy(figure, result, contents, figures["parts"]))]
+
+    def _showDensity(self) -> list[Any]:
+        result, contents = read_result(self.protocol.getRunFolder()), read_contents(self.protocol.getRunFolder())
+        if np.isnan(contents.misfit_limit):
+            raise InputError("This fit did not compare the model with the density.")
+        return [window("Density", lambda figure: plots.draw_density(figure, result, contents))]
 
     def _showImages(self) -> list[Any]:
         result = read_result(self.protocol.getRunFolder())

@@ -100,9 +100,7 @@ def run(options: Options) -> dict[str, float]:
         network = network_of(Beads(reference, np.ones(POINTS), np.arange(POINTS)), segment, segment)
         # The curve crosses itself, so only neighbours along it are tied together.
         along = np.abs(np.diff(network.pairs)[:, 0]) <= 3
-        network = replace(
-            network, pairs=network.pairs[along], stiffness=network.stiffness[along], can_open=network.can_open[along]
-        )
+        network = network.only(along)
         task = Task(
             _scene(truth, SNR, rng, team), network, values, np.arange(count // 10, count), held_out, options.seed
         )

@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from spectralchain.records import Reference
 
 _BACKBONE = ("N", "CA", "C", "O", "OXT", "OT1", "OT2")
 _ATOMS_PER_BEAD = 4.0  # as in a residue's backbone, so that one width serves every bead
+RESIDUE_ELECTRONS, _RESIDUE_VOLUME = 52.0, 135.0  # an average amino acid without hydrogen, and its Å³
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,21 @@ class Beads:
     positions: np.ndarray  # (p, 3)
     weights: np.ndarray  # (p,) electrons, scaled to a mean of 1
     residue: np.ndarray  # (p,) the residue that carries each
+    electrons: float = RESIDUE_ELECTRONS  # in a weight of 1
+
+    @property
+    def protein_density(self) -> float:
+        """Weight per Å³ inside a protein."""
+        return RESIDUE_ELECTRONS / _RESIDUE_VOLUME / self.electrons
+
+
+@dataclass(frozen=True)
+class Fillers:
+    """f beads that stand for density which the model lacks. They belong to no residue, and have no angles."""
+
+    positions: np.ndarray  # (f, 3) in the mean structure
+    weights: np.ndarray  # (f,) in the unit of the model's beads; negative where there is less than solvent
+    region: np.ndarray  # (f,) from 0
 
 
 def _split(points: np.ndarray, members: np.ndarray, parts: int) -> list[np.ndarray]:
@@ -52,5 +69,21 @@ def beads_of(reference: Reference) -> Beads:
     positions = np.array([reference.electrons[group] @ reference.atoms[group] for group in groups]) / weights[:, None]
     # A residue given by its trace atom alone stands for a whole residue.
     bare = np.flatnonzero(np.bincount(reference.unit[heavy], minlength=count)[:count] == 1)
-    weights[bare] = np.where(reference.nucleic[bare], 160.0, 52.0)
-    return Beads(positions, weights / weights.mean(), np.array([reference.carrier[group[0]] for group in groups]))
+    weights[bare] = np.where(reference.nucleic[bare], 160.0, RESIDUE_ELECTRONS)
+    residue = np.array([reference.carrier[group[0]] for group in groups])
+    return Beads(positions, weights / weights.mean(), residue, float(weights.mean()))
+
+
+def group_means(points: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """(groups, d) for points (p, d) and their groups (p,), numbered from 0."""
+    return np.stack([np.bincount(group, axis) for axis in points.T], 1) / np.bincount(group).clip(1)[:, None]
+
+
+def compact_groups(points: np.ndarray, segment: np.ndarray, count: int) -> np.ndarray:
+    """(p,) numbers from 0 for `count` compact groups of about equal size, which seldom straddle two segments (p,)."""
+    places, group = np.concatenate([points, group_means(points, segment)[segment]], 1), np.zeros(len(points), int)
+    for number, members in enumerate(_split(places, np.arange(len(points)), count)):
+        group[members] = number
+    for _ in range(10):  # k-means
+        group = np.unique(cKDTree(group_means(places, group)).query(places)[1], return_inverse=True)[1]
+    return group

@@ -70,13 +70,16 @@ def _one_round(
         return team.agree((loss + energy, gradient + restraint))
 
     damping = prior.strengths[:, None] * np.where(np.arange(chain.size) < 2 * len(chain.trace), _ANGLE_STIFFNESS, 1.0)
-    precondition = misfit_solver(skeleton, pull * task.scene.bead_weights.numpy() ** 2, start, damping)
+    precondition = misfit_solver(skeleton, pull * task.scene.bead_weights.numpy()[:count] ** 2, start, damping)
     *_, (matrix, _) = islice(descend(objective, start, precondition), _STEPS_PER_ROUND + 1)
     return matrix
 
 
 def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal) -> Coefficients:
-    team = task.team
+    """Any fillers stay as their fields have them, and the skeleton must hold those."""
+    team, attainable = task.team, assess(task, shapes_of(task, fields.moves)).held_out_loss
+    task = replace(task, network=task.network.of_model())
+    fields = replace(fields, moves=fields.moves[:, : task.network.modelled])
     start = journal.once("followed", Coefficients, lambda: team.agree(follow_fields(task, skeleton, fields.moves)))
     state = journal.recall("angles", Coefficients) or start
     landmarks = spring_landmarks(task)
@@ -85,7 +88,6 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
     traces = landmark_points(task.network, landmarks, fields.moves)[: len(skeleton.chain.trace)]
     best = assess(task, chain_shapes(task, skeleton, torch.from_numpy(state.matrix)))
     journal.note("angles", state.rounds, best.training_loss, best.held_out_loss)
-    attainable = assess(task, shapes_of(task, fields.moves)).held_out_loss
     # A chain that explains the images as well as the fields did has nothing to regain, unless limits make it differ.
     unlimited = np.array_equal(skeleton.allowed[-1], skeleton.chain.movable)
     if team.agree(unlimited and best.held_out_loss - attainable < _SETTLED_GAIN * abs(attainable)):

@@ -14,8 +14,9 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.spatial import cKDTree
 
+from spectralchain.chain.beads import group_means
 from spectralchain.embedding.landmarks import spread_out
-from spectralchain.fit.springs import TETHER
+from spectralchain.fit.springs import TETHER, Network
 from spectralchain.imaging.scene import Likelihood
 
 _MOST_NEIGHBOURS = 70
@@ -33,14 +34,16 @@ def _assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> sp
     return sparse.bsr_matrix((data, columns[order], starts), (3 * len(own),) * 2)
 
 
-def spring_matrix(points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray) -> sparse.bsr_matrix:
+def spring_matrix(
+    points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray, tether: float = TETHER
+) -> sparse.bsr_matrix:
     along = points[pairs[:, 0]] - points[pairs[:, 1]]
     along /= np.linalg.norm(along, axis=1, keepdims=True).clip(1e-3)
     blocks = stiffness[:, None, None] * along[:, :, None] * along[:, None]
     ends = sparse.csr_matrix(
         (np.ones(pairs.size), (pairs.ravel(), np.arange(pairs.size) // 2)), (len(points), len(pairs))
     )
-    return _assemble(pairs, -blocks, (ends @ blocks.reshape(-1, 9)).reshape(-1, 3, 3) + TETHER * np.eye(3))
+    return _assemble(pairs, -blocks, (ends @ blocks.reshape(-1, 9)).reshape(-1, 3, 3) + tether * np.eye(3))
 
 
 def bead_curvature(likelihood: Likelihood) -> tuple[float, float]:
@@ -53,7 +56,7 @@ def bead_curvature(likelihood: Likelihood) -> tuple[float, float]:
 def image_matrix(points: np.ndarray, likelihood: Likelihood) -> sparse.bsr_matrix:
     """For one image, averaged over viewing directions, with the filter taken as a Gaussian of the same moments."""
     height, width = bead_curvature(likelihood)
-    tree, weights = cKDTree(points), likelihood.scene.bead_weights.numpy()
+    tree, weights = cKDTree(points), likelihood.scene.bead_weights.numpy() * np.sqrt(likelihood.scene.shares)
     if len(points) > _MOST_NEIGHBOURS:
         crowded = np.median(tree.query(points[:: len(points) // 200 + 1], [_MOST_NEIGHBOURS])[0])
         width = min(width, crowded / 4)
@@ -76,8 +79,7 @@ def _as_torch(matrix: sparse.bsr_matrix) -> torch.Tensor:
 def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int = 20) -> sparse.bsr_matrix:
     """(3p, 6c): the rigid motions of c overlapping patches, which between them hold a molecule's soft motions."""
     # Giving each bead its segment's centre as further coordinates keeps patches from straddling two chains.
-    centres = np.stack([np.bincount(segment, axis) for axis in points.T], 1) / np.bincount(segment)[:, None]
-    places = np.concatenate([points, centres[segment]], 1)
+    places = np.concatenate([points, group_means(points, segment)[segment]], 1)
     seeds, nearest = spread_out(
         places, int(np.clip(len(points) // beads_per_patch, 1, _MOST_PATCHES)), np.random.default_rng(0)
     )
@@ -112,21 +114,37 @@ def softest_motions(
 
 @dataclass(frozen=True)
 class Curvature:
-    """For eigenvector k, the objective's Hessian is about images + strengths[k] * springs, each (3p, 3p)."""
+    """For eigenvector k, the objective's Hessian is about images + strengths[k] * springs, each (3p, 3p).
+
+    In the mean, which is eigenvector 0, the fillers are held still and their ties do not act.
+    """
 
     images: torch.Tensor
     springs: torch.Tensor
+    ties: torch.Tensor | None  # those among the springs
+    modelled: int
     diagonals: torch.Tensor  # (2, 3p, 1)
     patches: tuple[torch.Tensor, torch.Tensor]  # the smooth motions and their transpose
     soft_stiffness: torch.Tensor  # (6c, 1)
     soft_motions: torch.Tensor  # (6c, 6c)
 
     @classmethod
-    def of(cls, images: sparse.bsr_matrix, springs: sparse.bsr_matrix, patches: sparse.bsr_matrix) -> Curvature:
+    def of(cls, images: sparse.bsr_matrix, network: Network, points: np.ndarray, stiffness: np.ndarray) -> Curvature:
+        """With the beads at `points` (p, 3), and the springs' present stiffness (e,)."""
+        springs, patches = spring_matrix(points, network.pairs, stiffness), smooth_motions(points, network.segment)
+        ties = None
+        if network.ties.any():
+            ties = _as_torch(spring_matrix(points, network.pairs[network.ties], stiffness[network.ties], 0.0))
         diagonals = torch.from_numpy(np.stack([images.diagonal(), springs.diagonal()]))[..., None]
-        stiffness, motions = (torch.from_numpy(each).float() for each in softest_motions(patches, springs, images))
+        soft, motions = (torch.from_numpy(each).float() for each in softest_motions(patches, springs, images))
         both_ways = _as_torch(patches), _as_torch(patches.T)
-        return cls(_as_torch(images), _as_torch(springs), diagonals, both_ways, stiffness[:, None], motions)
+        return cls(
+            _as_torch(images), _as_torch(springs), ties, network.modelled, diagonals, both_ways, soft[:, None], motions
+        )
+
+    def _held(self, vectors: torch.Tensor) -> torch.Tensor:
+        vectors[3 * self.modelled :, 0] = 0
+        return vectors
 
     def solve(self, targets: torch.Tensor, strengths: np.ndarray) -> torch.Tensor:
         """Approximate solutions (3p, K) by conjugate gradients, all columns at once.
@@ -140,13 +158,16 @@ class Curvature:
 
         def smooth(residual: torch.Tensor) -> torch.Tensor:
             soft = self.soft_motions @ (soft_inverse * (self.soft_motions.T @ (self.patches[1] @ residual)))
-            return (self.patches[0] @ soft).addcmul_(residual, inverse)
+            return self._held((self.patches[0] @ soft).addcmul_(residual, inverse))
 
-        solution, residual = torch.zeros_like(targets), targets.clone()
+        solution, residual = torch.zeros_like(targets), self._held(targets.clone())
         direction = smooth(residual)
         size = (residual * direction).sum(0)
         for _ in range(_SOLVER_STEPS):
             product = (self.images @ direction).addcmul_(self.springs @ direction, strength)
+            if self.ties is not None:
+                product[:, 0] -= strength[0] * (self.ties @ direction[:, 0])
+                self._held(product)
             step = size / (direction * product).sum(0).clamp_(min=1e-30)
             solution.addcmul_(direction, step)
             residual.addcmul_(product, step, value=-1)
@@ -155,7 +176,12 @@ class Curvature:
             direction = smoothed.addcmul_(direction, size / previous.clamp_(min=1e-30))
         return solution
 
-    def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(K,) how many numbers the images determine for each eigenvector: the trace of the resolution matrix."""
-        probes = torch.from_numpy(rng.choice([-1.0, 1.0], (self.images.shape[0], len(strengths)))).float()
-        return (probes * self.solve(self.images @ probes, strengths)).sum(0).numpy().clip(1.0)
+    def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """(K,) how many numbers the images determine for each eigenvector, and how many they determine well.
+
+        These are the traces of the resolution matrix and of its square.
+        """
+        probes = self._held(torch.from_numpy(rng.choice([-1.0, 1.0], (self.images.shape[0], len(strengths)))).float())
+        once = self.solve(self.images @ probes, strengths)
+        measured = (probes * once).sum(0).numpy().clip(1.0)
+        return measured, (probes * self.solve(self.images @ once, strengths)).sum(0).numpy().clip(0, measured)

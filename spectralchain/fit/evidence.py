@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Likelihood, Shapes
 
 # The channels, in order. Those of motions or volumes follow.
@@ -36,13 +37,13 @@ class Evidence:
     def of(self, rows: np.ndarray | slice) -> Evidence:
         return Evidence(self.score[rows], self.information[rows])
 
-    def without_nuisance(self) -> Evidence:
-        """The later channels alone, whatever the contrast and the pose may be."""
-        own, cross = self.information[..., :OWN, :OWN], self.information[..., OWN:, :OWN]
+    def without_nuisance(self, count: int = OWN) -> Evidence:
+        """The later channels alone, whatever the first `count` may be: by default, the contrast and the pose."""
+        own, cross = self.information[..., :count, :count], self.information[..., count:, :count]
         ridge = 1e-4 * np.einsum("nhii->i", own) / (2 * len(own)) + 1e-12
         gain = cross @ np.linalg.inv(own + np.diag(ridge))
-        score = self.score[..., OWN:] - (gain @ self.score[..., :OWN, None])[..., 0]
-        return Evidence(score, self.information[..., OWN:, OWN:] - gain @ cross.swapaxes(-1, -2))
+        score = self.score[..., count:] - (gain @ self.score[..., :count, None])[..., 0]
+        return Evidence(score, self.information[..., count:, count:] - gain @ cross.swapaxes(-1, -2))
 
 
 def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]:
@@ -57,6 +58,29 @@ def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
     return [channel(field) for field in fields]
 
 
+def amplitude_channels(likelihood: Likelihood, members: np.ndarray) -> list[Channel]:
+    """Channels for the densities of groups of beads (q, p) bool, relative to those beads' weights."""
+    scene = likelihood.scene
+
+    def channel(beads: np.ndarray) -> Channel:
+        weights = scene.on_device(scene.bead_weights[beads])
+        return lambda points, rows, _: project(
+            points[:, beads], weights, scene.on_device(scene.views.cameras[rows]), likelihood.band
+        )
+
+    return [channel(np.flatnonzero(row)) for row in members]
+
+
+def shift_channels(likelihood: Likelihood, members: np.ndarray) -> list[Channel]:
+    """Channels for the shifts of groups of beads (q, p) bool along the image's two axes."""
+
+    def channel(amplitude: Channel, phase: torch.Tensor) -> Channel:
+        return lambda points, rows, base: amplitude(points, rows, base) * phase
+
+    phases = likelihood.scene.on_device(2 * np.pi * likelihood.band.frequencies.T) * 1j
+    return [channel(amplitude, phase) for amplitude in amplitude_channels(likelihood, members) for phase in phases]
+
+
 def weigh_images(
     likelihood: Likelihood,
     shapes: Shapes,
@@ -64,8 +88,12 @@ def weigh_images(
     channels: Sequence[Channel],
     in_second: np.ndarray | None = None,
 ) -> Evidence:
-    """`in_second` (len(band),) divides the frequencies in another way than by wedges."""
+    """`in_second` (len(band),) divides the frequencies in another way than by wedges.
+
+    The density of each part that comes and goes is left free, so that no doubt about it can pass for anything else.
+    """
     scene, band = likelihood.scene, likelihood.band
+    parts = amplitude_channels(likelihood, scene.presence.members) if scene.presence else []
     phases = scene.on_device(2 * np.pi * band.frequencies.T) * 1j
     in_second = wedge_of(band.indices) if in_second is None else in_second
     order = torch.from_numpy(np.argsort(in_second, kind="stable")).to(phases.device)
@@ -77,7 +105,8 @@ def weigh_images(
         step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
         spins = scene.on_device(np.eye(3) + step * np.cross(np.eye(3)[:, None], np.eye(3)))
         turns = [scene.project(points @ spin, batch, band).sub_(base).div_(step) for spin in spins]
-        slopes = [base, base * phases[0], base * phases[1], *turns, *(each(points, batch, base) for each in channels)]
+        free, wanted = ([each(points, batch, base) for each in some] for some in (parts, channels))
+        slopes = [*free, base, base * phases[0], base * phases[1], *turns, *wanted]
         observed, transfer = likelihood.whitened(batch)
         table = torch.stack([*(slope * transfer for slope in slopes), observed - base * transfer], 1)
         table = torch.view_as_real(table.gather(2, order.expand(table.shape))).flatten(2)
@@ -85,7 +114,8 @@ def weigh_images(
         return [products[:, :, :-1, -1], products[:, :, :-1, :-1]]
 
     score, information = scene.images.for_each(work, rows, likelihood.floats_each + 2 * len(channels) * len(band))
-    return Evidence(score.astype(float), information.astype(float))
+    evidence = Evidence(score.astype(float), information.astype(float))
+    return evidence.without_nuisance(len(parts)) if parts else evidence
 
 
 def wedge_of(indices: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import torch
 
 from spectralchain.embedding.landmarks import Landmarks, landmarks_of
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix, smooth_motions, spring_matrix
+from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend, require_finite
 from spectralchain.fit.springs import TETHER, Network, Prior
@@ -29,7 +29,11 @@ _FIRST_SUBSET = 600
 _FIRST_STIFFNESS = 30.0
 _ANNEALING = 3.0  # the most that the prior weakens in a round
 _ANNEALING_ROUNDS = 12
-_EVIDENCE_SHARE = 0.7  # MacKay's strength is a little too high for fields that have not yet converged
+# MacKay's strength is a little too high for fields that have not yet converged. Only what the images determine well is
+# discounted for that: to discount the rest would loosen the prior on an eigenvector of pure noise without end.
+_UNCONVERGED = 0.3
+_PARKING = 0.01  # the say of a particle that lacks a part in where it lies: too little to shrink its motion
+_SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far above its best is undone
 _CALIBRATION_IMAGES = 1000
 _MOST_ROUNDS = 40
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
@@ -65,6 +69,7 @@ class Fields:
     subset: int = _FIRST_SUBSET  # how many images the next round uses
     rounds: int = 0
     settled: bool = False
+    best_loss: float = np.inf  # on the held-out images, in this phase
 
 
 def zero_fields(task: Task) -> Fields:
@@ -120,6 +125,24 @@ def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, n
     return replace(prior, stiffness=stiffness), stiffness @ strain**2 + TETHER * (fields.moves**2).sum((1, 2))
 
 
+def _parked(task: Task, moves: np.ndarray) -> np.ndarray:
+    """In particles that lack a part, put it where it lies on average in the others, as far as the eigenvectors allow.
+
+    No image says where it is, and an arbitrary place would count as a motion.
+    """
+    presence, rows = task.scene.presence, task.training[:: len(task.training) // 20_000 + 1]
+    if presence is None:
+        return moves
+    values, moves = task.values[rows].astype(float), moves.copy()
+    for members, held in zip(presence.members, presence.held[rows, 1:].T):
+        wanted = np.where(held[:, None] > 0, values, held @ values / max(held.sum(), 1))
+        weighted = values.T * np.where(held > 0, 1, _PARKING)
+        mixing = np.linalg.lstsq(weighted @ values, weighted @ wanted, rcond=None)[0]
+        moves[:, members] = np.tensordot(mixing, moves[:, members], 1)
+    moves[0, task.network.modelled :] = 0
+    return moves
+
+
 def _uses_all(task: Task, fields: Fields) -> bool:
     return fields.subset > 0.6 * len(task.training)  # nearly all would only postpone the last rounds
 
@@ -133,14 +156,11 @@ def _one_round(
     image_count = float(scene.views.weight[rows].sum())
     prior, energies = prior_at(task, landmarks, fields)
     mean = task.network.positions + fields.moves[0]
-    curvature = Curvature.of(
-        image_matrix(mean, likelihood) * image_count,
-        spring_matrix(mean, task.network.pairs, prior.stiffness),
-        smooth_motions(mean, task.network.segment),
-    )
+    curvature = Curvature.of(image_matrix(mean, likelihood) * image_count, task.network, mean, prior.stiffness)
     if fields.strengths.any():
         # MacKay's rule: the strength under which the images are most probable.
-        wanted = _EVIDENCE_SHARE * curvature.measured_counts(fields.strengths, rng) / energies.clip(1e-12)
+        measured, well = curvature.measured_counts(fields.strengths, rng)
+        wanted = (measured - _UNCONVERGED * well) / energies.clip(1e-12)
         strengths = np.clip(wanted, fields.strengths / _ANNEALING, np.minimum(fields.strengths * 5, 1e6))
     else:
         strengths = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
@@ -157,6 +177,7 @@ def _one_round(
         loss, gradient = scene.images.add_up(work, rows, likelihood.floats_each)
         energy, forces = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))
         gradient = gradient.view_as(moves) + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
+        gradient[0, task.network.modelled :] = 0
         return task.team.agree((float(loss) + energy, gradient))
 
     def precondition(gradient: torch.Tensor) -> torch.Tensor:
@@ -170,7 +191,7 @@ def _one_round(
     # The large subsets come near the end, where the preconditioner leaves little to do.
     *_, (moves, _) = islice(steps, 1 + (7 if len(rows) < 2000 else 4 if len(rows) < 20_000 else 2))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
-    return replace(fields, moves=moves.numpy(), strengths=strengths, rounds=fields.rounds + 1), distance
+    return replace(fields, moves=_parked(task, moves.numpy()), strengths=strengths, rounds=fields.rounds + 1), distance
 
 
 def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_rounds: int) -> Fields:
@@ -182,33 +203,57 @@ def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_roun
 
 
 def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int | None = None) -> Fields:
-    """Fit until the held-out images stop improving. The subset grows each time it has given what it can."""
-    fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False)
-    if fields.settled:
+    """Fit until the held-out images stop improving. The subset grows each time it has given what it can.
+
+    The result is never worse on the held-out images than the start.
+    """
+    fields = journal.recall(phase, Fields)
+    if fields and fields.settled:
         return fields
     landmarks, cold = spring_landmarks(task), not start.strengths.any()
-    assessment = assess(task, shapes_of(task, fields.moves))
+    initial = task.team.agree(assess(task, shapes_of(task, start.moves)))
+    assessment = task.team.agree(assess(task, shapes_of(task, fields.moves))) if fields else initial
+    fields = fields or replace(start, rounds=0, settled=False, best_loss=initial.held_out_loss)
     with progress(f"Fitting ({phase})", None, "round") as bar:
         while not fields.settled:
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            before, rng = assessment.held_out_loss, np.random.default_rng([task.seed, fields.rounds])
-            earlier = fields.strengths
-            fields, distance = _one_round(task, landmarks, fields, assessment.calibration, rng)
-            assessment = assess(task, shapes_of(task, fields.moves))
-            gain = (before - assessment.held_out_loss) / max(abs(before), 1e-9)
-            # While the prior is still loosening, a small motion may be about to emerge from under it.
-            falling = bool(np.any(fields.strengths[:4] < 0.6 * earlier[:4]))
-            loosening = cold and fields.rounds < (_ANNEALING_ROUNDS if falling else 5)
-            at_rest = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE and not loosening
+            rng = np.random.default_rng([task.seed, fields.rounds])
+            moved, distance = _one_round(task, landmarks, fields, assessment.calibration, rng)
+            trial = task.team.agree(assess(task, shapes_of(task, moved.moves)))
+            gain = (assessment.held_out_loss - trial.held_out_loss) / max(abs(assessment.held_out_loss), 1e-9)
+            __import__("os").environ.get("DEBUG") and print(
+                "  ",
+                phase,
+                moved.rounds,
+                moved.subset,
+                "%.3f %.3f d=%.2f" % (trial.training_loss, trial.held_out_loss, distance),
+                np.log10(moved.strengths).round(1).tolist(),
+                flush=True,
+            )
+            if trial.held_out_loss > fields.best_loss + _SLIP:
+                fields, at_rest = replace(fields, rounds=moved.rounds), True
+            else:
+                # While the prior is still loosening, a small motion may be about to emerge from under it.
+                falling = bool(np.any(moved.strengths[:4] < 0.6 * fields.strengths[:4]))
+                loosening = cold and moved.rounds < (_ANNEALING_ROUNDS if falling else 5)
+                at_rest = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE and not loosening
+                fields, assessment = replace(moved, best_loss=min(fields.best_loss, trial.held_out_loss)), trial
             fields = task.team.agree(_next_plan(task, fields, gain, at_rest, most_rounds or _MOST_ROUNDS))
             if fields.settled:
+                if assessment.held_out_loss > initial.held_out_loss:
+                    fields, assessment = replace(fields, moves=start.moves), initial
+                fields = fields if fields.strengths.any() else replace(fields, strengths=moved.strengths)
                 journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
             journal.keep(phase, fields)
             bar.set_postfix(held_out=f"{assessment.held_out_loss:.3f}", refresh=False)
             bar.update()
     if fields.rounds >= _MOST_ROUNDS:
         log.warning("The fit (%s) was still improving when it reached its limit of %d rounds.", phase, _MOST_ROUNDS)
-    log.info("Fit (%s): %d rounds, held-out loss %.3f nats per image.", phase, fields.rounds, assessment.held_out_loss)
+    change = initial.held_out_loss - assessment.held_out_loss
+    grade = "a clear gain" if change > _SLIP else "as little was to be gained"
+    log.info(
+        "Fit (%s): %d rounds lowered the held-out loss by %.2f nats an image, %s.", phase, fields.rounds, change, grade
+    )
     return fields
 
 
@@ -225,13 +270,15 @@ class Motions:
         return np.linalg.norm(self.loadings, axis=0)
 
 
-def principal_motions(moves: np.ndarray, most: int) -> Motions:
-    """Of moves (K, p, 3), the largest motions down to a twelfth of the first."""
-    if not moves[1:].any():
+def principal_motions(moves: np.ndarray, most: int, modelled: int | None = None) -> Motions:
+    """Of moves (K, p, 3), the largest motions down to a twelfth of the first. Fillers only follow the `modelled` beads."""
+    own = moves[:, :modelled]
+    if not own[1:].any():
         return Motions(np.zeros((0, *moves.shape[1:]), np.float32), np.zeros((len(moves), 0)))
-    left, size, right = np.linalg.svd(moves[1:].reshape(len(moves) - 1, -1), full_matrices=False)
-    count, root = min(most, int(np.sum(size > size[0] / 12))), np.sqrt(moves.shape[1])
+    left, size, right = np.linalg.svd(own[1:].reshape(len(moves) - 1, -1), full_matrices=False)
+    count, root = min(most, int(np.sum(size > size[0] / 12))), np.sqrt(own.shape[1])
     # A component's sign is arbitrary. This one points away from the reference.
-    sign = np.where(right[:count] @ moves[0].ravel() < 0, -1, 1)
+    sign = np.where(right[:count] @ own[0].ravel() < 0, -1, 1)
     loadings = np.concatenate([np.zeros((1, count)), left[:, :count] * size[:count] * sign / root])
-    return Motions((right[:count] * sign[:, None] * root).reshape(count, -1, 3).astype(np.float32), loadings)
+    fields = np.tensordot((left[:, :count] * sign * root / size[:count]).T, moves[1:], 1)
+    return Motions(fields.astype(np.float32), loadings)

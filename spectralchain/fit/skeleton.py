@@ -30,6 +30,14 @@ class Skeleton:
     cargo: Cargo
     allowed: np.ndarray  # (K, chain.size) bool
     closest: float = 3.8  # Å between trace atoms that are not neighbours
+    fillers: np.ndarray | None = None  # (K, f, 3): eigenvector values times this are their positions
+
+    def with_fillers(self, points: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+        """The beads (batch, p, 3), followed by the fillers."""
+        if self.fillers is None:
+            return points
+        fields = torch.from_numpy(self.fillers).to(values).flatten(1)
+        return torch.cat([points, (values[:, : len(fields)] @ fields).unflatten(1, (-1, 3))], 1)
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,12 @@ class Coefficients:
 
 def chain_shapes(task: Task, skeleton: Skeleton, matrix: torch.Tensor) -> Shapes:
     scene, matrix = task.scene, task.scene.on_device(matrix)
-    return lambda rows: build(skeleton.chain, skeleton.cargo, scene.on_device(task.values[rows]) @ matrix)
+
+    def shapes(rows: np.ndarray) -> torch.Tensor:
+        values = scene.on_device(task.values[rows])
+        return skeleton.with_fillers(build(skeleton.chain, skeleton.cargo, values @ matrix), values)
+
+    return shapes
 
 
 def image_objective(
@@ -57,8 +70,8 @@ def image_objective(
         with torch.enable_grad():
             changes = (values @ on_device).requires_grad_()
             points = build(skeleton.chain, skeleton.cargo, changes)
-        loss, forces = likelihood.loss_and_forces(points.detach(), batch)
-        return [loss, values.T @ torch.autograd.grad(points, changes, forces)[0]]
+        loss, forces = likelihood.loss_and_forces(skeleton.with_fillers(points.detach(), values), batch)
+        return [loss, values.T @ torch.autograd.grad(points, changes, forces[:, : points.shape[1]])[0]]
 
     loss, gradient = scene.images.add_up(work, rows, likelihood.floats_each)
     return float(loss), gradient * torch.from_numpy(skeleton.allowed)

@@ -7,14 +7,14 @@ stiffness-weighted squares of its terms. Lengths do not change when a domain tur
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.spatial import cKDTree
 
-from spectralchain.chain.beads import Beads
+from spectralchain.chain.beads import Beads, Fillers
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit.distances import add_forces, distances
 from spectralchain.parallel import Team
@@ -25,6 +25,12 @@ _FEWEST_SPRINGS = 12  # a bead with fewer, at the tip of a side chain or in a nu
 # Stiffnesses, relative to a contact of main beads at _CONTACT Å.
 _CONTACT = 7.0
 _BOND, _NEAR_IN_CHAIN, _WITHIN_RESIDUE, _SIDE_CONTACT, _HELD_RIGID = 30.0, 7.0, 5.0, 0.3, 5.0
+# Fillers as dense as protein are as stiff as its contacts make it, and hold on to it as its side chains do.
+_AMONG_FILLERS, _TO_FILLERS, _FAINTEST = (
+    float(__import__("os").environ.get("AF", 5)),
+    float(__import__("os").environ.get("TF", 0.5)),
+    0.05,
+)
 _YIELD = 1.0  # Å of root-mean-square stretch at which a contact has lost half its stiffness
 # Each bead is also tied to its reference position, so weakly that this only pins what no spring does.
 TETHER = 1e-3
@@ -33,13 +39,28 @@ _SPRINGS_AT_ONCE = 2048
 
 @dataclass(frozen=True)
 class Network:
-    """e springs between p beads."""
+    """e springs between p beads. The model's beads come first, and any fillers follow."""
 
     positions: np.ndarray  # (p, 3) the reference
     segment: np.ndarray  # (p,)
     pairs: np.ndarray  # (e, 2)
     stiffness: np.ndarray  # (e,)
     can_open: np.ndarray  # (e,) bool: a contact, not a bond
+    modelled: int  # how many beads are the model's
+
+    @cached_property
+    def ties(self) -> np.ndarray:
+        """(e,) bool: the springs of fillers. They act on motions only, and leave the mean structure free."""
+        return self.pairs[:, 1] >= self.modelled
+
+    def only(self, springs: np.ndarray) -> Network:
+        return replace(
+            self, pairs=self.pairs[springs], stiffness=self.stiffness[springs], can_open=self.can_open[springs]
+        )
+
+    def of_model(self) -> Network:
+        own = slice(self.modelled)
+        return replace(self.only(~self.ties), positions=self.positions[own], segment=self.segment[own])
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -47,7 +68,7 @@ class Network:
 
     def swelling(self, moves: np.ndarray) -> float:
         """The median factor by which moves (p, 3) lengthen contacts. Only a wrong scale takes it far from 1."""
-        inner = self.can_open & (self.segment[self.pairs[:, 0]] == self.segment[self.pairs[:, 1]])
+        inner = self.can_open & ~self.ties & (self.segment[self.pairs[:, 0]] == self.segment[self.pairs[:, 1]])
         lengths = np.linalg.norm(np.subtract(*(self.positions + moves)[self.pairs[inner].T]), axis=1)
         return float(np.median(lengths / self.lengths[inner, 0])) if inner.any() else 1.0
 
@@ -81,7 +102,31 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Ne
     stiffness[bonded] = np.where(both_main, _BOND, _WITHIN_RESIDUE)[bonded]
     held = (rigid_group[first] > 0) & (rigid_group[first] == rigid_group[second]) & ~bonded
     stiffness[held] *= _HELD_RIGID
-    return Network(points, segment[beads.residue], pairs, stiffness, ~(bonded | held))
+    return Network(points, segment[beads.residue], pairs, stiffness, ~(bonded | held), len(points))
+
+
+def with_fillers(network: Network, mean: np.ndarray, fillers: Fillers, protein_density: float) -> Network:
+    """Tie fillers to their neighbours in the mean structure, whose moves are `mean` (p, 3).
+
+    A tie is as stiff as its fillers are dense, so a domain carries what is attached to it but not the faint margins.
+    """
+    if not len(fillers.weights):
+        return network
+    count, tree = network.modelled, cKDTree(fillers.positions)
+    step = float(tree.query(fillers.positions[:100], [2])[0].min()) if len(fillers.weights) > 1 else _SIDE_REACH / 2
+    among = tree.query_pairs(1.2 * step, output_type="ndarray")  # the 14 nearest, which make the lattice rigid
+    across = cKDTree(network.positions + mean).sparse_distance_matrix(tree, _SIDE_REACH, output_type="ndarray")
+    solidity = (np.abs(fillers.weights) / (protein_density * 0.77 * step**3)).clip(_FAINTEST, 1)
+    pairs = np.concatenate([among + count, np.stack([across["i"], across["j"] + count], 1)])
+    stiffness = np.append(_AMONG_FILLERS * np.sqrt(solidity[among].prod(1)), _TO_FILLERS * solidity[across["j"]])
+    return Network(
+        np.concatenate([network.positions, fillers.positions]),
+        np.append(network.segment, network.segment.max() + 1 + fillers.region),
+        np.concatenate([network.pairs, pairs]),
+        np.append(network.stiffness, stiffness),
+        np.append(network.can_open, np.ones(len(pairs), bool)),
+        count,
+    )
 
 
 @dataclass(frozen=True)
@@ -100,7 +145,9 @@ class Prior:
 
     def _strain(self, points: np.ndarray, part: slice) -> tuple[torch.Tensor, torch.Tensor]:
         lengths = distances(points, self.network.pairs[part])
-        return torch.from_numpy(lengths), torch.from_numpy(lengths - self.network.lengths[part]) @ self._projector.T
+        strain = torch.from_numpy(lengths - self.network.lengths[part]) @ self._projector.T
+        strain.numpy()[self.network.ties[part], 0] = 0
+        return torch.from_numpy(lengths), strain
 
     def _parts(self) -> list[slice]:
         return [slice(start, start + _SPRINGS_AT_ONCE) for start in range(0, len(self.stiffness), _SPRINGS_AT_ONCE)]

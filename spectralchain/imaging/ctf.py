@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -27,6 +27,16 @@ class Transfer:
     phase: torch.Tensor  # (n, 9)
     decay: torch.Tensor | None  # (n, 4): the logarithm of the envelope, if any particle has one
     treatment: np.ndarray  # (n,)
+
+    def of(self, rows: np.ndarray) -> Transfer:
+        return Transfer(self.phase[rows], None if self.decay is None else self.decay[rows], self.treatment[rows])
+
+    def treated(self, treatment: int) -> Transfer:
+        """As if all images had had this treatment. Premultiplied ones stay so, since reading them depends on it."""
+        return replace(self, treatment=np.where(self.treatment == CTF_PREMULTIPLIED, CTF_PREMULTIPLIED, treatment))
+
+    def defocused(self, factor: float) -> Transfer:
+        return replace(self, phase=self.phase * torch.tensor([1, *[factor] * 3, *[1] * 5]))
 
     def physical(self, rows: np.ndarray, terms: torch.Tensor) -> torch.Tensor:
         """(rows, p) as the microscope applied it, on the device of `terms`."""

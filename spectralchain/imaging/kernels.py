@@ -63,24 +63,30 @@ def _stamp(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: A
     return types.void(grid, types.int64, types.int64, types.float32, types.float32, types.float32), generate
 
 
+def _contracted(builder: Any, rows: list[Any], along_x: Any, along_y: Any) -> Any:
+    total = ir.Constant(_FOUR, [-0.0] * 4)
+    for row, values in enumerate(rows):
+        total = _multiply_add(builder, values, _repeat(builder, along_y, row), total)
+    total = builder.fmul(total, along_x)
+    for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
+        total = builder.fadd(total, builder.shuffle_vector(total, total, ir.Constant(ir.VectorType(_INDEX, 4), order)))
+    return builder.extract_element(total, _INDEX(0))
+
+
 @intrinsic
-def _slopes(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: Any) -> Any:
+def _interpolate(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: Any) -> Any:
+    """The value and its two slopes. The compiler drops what a caller does not use."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows = [builder.load(pointer, align=4) for pointer in _rows(context, builder, signature, arguments)]
-        slopes = []
-        for table_x, table_y in ((_SLOPE, _SPLINE), (_SPLINE, _SLOPE)):
-            along_y, total = _polynomial(builder, table_y, arguments[4]), ir.Constant(_FOUR, [-0.0] * 4)
-            for row, values in enumerate(rows):
-                total = _multiply_add(builder, values, _repeat(builder, along_y, row), total)
-            total = builder.fmul(total, _polynomial(builder, table_x, arguments[3]))
-            for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
-                swapped = builder.shuffle_vector(total, total, ir.Constant(ir.VectorType(_INDEX, 4), order))
-                total = builder.fadd(total, swapped)
-            slopes.append(builder.extract_element(total, _INDEX(0)))
-        return context.make_tuple(builder, signature.return_type, slopes)
+        results = [
+            _contracted(builder, rows, _polynomial(builder, x, arguments[3]), _polynomial(builder, y, arguments[4]))
+            for x, y in ((_SPLINE, _SPLINE), (_SLOPE, _SPLINE), (_SPLINE, _SLOPE))
+        ]
+        return context.make_tuple(builder, signature.return_type, results)
 
-    pair = types.UniTuple(types.float32, 2)
-    return pair(grid, types.int64, types.int64, types.float32, types.float32), generate
+    triple = types.UniTuple(types.float32, 3)
+    return triple(grid, types.int64, types.int64, types.float32, types.float32), generate
 
 
 @kernel
@@ -101,7 +107,10 @@ def _locate(points: np.ndarray, camera: np.ndarray, size: int, cells: np.ndarray
 
 @kernel
 def spread(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images: np.ndarray) -> None:
-    """Fill images (batch, size, size) from points (batch, p, 3) and cameras (batch, 2, 4) that give pixels."""
+    """Fill images (batch, size, size) from points (batch, p, 3) and cameras (batch, 2, 4) that give pixels.
+
+    Weights are (batch, p), or (1, p) for all images alike.
+    """
     count, size = points.shape[1], images.shape[1]
     width = size + 3
     grid = np.empty((width, width), np.float32)
@@ -110,11 +119,11 @@ def spread(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images:
     stride = count // 8 + 1
     for index in range(len(points)):
         _locate(points[index], cameras[index], size, cells, fractions)
-        grid[:] = 0
+        grid[:], weight = 0, weights[index % len(weights)]
         for first in range(stride):
             for bead in range(np.uint64(first), np.uint64(count), np.uint64(stride)):
                 corner = cells[1, bead] * width + cells[0, bead]
-                _stamp(grid, corner, width, fractions[0, bead], fractions[1, bead], weights[bead])
+                _stamp(grid, corner, width, fractions[0, bead], fractions[1, bead], weight[bead])
         for row in range(3):
             for column in range(width):
                 grid[row, column] += grid[size + row, column]
@@ -127,6 +136,17 @@ def spread(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images:
 
 
 @kernel
+def _pad(image: np.ndarray, grid: np.ndarray) -> None:
+    size = len(image)
+    for row in range(size + 3):
+        source, target = image[row - size if row >= size else row], grid[row]
+        for column in range(size):
+            target[column] = source[column]
+        for column in range(3):
+            target[size + column] = source[column]
+
+
+@kernel
 def gather(
     points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images: np.ndarray, forces: np.ndarray
 ) -> None:
@@ -136,17 +156,26 @@ def gather(
     grid = np.empty((width, width), np.float32)
     cells, fractions = np.empty((2, count), np.int32), np.empty((2, count), np.float32)
     for index in range(len(points)):
-        camera, force = cameras[index], forces[index]
+        camera, force, weight = cameras[index], forces[index], weights[index % len(weights)]
         _locate(points[index], camera, size, cells, fractions)
-        for row in range(width):
-            source, target = images[index, row - size if row >= size else row], grid[row]
-            for column in range(size):
-                target[column] = source[column]
-            for column in range(3):
-                target[size + column] = source[column]
+        _pad(images[index], grid)
         (ux, uy, uz, _), (vx, vy, vz, _) = camera[0], camera[1]
         for bead in range(count):
             corner = cells[1, bead] * width + cells[0, bead]
-            u, v = _slopes(grid, corner, width, fractions[0, bead], fractions[1, bead])
-            u, v = u * weights[bead], v * weights[bead]
+            _, u, v = _interpolate(grid, corner, width, fractions[0, bead], fractions[1, bead])
+            u, v = u * weight[bead], v * weight[bead]
             force[bead, 0], force[bead, 1], force[bead, 2] = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
+
+
+@kernel
+def sample(points: np.ndarray, cameras: np.ndarray, images: np.ndarray, values: np.ndarray) -> None:
+    """Fill values (batch, p) with the gradient of sum(images * spread(points)) with respect to the weights."""
+    count, size = points.shape[1], images.shape[1]
+    grid = np.empty((size + 3, size + 3), np.float32)
+    cells, fractions = np.empty((2, count), np.int32), np.empty((2, count), np.float32)
+    for index in range(len(points)):
+        _locate(points[index], cameras[index], size, cells, fractions)
+        _pad(images[index], grid)
+        for bead in range(count):
+            corner = cells[1, bead] * (size + 3) + cells[0, bead]
+            values[index, bead] = _interpolate(grid, corner, size + 3, fractions[0, bead], fractions[1, bead])[0]

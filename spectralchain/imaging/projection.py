@@ -27,7 +27,7 @@ def spread_with_torch(points: torch.Tensor, weights: torch.Tensor, cameras: torc
     taps = ((2 - distance).clamp(min=0) ** 3 - 4 * (1 - distance).clamp(min=0) ** 3) / 6
     pixels = pixels.long() % size
     index = pixels[:, :, 1, :, None] * size + pixels[:, :, 0, None, :]
-    values = weights[:, None, None] * taps[:, :, 1, :, None] * taps[:, :, 0, None, :]
+    values = weights[..., None, None] * taps[:, :, 1, :, None] * taps[:, :, 0, None, :]
     images = points.new_zeros(len(points), size * size).scatter_add(1, index.flatten(1), values.flatten(1))
     return images.unflatten(1, (size, size))
 
@@ -44,30 +44,54 @@ def _is_compiled(points: torch.Tensor) -> bool:
     return points.device.type == "cpu" and points.dtype == torch.float32
 
 
+def _table(weights: torch.Tensor) -> np.ndarray:
+    return np.atleast_2d(weights.contiguous().numpy())
+
+
 def project(points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band) -> torch.Tensor:
-    """(batch, len(band)) sums of weight * exp(-2πi k·u) over points (batch, p, 3), each seen at its place u."""
+    """(batch, len(band)) sums of weight * exp(-2πi k·u) over points (batch, p, 3), each seen at its place u.
+
+    Weights are (p,), or (batch, p) if they differ between images.
+    """
     cameras = cameras * (band.grid / band.length)
     if _is_compiled(points):
         images = torch.empty(len(points), band.grid, band.grid)
-        kernels.spread(points.contiguous().numpy(), weights.numpy(), cameras.numpy(), images.numpy())
+        kernels.spread(points.contiguous().numpy(), _table(weights), cameras.numpy(), images.numpy())
     else:
         images = spread_with_torch(points, weights, cameras, band.grid)
     spectra = torch.fft.rfft2(images).flatten(1)
     return spectra.gather(1, band.places.to(points.device).expand(len(points), -1)) * band.sharpening.to(points.device)
 
 
+def _pulling_images(spectra: torch.Tensor, band: Band) -> torch.Tensor:
+    """The gradient of 2 Re(sum(conj(spectra) * projection)) with respect to the grid that the beads are spread on."""
+    size, device = band.grid, spectra.device
+    # The real inverse FFT adds the mirror half of the plane, except in column 0.
+    factor = band.sharpening * torch.from_numpy(1 + (band.indices[:, 0] == 0))
+    grid = spectra.new_zeros(len(spectra), size * (size // 2 + 1))
+    grid.scatter_(1, band.places.to(device).expand(len(spectra), -1), spectra * factor.to(device))
+    return torch.fft.irfft2(grid.unflatten(1, (size, -1)), (size, size), norm="forward")
+
+
 def project_back(
     points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor
 ) -> torch.Tensor:
     """(batch, p, 3): the gradient of 2 Re(sum(conj(spectra) * project(points)))."""
-    size, cameras = band.grid, cameras * (band.grid / band.length)
-    # The real inverse FFT adds the mirror half of the plane, except in column 0.
-    factor = band.sharpening * torch.from_numpy(1 + (band.indices[:, 0] == 0))
-    grid = spectra.new_zeros(len(points), size * (size // 2 + 1))
-    grid.scatter_(1, band.places.to(points.device).expand(len(points), -1), spectra * factor.to(points.device))
-    images = torch.fft.irfft2(grid.unflatten(1, (size, -1)), (size, size), norm="forward")
+    images, cameras = _pulling_images(spectra, band), cameras * (band.grid / band.length)
     if not _is_compiled(points):
         return gather_with_torch(points, weights, cameras, images)
     forces = torch.empty(points.shape)
-    kernels.gather(points.contiguous().numpy(), weights.numpy(), cameras.numpy(), images.numpy(), forces.numpy())
+    kernels.gather(points.contiguous().numpy(), _table(weights), cameras.numpy(), images.numpy(), forces.numpy())
     return forces
+
+
+def weigh_back(points: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor) -> torch.Tensor:
+    """(batch, p): the same gradient with respect to the weights."""
+    images, cameras = _pulling_images(spectra, band), cameras * (band.grid / band.length)
+    values = points.new_zeros(points.shape[:2])
+    if _is_compiled(points):
+        kernels.sample(points.contiguous().numpy(), cameras.numpy(), images.numpy(), values.numpy())
+        return values
+    with torch.enable_grad():
+        spread = spread_with_torch(points, values.requires_grad_(), cameras, band.grid)
+        return torch.autograd.grad(spread, values, images)[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.ctf import monomials
 from spectralchain.imaging.images import Images
-from spectralchain.imaging.projection import cameras_of, project, project_back
+from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
 
 _INFORMATION_KEPT = 0.985
 _LEAST_NOISE = 0.03  # as a share of the signal's power in its strongest shell
@@ -73,12 +73,44 @@ def calibration_of(sums: ShellSums) -> Calibration:
 
 
 @dataclass(frozen=True)
+class Presence:
+    """Which of j parts each of n particles holds."""
+
+    part: np.ndarray  # (p,) of each bead, from 1; 0 for those that every particle holds
+    held: np.ndarray  # (n, 1 + j) from 0 to 1; the first column is 1
+
+    @property
+    def members(self) -> np.ndarray:
+        """(j, p) bool."""
+        return self.part == np.arange(1, self.held.shape[1])[:, None]
+
+
+@dataclass(frozen=True)
 class Scene:
     """The images, how they were taken, and the weights (p,) of the beads that are to explain them."""
 
     images: Images
     views: Views
     bead_weights: torch.Tensor
+    presence: Presence | None = None
+
+    def presence_in(self, rows: np.ndarray) -> torch.Tensor:
+        """(rows, p), or 1 if every particle holds every bead."""
+        if self.presence is None:
+            return self.on_device(np.ones(1))
+        return self.on_device(self.presence.held[rows])[:, self.presence.part]
+
+    def weights_in(self, rows: np.ndarray) -> torch.Tensor:
+        """(rows, p), or (p,) if every particle holds every bead."""
+        weights = self.on_device(self.bead_weights)
+        return weights if self.presence is None else weights * self.presence_in(rows)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """(p,) the share of the particles that hold each bead."""
+        if self.presence is None:
+            return np.ones(len(self.bead_weights), np.float32)
+        return self.presence.held.mean(0, dtype=np.float32)[self.presence.part]
 
     def on_device(self, array: np.ndarray | torch.Tensor) -> torch.Tensor:
         return torch.as_tensor(array).to(self.images.team.device, torch.float32)
@@ -88,7 +120,7 @@ class Scene:
         return band.grid**2 + 3 * len(self.bead_weights)
 
     def project(self, points: torch.Tensor, rows: np.ndarray, band: Band) -> torch.Tensor:
-        return project(points, self.on_device(self.bead_weights), self.on_device(self.views.cameras[rows]), band)
+        return project(points, self.weights_in(rows), self.on_device(self.views.cameras[rows]), band)
 
     def shell_sums(self, shapes: Shapes, rows: np.ndarray) -> ShellSums:
         band = self.images.band
@@ -106,6 +138,12 @@ class Scene:
         totals.append(np.full(len(band), self.views.weight[rows].sum()))
         return ShellSums(*(np.bincount(band.shell, total) for total in totals))
 
+    def explained(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(shells,) nats by which beads at rest at points (p, 3) explain the images better than noise does."""
+        beads = self.on_device(points)
+        sums = self.shell_sums(lambda batch: beads.expand(len(batch), -1, -1), rows)
+        return sums.cross.clip(0) ** 2 / sums.model.clip(1e-30) / (sums.observed / sums.count).clip(1e-30)
+
     def loss_per_image(self, sums: ShellSums, calibration: Calibration) -> float:
         """The negative log-likelihood in nats, relative to that of noise alone."""
         ratio = sums.residual(calibration.scale) / np.maximum(sums.observed, 1e-30)
@@ -122,6 +160,11 @@ class Likelihood:
     @cached_property
     def band(self) -> Band:
         return self.scene.images.band.narrowed(self.calibration.shells)
+
+    def coarsened(self, resolution: float) -> Likelihood:
+        """With no finer detail than `resolution` Å, as long as a few shells are left."""
+        shells = int(np.clip(self.scene.images.band.length / resolution, 3, self.calibration.shells))
+        return replace(self, calibration=replace(self.calibration, shells=shells))
 
     @property
     def floats_each(self) -> int:
@@ -158,5 +201,13 @@ class Likelihood:
         losses, pull = self._compare(points, rows)
         weight = scene.on_device(scene.views.weight[rows])
         cameras = scene.on_device(scene.views.cameras[rows])
-        forces = project_back(points, scene.on_device(scene.bead_weights), cameras, self.band, pull * weight[:, None])
+        forces = project_back(points, scene.weights_in(rows), cameras, self.band, pull * weight[:, None])
         return (losses * weight).cpu().double().sum(), forces
+
+    def loss_and_weight_gradient(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """The weighted loss of a batch, and its gradient (p,) with respect to the beads' weights."""
+        scene = self.scene
+        losses, pull = self._compare(points, rows)
+        weight = scene.on_device(scene.views.weight[rows])
+        values = weigh_back(points, scene.on_device(scene.views.cameras[rows]), self.band, pull * weight[:, None])
+        return (losses * weight).cpu().double().sum(), (values * scene.presence_in(rows)).sum(0)

@@ -61,8 +61,10 @@ def usable_format(template: gemmi.Structure, positions: np.ndarray, wanted: str)
     return wanted
 
 
-def write_models(path: Path, template: gemmi.Structure, models: Sequence[np.ndarray]) -> None:
-    """Write positions (a, 3) for each model, in the format that the suffix names."""
+def write_models(
+    path: Path, template: gemmi.Structure, models: Sequence[np.ndarray], occupancies: Sequence[np.ndarray] = ()
+) -> None:
+    """Write positions (a, 3) for each model, in the format that the suffix names. Occupancies (a,) scale the file's."""
     structure = template.clone()
     del structure[0]
     for number, positions in enumerate(models, 1):
@@ -70,6 +72,9 @@ def write_models(path: Path, template: gemmi.Structure, models: Sequence[np.ndar
         model.num = number
         for site, (x, y, z) in zip(model.all(), positions.round(3).tolist()):
             site.atom.pos = gemmi.Position(x, y, z)
+        if occupancies and np.any(occupancies[number - 1] != 1):
+            for site, occupancy in zip(model.all(), occupancies[number - 1].tolist()):
+                site.atom.occ = round(site.atom.occ * occupancy, 2)
         structure.add_model(model)
     if path.suffix == ".pdb":
         write_text(path, structure.make_pdb_string())

@@ -1,9 +1,8 @@
-"""Exports of a finished fit: models of particles, the array of traces, the mean and trajectories."""
+"""Exports of a finished fit: models of particles, the mean and trajectories."""
 
 from __future__ import annotations
 
 import logging
-import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,16 +17,16 @@ from spectralchain.output.chimerax import trajectory_script
 from spectralchain.output.conformations import Conformations
 from spectralchain.output.coordinates import template_of, usable_format, write_models
 from spectralchain.output.paths import path_groups
-from spectralchain.output.selection import selected_rows
+from spectralchain.output.rows import require_space, rows_of, selected_blocks
 from spectralchain.parallel import Team
 from spectralchain.progress import progress
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.settings import ExportSettings, TrajectorySettings
-from spectralchain.store.files import load_record, replacing, stream_rows
+from spectralchain.store.files import load_record, stream_rows
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Writer
-from spectralchain.store.results import CONFORMATIONS, EMBEDDING, RESULT, SOURCE, read_result
+from spectralchain.store.results import CONFORMATIONS, EMBEDDING, RESULT, SOURCE, Contents, read_contents, read_result
 
 log = logging.getLogger(__name__)
 BYTES_PER_ATOM = 81
@@ -41,17 +40,22 @@ class ModelWriter:
     template: gemmi.Structure
     ca_only: bool
     suffix: str
+    contents: Contents
 
-    def write(self, values: Sequence[np.ndarray] | np.ndarray, path: Path) -> None:
+    def write(self, values: Sequence[np.ndarray] | np.ndarray, groups: Sequence[np.ndarray], path: Path) -> None:
+        occupancies = [self.contents.mean_per_residue(rows) for rows in groups]
         if self.ca_only:
             models = list(self.conformations.traces(np.array(values)).astype(float))
         else:
             models = [self.conformations.atoms(row) for row in values]
-        write_models(path, self.template, models)
+            occupancies = [each[self.conformations.reference.carrier] for each in occupancies]
+        write_models(path, self.template, models, occupancies)
 
-    def file(self, stem: str, values: Sequence[np.ndarray] | np.ndarray) -> tuple[str, Writer]:
-        """One file with a model for each row of values (models, K)."""
-        return stem + self.suffix, partial(self.write, values)
+    def file(
+        self, stem: str, values: Sequence[np.ndarray] | np.ndarray, groups: Sequence[np.ndarray]
+    ) -> tuple[str, Writer]:
+        """One file with a model for each row of values (models, K), and the occupancy of each group of particles."""
+        return stem + self.suffix, partial(self.write, values, groups)
 
 
 def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
@@ -73,72 +77,21 @@ def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
     positions = (
         conformations.reference.trace if settings.ca_only else conformations.reference.atoms
     ) + conformations.centre
-    return ModelWriter(
-        conformations, template, settings.ca_only, "." + usable_format(template, positions, settings.format)
-    )
-
-
-def _selected_values(run: Path, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Blocks of the ascending rows, each with its eigenvector values, read a little at a time."""
-    start = 0
-    for block in stream_rows(finished(run, "fit").folder / RESULT, "values"):
-        chosen = rows[slice(*np.searchsorted(rows, [start, start + len(block)]))]
-        if len(chosen):
-            yield chosen, block[chosen - start]
-        start += len(block)
-
-
-def rows_of(run: Path, select: str) -> np.ndarray:
-    return selected_rows(select, finished(run, "fit").description["figures"]["particles"])
-
-
-def trace_blocks(run: Path, rows: np.ndarray) -> Iterator[np.ndarray]:
-    conformations = load_record(finished(run, "fit").folder / CONFORMATIONS, Conformations)
-    for _, values in _selected_values(run, rows):
-        yield conformations.traces(values)
-
-
-def _require_space(folder: Path, size: int) -> None:
-    free = shutil.disk_usage(next(place for place in (folder, *folder.absolute().parents) if place.exists())).free
-    if size > free:
-        raise InputError(
-            f"{folder}: the export needs {size / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free. "
-            "Free some space, or export less with --select, --ca-only or --format npy."
-        )
-    if size > 1e9:
-        log.warning("The export will take about %.1f GB.", size / 1e9)
-
-
-def export_traces(run: Path, out: Path, select: str, overwrite: bool) -> Path:
-    if out.is_dir():
-        raise InputError(f"{out}: is a folder. With --format npy, give a file name such as {out / 'traces.npy'}.")
-    rows, folder = rows_of(run, select), finished(run, "fit").folder
-    shape = (len(rows), sum(map(len, stream_rows(folder / RESULT, "motion"))), 3)
-    _require_space(out.parent, 4 * int(np.prod(shape)))
-
-    def write(path: Path) -> None:
-        with replacing(path) as draft, draft.open("wb") as stream, progress("Exporting", len(rows), "model") as bar:
-            np.lib.format.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": shape})
-            for block in trace_blocks(run, rows):
-                stream.write(block.astype("<f4").tobytes())
-                bar.update(len(block))
-
-    destination_for(run, out.parent, overwrite, listed=False).write({out.name: write})
-    log.info("Wrote traces of shape %s to %s.", shape, out)
-    return out
+    suffix = "." + usable_format(template, positions, settings.format)
+    return ModelWriter(conformations, template, settings.ca_only, suffix, read_contents(run))
 
 
 def export_models(run: Path, out: Path, select: str, settings: ExportSettings, overwrite: bool) -> Path:
     """One file for each selected particle that was not excluded, named by its 0-based row."""
     rows, writer = rows_of(run, select), model_writer(run, settings)
-    _require_space(out, len(rows) * writer.template[0].count_atom_sites() * BYTES_PER_ATOM)
+    require_space(out, len(rows) * writer.template[0].count_atom_sites() * BYTES_PER_ATOM)
     digits, written = max(6, len(str(finished(run, "fit").description["figures"]["particles"] - 1))), 0
 
     def files() -> Iterator[tuple[str, Writer]]:
-        for block, values in _selected_values(run, rows):
+        for block, values in selected_blocks(run, rows):
             for row, own in zip(block, values):
                 if np.isfinite(own[0]):
-                    yield writer.file(f"particle_{row:0{digits}d}", [own])
+                    yield writer.file(f"particle_{row:0{digits}d}", [own], [np.array([row])])
 
     destination = destination_for(run, out, overwrite, listed=False)
     destination.check(files())
@@ -162,8 +115,11 @@ def export_trajectory(
     groups = path_groups(result, settings.along, settings.frames)
     values = embedding.basis.at(np.array([embedding.coordinates[group].mean(0) for group in groups]), Team())
     stem = f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"
-    models = [writer.file("mean", [result.values[result.sound_rows].mean(0, dtype=float)]), writer.file(stem, values)]
-    script = trajectory_script(out, stem + writer.suffix, stage.description["inputs"]["map"])
+    mean = writer.file("mean", [result.values[result.sound_rows].mean(0, dtype=float)], [result.sound_rows])
+    models = [mean, writer.file(stem, values, groups)]
+    script = trajectory_script(out, stem + writer.suffix, stage)
     destination_for(run, out, overwrite).write({**dict(models), **script})
-    log.info("To see the motion, open %s in ChimeraX.", out / f"{stem}.cxc")
+    log.info(
+        "To see the %s, open %s in ChimeraX.", "motion" if result.places.size else "structure", out / f"{stem}.cxc"
+    )
     return out / f"{stem}.cxc"

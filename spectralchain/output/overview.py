@@ -12,6 +12,7 @@ from spectralchain.settings import ExportSettings, TrajectorySettings
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Destination
+from spectralchain.store.results import UNMODELLED
 
 log = logging.getLogger(__name__)
 _MODELS = ["mean.pdb", "mean.cif", "trajectory.pdb", "trajectory.cif"]
@@ -30,7 +31,9 @@ def write_overview(run: Path, plotter: Plotter, overwrite: bool) -> None:
     if not stamp.exists() or stamp.read_text() != digest:
         destination = destination_for(run, folder, overwrite)
         destination.check((name, None) for name in _PICTURES)
-        destination.remove([*_MODELS, *_PICTURES, "report.html"])  # an earlier fit's, which this one might not write
+        destination.remove(
+            [*_MODELS, *_PICTURES, UNMODELLED, "report.html"]
+        )  # an earlier fit's, which this one might not write
         plotter.prepare("fit")
         export_trajectory(run, folder, TrajectorySettings(), ExportSettings(), overwrite)
         plotter.finish()

@@ -82,11 +82,13 @@ def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray,
 
 
 def write_particle_table(
-    folder: Path, result: FitResult, half: np.ndarray, contrast: np.ndarray, typical: np.ndarray
+    folder: Path, result: FitResult, half: np.ndarray, contrast: np.ndarray, typical: np.ndarray, occupancy: np.ndarray
 ) -> None:
     excluded = np.isnan(result.values[:, 0])
     status = np.select([excluded, result.junk, ~typical], ["excluded", "junk", "outlier"], "good")
     along = result.places[:, 0] if result.places.size else np.zeros(len(half))
-    columns = zip(status.tolist(), (half + 1).tolist(), result.held_out.tolist(), contrast.tolist(), along.tolist())
-    rows = (f"{row},{a},{b},{c:d},{d:.3f},{e:.3f}\n" for row, (a, b, c, d, e) in enumerate(columns))
-    write_text(folder / "particles.csv", "row,status,half,held_out,contrast,main_motion\n" + "".join(rows))
+    numbers = np.column_stack([contrast, along, occupancy]).tolist()
+    columns = zip(status.tolist(), (half + 1).tolist(), result.held_out.tolist(), numbers)
+    rows = (f"{row},{a},{b},{c:d}{''.join(f',{x:.3f}' for x in d)}\n" for row, (a, b, c, d) in enumerate(columns))
+    parts = "".join(f",occupancy_{number + 1}" for number in range(occupancy.shape[1]))
+    write_text(folder / "particles.csv", f"row,status,half,held_out,contrast,main_motion{parts}\n" + "".join(rows))

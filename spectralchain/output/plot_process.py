@@ -15,7 +15,7 @@ from pathlib import Path
 
 from spectralchain.errors import InputError
 
-PLOTS = ("spectrum", "eigenvectors", "loss", "motion", "images", "support")
+PLOTS = ("spectrum", "eigenvectors", "loss", "motion", "images", "support", "occupancy", "density")
 
 
 class Plotter:

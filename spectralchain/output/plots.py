@@ -12,8 +12,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from spectralchain.output.wording import part_name
 from spectralchain.store.folder import finished
-from spectralchain.store.results import FitResult, Loss, Spectrum, read_losses, read_result
+from spectralchain.store.results import Contents, FitResult, Loss, Spectrum, read_contents, read_losses, read_result
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a8a8a"
 _MOST_POINTS = 2500
@@ -74,26 +75,56 @@ def usual_choices(count: int) -> list[tuple[int, ...]]:
     return [panel for panel in panels if max(panel) < count] or [(0, count - 1)]
 
 
-def draw_motion(figure: Figure, result: FitResult) -> None:
+def _plain(text: str) -> str:
+    """A user's text, which matplotlib must not take for a formula."""
+    return text.replace("$", r"\$")
+
+
+def _along_chain(figure: Figure, result: FitResult, title: str, y_label: str) -> tuple[Any, np.ndarray]:
+    """Axes for a value of each residue, and the residues' places (m,) on them."""
     names = list(dict.fromkeys(result.chain_name))
     numbered = len(names) == 1 and np.all(np.diff(result.number) >= 0)
-    axes = _axes(
-        figure, "Motion per residue", "Residue" if numbered else "Residues, chain by chain", "Å, root mean square"
-    )
-    gaps = np.flatnonzero(np.diff(result.segment)) + 1
-    x = result.number if numbered else np.arange(len(result.number))
-    for values, colour, label in ((result.motion, BLUE, "motion"), (result.uncertainty, ORANGE, "uncertainty")):
-        if np.isfinite(values).any():
-            axes.plot(
-                np.insert(x.astype(float), gaps, np.nan), np.insert(values, gaps, np.nan), color=colour, label=label
-            )
+    axes = _axes(figure, title, "Residue" if numbered else "Residues, chain by chain", y_label)
     if not numbered:
         shown = names[:: -(-len(names) // 30)]
-        axes.set_xticks(
-            [np.argmax(result.chain_name == name) for name in shown], [name.replace("$", r"\$") for name in shown]
-        )
+        axes.set_xticks([np.argmax(result.chain_name == name) for name in shown], [_plain(name) for name in shown])
+    return axes, (result.number if numbered else np.arange(len(result.number))).astype(float)
+
+
+def _broken(result: FitResult, values: np.ndarray) -> np.ndarray:
+    """Values (m,) with NaN where the chain breaks."""
+    return np.insert(values, np.flatnonzero(np.diff(result.segment)) + 1, np.nan)
+
+
+def draw_motion(figure: Figure, result: FitResult) -> None:
+    axes, x = _along_chain(figure, result, "Motion per residue", "Å, root mean square")
+    for values, colour, label in ((result.motion, BLUE, "motion"), (result.uncertainty, ORANGE, "uncertainty")):
+        if np.isfinite(values).any():
+            axes.plot(_broken(result, x), _broken(result, values), color=colour, label=label)
     axes.set_ylim(0, max(0.5, axes.get_ylim()[1]))
     axes.legend(loc="upper left")
+
+
+def draw_density(figure: Figure, result: FitResult, contents: Contents) -> None:
+    axes, x = _along_chain(
+        figure, result, "Density that the fit leaves unexplained", "Left over (+) or missing (-); protein is 1"
+    )
+    axes.axhspan(-contents.misfit_limit, contents.misfit_limit, color=BLUE, alpha=0.1, linewidth=0, label="good")
+    axes.plot(_broken(result, x), _broken(result, contents.misfit), color=BLUE, linewidth=1)
+    for chosen, colour, label in ((contents.vacant, GREY, "no density"), (contents.part > 0, ORANGE, "comes and goes")):
+        if chosen.any():
+            axes.fill_between(x, 0, 0.04, chosen, color=colour, label=label, transform=axes.get_xaxis_transform())
+    reach = 1.4 * max(contents.misfit_limit, np.abs(contents.misfit).max())
+    axes.set_ylim(-reach, reach)
+    axes.legend(loc="upper left", ncols=3)
+
+
+def draw_occupancy(figure: Figure, result: FitResult, contents: Contents, parts: Sequence[dict[str, Any]]) -> None:
+    axes = _axes(figure, "Parts that come and go", "Probability that the particle holds the part", "Particles")
+    labels = [_plain(f"Part {part['part']}: {part_name(part)[:40]} ({part['share']:.0%})") for part in parts]
+    axes.hist(contents.occupancy[result.sound_rows], np.linspace(0, 1, 21), label=labels, rwidth=0.9)
+    axes.set_xticks(np.linspace(0, 1, 5))
+    axes.legend(loc="upper center")
 
 
 def draw_support(figure: Figure, table: Sequence[dict[str, Any]]) -> None:
@@ -145,7 +176,8 @@ def embedding_plots(spectrum: Spectrum) -> dict[str, bytes]:
 
 def fit_plots(run: Path) -> dict[str, bytes]:
     """PNG files by name."""
-    result, table = read_result(run), finished(run, "fit").description["figures"]["eigenvector_table"]
+    result, contents, figures = read_result(run), read_contents(run), finished(run, "fit").description["figures"]
+    table = figures["eigenvector_table"]
     plots = {
         "loss": png_of(lambda figure: draw_losses(figure, read_losses(run))),
         "motion": png_of(lambda figure: draw_motion(figure, result)),
@@ -153,4 +185,8 @@ def fit_plots(run: Path) -> dict[str, bytes]:
     }
     if table:
         plots["support"] = png_of(lambda figure: draw_support(figure, table))
+    if figures.get("parts"):
+        plots["occupancy"] = png_of(lambda figure: draw_occupancy(figure, result, contents, figures["parts"]))
+    if any(figures.get(name) for name in ("parts", "unmodelled", "without_density", "unexplained")):
+        plots["density"] = png_of(lambda figure: draw_density(figure, result, contents))
     return plots

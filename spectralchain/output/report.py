@@ -13,16 +13,19 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+import mrcfile
 import numpy as np
 from plotly.offline import get_plotlyjs
 
 from spectralchain import __version__
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.output.chimerax import UNMODELLED_LEVEL
 from spectralchain.output.paths import path_values
 from spectralchain.output.plots import embedding_plots, fit_plots
-from spectralchain.output.wording import summary_lines
+from spectralchain.output.wording import composition_verdict, density_lines, finding_lines
 from spectralchain.store.files import write_text
-from spectralchain.store.folder import destination_for, finished, read_summary
-from spectralchain.store.results import FitResult, read_result, read_spectrum
+from spectralchain.store.folder import Stage, destination_for, finished, read_summary
+from spectralchain.store.results import UNMODELLED, FitResult, read_result, read_spectrum
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +44,23 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
-def _animation(result: FitResult) -> str:
+def _unmodelled_points(fit: Stage) -> list[list[float]]:
+    """(3, points) an even sample of the voxels where the model lacks density."""
+    if not (fit.folder / UNMODELLED).is_file():
+        return [[], [], []]
+    with mrcfile.open(fit.folder / UNMODELLED) as volume:
+        points = (
+            np.argwhere(volume.data.T > UNMODELLED_LEVEL) * float(volume.voxel_size.x) + volume.header.origin.tolist()
+        )
+    return points[sample_rows(np.arange(len(points)), 4000, np.random.default_rng(0))].T.round(1).tolist()
+
+
+def _animation(result: FitResult, fit: Stage) -> str:
     """JSON of numbers only: frames (frames, 3, points), with nulls where the chain breaks, and colours."""
     gaps = np.flatnonzero(np.diff(result.segment)) + 1
     frames = np.insert(result.preview_of(path_values(result, 0)).astype(float), gaps, np.nan, 1).swapaxes(1, 2)
     content = {"frames": frames.round(1).tolist(), "motion": np.insert(result.motion, gaps, 0).round(2).tolist()}
+    content["unmodelled"] = _unmodelled_points(fit)
     return json.dumps(content, separators=(",", ":")).replace("NaN", "null")
 
 
@@ -66,18 +81,22 @@ def write_report(run: Path, out: Path | None, overwrite: bool) -> Path:
         for row in summary["eigenvector_table"]
     ]
     inputs = {name: value for name, value in description["inputs"].items() if value and name != "particles_digest"}
-    verdict, *findings = summary_lines(summary)
+    density = density_lines(summary)
+    findings = [line for line in finding_lines(summary) if line not in density]
     page = Template((files("spectralchain") / "data" / "report.html").read_text(encoding="utf-8")).substitute(
-        {"support": "", **pictures},
+        {"support": "", "occupancy": "", "density": "", **pictures},
         name=_text(run.resolve().name),
         version=__version__,
-        verdict=_text(verdict),
+        verdict=_text(summary["verdict"]),
+        composition=_text(composition_verdict(summary)),
+        composition_style="detected" if summary.get("composition_detected") else "plain",
+        density_findings=_items(density or ["This fit did not compare the model with the density."]),
         verdict_style="detected" if summary["motion_detected"] else "undetected",
         findings=_items(summary["warnings"], "warning") + _items(findings),
         checks=_items(summary["checks"]),
         support_table=_table(("Eigenvector", "Agreement", "Gain (nats per image)", "Kept"), support),
         settings=_table(("Input or setting", "Value"), {**inputs, **description["settings"]}.items()),
-        animation=_animation(result),
+        animation=_animation(result, finished(run, "fit")),
         library=get_plotlyjs(),
     )
     destination = destination_for(run, out.parent, overwrite, listed=out.parent == run / "results")

@@ -21,16 +21,16 @@ from spectralchain.settings import ExportSettings, StateSettings
 from spectralchain.store.files import digest_of, write_text
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Writer
-from spectralchain.store.results import FitResult, read_result
+from spectralchain.store.results import Contents, FitResult, read_contents, read_result
 
 log = logging.getLogger(__name__)
+_MOST_STATES = 99  # which their files' names allow; rarer combinations of parts get none
 
 
-def states_of(result: FitResult, settings: StateSettings) -> np.ndarray:
-    """(n,) each particle's state, from 1 in order along the motion. Junk and excluded particles get 0."""
-    rows, count = result.sound_rows, settings.states
+def _divided(result: FitResult, rows: np.ndarray, count: int, settings: StateSettings) -> np.ndarray:
+    """(rows,) labels from 0, in order along the motion."""
     along = coordinate_along(result, settings.along)[rows]
-    if settings.grouping == "steps":
+    if settings.grouping == "steps" or count == 1:
         labels = np.argsort(np.argsort(along, kind="stable")) * count // len(rows)
     else:
         rng = np.random.default_rng(0)
@@ -38,8 +38,28 @@ def states_of(result: FitResult, settings: StateSettings) -> np.ndarray:
         tries = [kmeans(sample, sample[spread_out(sample, count, rng)[0]]) for _ in range(5)]
         labels = vq(result.places[rows], min(tries, key=lambda outcome: outcome[1])[0])[0]
     labels = np.unique(labels, return_inverse=True)[1]
+    return np.argsort(np.argsort(np.bincount(labels, along) / np.bincount(labels)))[labels]
+
+
+def states_of(result: FitResult, contents: Contents, settings: StateSettings) -> np.ndarray:
+    """(n,) each particle's state, from 1. Junk and excluded particles get 0.
+
+    Particles with different parts never share a state, so there may be more states than were asked for. Any further
+    ones go to the combinations of parts in which most of the motion is seen.
+    """
+    rows = result.sound_rows
+    combination = (contents.occupancy[rows] < 0.5) @ 2 ** np.arange(contents.occupancy.shape[1])
+    groups = sorted((rows[combination == each] for each in np.unique(combination)), key=len, reverse=True)[
+        :_MOST_STATES
+    ]
+    groups.sort(key=lambda group: -np.sum(contents.occupancy[group[0]] >= 0.5))
+    variation = np.array([len(group) * contents.mean_per_residue(group) @ result.motion**2 for group in groups])
+    counts = np.ones(len(groups), int)
+    for _ in range((settings.states - len(groups)) * bool(result.places.size)):
+        counts[np.argmax(variation / (counts * (counts + 1)))] += 1
     states = np.zeros(len(result.values), int)
-    states[rows] = 1 + np.argsort(np.argsort(np.bincount(labels, along) / np.bincount(labels)))[labels]
+    for group, count in zip(groups, counts):
+        states[group] = states.max() + 1 + _divided(result, group, count, settings)
     return states
 
 
@@ -47,23 +67,27 @@ def export_states(
     run: Path, out: Path, settings: StateSettings, export: ExportSettings, particles: Path | None, overwrite: bool
 ) -> Path:
     """`particles` is the fitted particle file, if it has moved since the fit."""
-    result, inputs = read_result(run), finished(run, "fit").description["inputs"]
-    if not result.places.size:
+    stage, result, contents = finished(run, "fit"), read_result(run), read_contents(run)
+    inputs = stage.description["inputs"]
+    if not result.places.size and not contents.occupancy.size:
         raise InputError(
-            f"{run}: the fit found no motion, so there is only one state. Use {run / 'results'}'s mean structure."
+            f"{run}: the fit found no motion and no part that comes and goes, so there is only one state. "
+            f"Use {run / 'results'}'s mean structure."
         )
     source = particles or Path(inputs["particles"])
     if not source.is_file() or digest_of(source) != inputs["particles_digest"]:
         raise InputError(f"{source}: is missing, or has changed since the fit. Give the fitted file with --particles.")
-    states, writer = states_of(result, settings), model_writer(run, export)
+    states, writer = states_of(result, contents, settings), model_writer(run, export)
     subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in range(1, states.max() + 1)}
-    models = dict(writer.file(stem, [result.values[rows].mean(0, dtype=float)]) for stem, rows in subsets.items())
+    models = dict(
+        writer.file(stem, [result.values[rows].mean(0, dtype=float)], [rows]) for stem, rows in subsets.items()
+    )
     table = "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states))
     files: dict[str, Writer] = {
         **models,
         **subset_files(source, subsets),
         "states.csv": partial(write_text, text=table),
-        **models_script(out / "states.cxc", list(models), inputs["map"]),
+        **models_script(out / "states.cxc", list(models), stage),
     }
     destination = destination_for(run, out, overwrite, source)
     destination.write(files)
@@ -73,4 +97,7 @@ def export_states(
         log.warning("%s also holds %s, which these states do not include.", out, ", ".join(left))
     sizes = ", ".join(str(len(rows)) for rows in subsets.values())
     log.info("Wrote %d states, of %s particles, to %s.", len(subsets), sizes, out)
+    for stem, rows in subsets.items() if contents.occupancy.size else ():
+        lacking = [f"part {number}" for number in 1 + np.flatnonzero(contents.occupancy[rows[0]] < 0.5)]
+        log.info("%s %s.", stem, f"lacks {', '.join(lacking)}" if lacking else "holds every part")
     return out

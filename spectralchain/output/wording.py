@@ -1,32 +1,95 @@
-"""A run's figures as sentences, for the log, the report and Scipion's summaries."""
+"""A run's figures as sentences, for the log, the report and Scipion's summaries.
+
+Fits of release 0.1.0 have no figures on composition and density, and get no sentences on them.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 _LATENTS = {
-    "kept": "The latents were used as given.",
+    "kept": "The latents were not changed.",
     "combined": "The latents were noisy, so each was combined with what its particle's image says.",
     "replaced": "The latents carried their images' noise, so each particle was placed again from its image.",
 }
 
 
-def summary_lines(figures: dict[str, Any]) -> list[str]:
-    lines = [
-        figures["verdict"],
-        f"Residues move by {figures['mean_motion']:.2f} Å on average and by up to {figures['largest_motion']:.2f} Å "
-        "(root mean square over the particles).",
-    ]
-    if figures["mean_uncertainty"] is not None:
-        lines.append(f"Their uncertainty is {figures['mean_uncertainty']:.2f} Å on average.")
-    if table := figures["eigenvector_table"]:
-        lines.append(
-            f"{sum(row['kept'] for row in table)} of {len(table)} eigenvectors were kept, besides the constant."
+def listed(items: Sequence[str], most: int = 8) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def part_name(part: dict[str, Any]) -> str:
+    unmodelled = [f"{part['unmodelled_kda']:.0f} kDa that the model lacks"] if part["unmodelled_kda"] >= 1 else []
+    return " with ".join([*filter(None, [listed(part["residues"], 4)]), *unmodelled]) or "density that the model lacks"
+
+
+def composition_verdict(figures: dict[str, Any]) -> str:
+    if not figures.get("composition_tested"):
+        return "Composition was not tested."
+    if not figures["composition_detected"]:
+        return "No change of composition detected: no part was found to be missing from some particles."
+    sentences = ["Composition varies."]
+    for part in figures["parts"]:
+        right = part["expected_right"]
+        grade = "clear" if right > 0.95 else "fair" if right > 0.8 else "too doubtful to sort by"
+        sentences.append(
+            f"Part {part['part']} ({part_name(part)}) is on {part['share']:.0%} of the particles "
+            f"({part['significance']:.0f} standard errors on unseen images, where 4 suffice). "
+            f"Single particles are {grade}: about {right:.0%} should be called right."
         )
-        lines.append(_LATENTS[figures["latents_refinement"]])
+    return " ".join(sentences)
+
+
+def density_lines(figures: dict[str, Any]) -> list[str]:
+    if not figures.get("composition_tested"):
+        return []
+    lines = [
+        f"The model lacks the density of about {region['like_residues']} residues ({region['kda']:.0f} kDa), "
+        f"near {listed(region['near'])}. It was fitted too, and is in unmodelled.mrc."
+        for region in figures["unmodelled"][:6]
+    ]
+    if figures["without_density"]:
+        lines.append(
+            f"The images show no density for {listed(figures['without_density'])}. "
+            "These residues were only carried along, and their occupancy is 0."
+        )
+    for sign, words in ((1, "more density than the fit near"), (-1, "less density than the fit at")):
+        if ranges := [each["residues"] for each in figures["unexplained"] if sign * each["misfit"] > 0]:
+            lines.append(f"The images still show {words} {listed(ranges)}. Trust the model less there.")
+    return lines if figures["unexplained"] else [*lines, "No range of residues is at odds with the images."]
+
+
+def _motion_lines(figures: dict[str, Any]) -> list[str]:
+    motion, uncertainty = figures["largest_motion"], figures["mean_uncertainty"]
+    lines = []
+    if motion:
+        lines.append(
+            f"Residues move by {figures['mean_motion']:.2f} Å on average, and the most mobile by {motion:.2f} Å "
+            "(root mean squares over the particles)."
+        )
+    if uncertainty is not None:
+        relation = "well below" if motion > 3 * uncertainty else "too large to trust the details of"
+        against = f", {relation} the largest motion" if motion else " (under 1 Å is good)"
+        lines.append(f"The positions' uncertainty is {uncertainty:.2f} Å on average{against}.")
+    return lines
+
+
+def finding_lines(figures: dict[str, Any]) -> list[str]:
+    """All but the two verdicts."""
+    lines = _motion_lines(figures) + density_lines(figures)
+    if table := figures["eigenvector_table"]:
+        if figures["largest_motion"]:
+            kept = sum(row["kept"] for row in table)
+            lines.append(f"{kept} of {len(table)} eigenvectors were kept, besides the constant.")
+            lines.append(_LATENTS[figures["latents_refinement"]])
+        few = "few" if figures["junk"] < 0.1 * figures["particles"] else "many"
         lines.append(
             f"Poses changed by {figures['rotation_change_degrees']:.2f}° and {figures['shift_change']:.2f} Å on "
-            "average. "
-            f"{figures['junk']} of {figures['particles']} images look like junk."
+            f"average. {figures['junk']} of {figures['particles']} images look like junk, which is {few}."
         )
     return lines
+
+
+def summary_lines(figures: dict[str, Any]) -> list[str]:
+    return [figures["verdict"], composition_verdict(figures), *finding_lines(figures)]

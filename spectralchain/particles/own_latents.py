@@ -57,12 +57,15 @@ def soft_modes(task: Task, mean: Fields, likelihood: Likelihood) -> _Space:
     stiffness = prior_at(task, spring_landmarks(task), mean)[0].stiffness
     patches = smooth_motions(points, task.network.segment, beads_per_patch=8)
     springs = spring_matrix(points, task.network.pairs, stiffness)
-    _, combinations = softest_motions(patches, springs, sparse.identity(points.size).tobsr((3, 3)))
+    # A bead that is too faint to be seen gets little mass, or the softest modes would all be those of such beads.
+    seen = np.abs(task.scene.bead_weights.numpy()) / 0.5
+    root_mass = np.repeat(seen.clip(0.03, 1), 3)[:, None]
+    _, combinations = softest_motions(patches, springs, sparse.diags(root_mass[:, 0] ** 2).tobsr((3, 3)))
     slides = np.broadcast_to(np.eye(3)[:, None], (3, *points.shape))
-    rigid = np.linalg.qr(np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1).T)[0]
-    modes = patches @ combinations[:, : 6 + _CANDIDATES]
+    rigid = np.linalg.qr(np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1).T * root_mass)[0]
+    modes = root_mass * (patches @ combinations[:, : 6 + _CANDIDATES])
     modes, size, _ = np.linalg.svd(modes - rigid @ (rigid.T @ modes), full_matrices=False)
-    modes = modes[:, size > 0.5].T.reshape(-1, *points.shape) * np.sqrt(len(points))
+    modes = (modes / root_mass)[:, size > 0.5].T.reshape(-1, *points.shape) * np.sqrt(len(points))
     return _Space(likelihood, modes, lambda fields: motion_channels(likelihood, fields))
 
 
@@ -85,8 +88,7 @@ def _eigenvolumes(task: Task, mean: Fields, likelihood: Likelihood, rows: np.nda
     """
     scene, shapes = task.scene, shapes_of(task, mean.moves)
     grid, spacing = _voxels(task.network.positions + mean.moves[0])
-    shells = int(np.clip(scene.images.band.length / (2 * spacing), 3, likelihood.calibration.shells))
-    likelihood = replace(likelihood, calibration=replace(likelihood.calibration, shells=shells))
+    likelihood = likelihood.coarsened(2 * spacing)
     band, voxels = likelihood.band, scene.on_device(grid)
     frequencies, second = scene.on_device(2 * np.pi * band.frequencies), wedge_of(band.indices)
     wedges = scene.on_device(np.stack([~second, second]))

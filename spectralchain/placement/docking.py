@@ -20,8 +20,9 @@ _RESOLUTION = 9.0  # Å
 _MOST_SHELLS = 20
 _MOST_BEADS = 1200
 # Correlations. A reference in another conformation than the mean scores about 0.7, and a wrong one 0.1 to 0.45.
-_BEYOND_DOUBT, _RIGHT_WAY_ROUND, _NO_RESEMBLANCE = 0.8, 0.6, 0.25
+GOOD_AGREEMENT, FAIR_AGREEMENT, _NO_RESEMBLANCE = 0.8, 0.6, 0.25
 _TRUST = 0.1
+_WRONG_SIZE = "The model matches far better at another size, so the pixel size seems wrong."
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Placement:
     sign: int  # -1 for dark particles
     agreement: float  # correlation with the reconstruction, corrected for its noise
     fault: str  # why the model and the images do not match, or empty
+    factor: float  # how many times larger the images seem to show the model, if that is the fault; else 1
+    target: Target
 
 
 def _docked_agreement(target: Target, field: np.ndarray, points: np.ndarray) -> float:
@@ -70,23 +73,20 @@ def _best_scaled(target: Target, points: np.ndarray, factors: np.ndarray) -> tup
 
 def _fault(
     target: Target, points: np.ndarray, middle: np.ndarray, turn: float, agreement: float, rng: np.random.Generator
-) -> str:
-    """Try the likely mistakes on beads that are given about their own centre, and were placed at `middle` by a turn."""
+) -> tuple[str, float]:
+    """The fault and the factor of a Placement, for beads about their own centre that a turn placed at `middle`."""
     if target.significance < 4:
         return (
             "The images do not agree with their own poses. Their rows may be out of order with the stack, "
             "the stack may be another job's, or there may be too few of them."
-        )
-    if agreement > _BEYOND_DOUBT:
-        return ""
-    doubtful = agreement < _RIGHT_WAY_ROUND
+        ), 1.0
+    if agreement > GOOD_AGREEMENT:
+        return "", 1.0
+    doubtful = agreement < FAIR_AGREEMENT
     scaled, factor = _best_scaled(
         target, points, 2 ** (np.arange(-14, 15) / 10) if doubtful else np.array([0.87, 1.15])
     )
-    rivals = {
-        f"The model matches far better at {factor:.2f} times its size, so the pixel size seems wrong: "
-        f"the true one is about {1 / factor:.2f} times the one used. Give it with --pixel-size.": scaled * (factor != 1)
-    }
+    rivals = {_WRONG_SIZE: scaled * (factor != 1)}
     if doubtful:
         turned, mirrored = (_best_turned(target, hand * points, middle, rng) for hand in (1, -1))
         rivals[
@@ -97,11 +97,11 @@ def _fault(
             "Flip the map and refine again."
         ] = mirrored
     best, sentence = max((value, sentence) for sentence, value in rivals.items())
-    if best > max(agreement + (0.08 if best > _RIGHT_WAY_ROUND else 0.15), 2 * _NO_RESEMBLANCE):
-        return sentence
+    if best > max(agreement + (0.08 if best > FAIR_AGREEMENT else 0.15), 2 * _NO_RESEMBLANCE):
+        return sentence, factor if sentence == _WRONG_SIZE else 1.0
     if agreement < _NO_RESEMBLANCE or (doubtful and turn > np.radians(30)):
-        return "The model matches the particles in no place near its own. The pixel size may be wrong, or the molecule."
-    return ""
+        return "The model matches nothing near its place. The pixel size may be wrong, or the molecule.", 1.0
+    return "", 1.0
 
 
 def place(
@@ -125,8 +125,8 @@ def place(
             agreement = target.agreement((points + start) @ rotation.T + shift)
             placements.append((agreement + trust, agreement, rotation, shift + rotation @ start))
     _, agreement, rotation, shift = max(placements, key=lambda placement: placement[0])
-    fault = _fault(target, points, shift, Rotation.from_matrix(rotation).magnitude(), agreement, rng)
-    return Placement(rotation, shift - rotation @ middle, sign, min(agreement, 1.0), fault)
+    fault, factor = _fault(target, points, shift, Rotation.from_matrix(rotation).magnitude(), agreement, rng)
+    return Placement(rotation, shift - rotation @ middle, sign, min(agreement, 1.0), fault, factor, target)
 
 
 def _merged(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,10 @@ STAGES = {"model": "model", "embedding": "embed", "fit": "fit"}  # each folder, 
 MARKER, SUMMARY, DESCRIPTION, LOG = "run.json", "summary.json", "stage.json", "run.log"
 
 
+def _draft_mark(digest: str) -> str:
+    return f"digest-{digest}-{__version__}"
+
+
 @dataclass(frozen=True)
 class Stage:
     run: Path
@@ -49,8 +53,8 @@ class Stage:
         return any(Stage(self.run, name).description.get("digest") != digest for name, digest in sources.items())
 
     def begin(self, digest: str) -> None:
-        """Make the draft folder. Checkpoints in it survive only if they were made from the same inputs."""
-        mark = self.draft / f"digest-{digest}"
+        """Make the draft folder. Checkpoints in it survive only if this release made them from the same inputs."""
+        mark = self.draft / _draft_mark(digest)
         if self.draft.exists() and not mark.exists():
             shutil.rmtree(self.draft)
         self.draft.mkdir(exist_ok=True)
@@ -58,7 +62,7 @@ class Stage:
 
     def finish(self, description: dict[str, Any]) -> None:
         """Put the draft in place. The stage that it replaces is kept, once, under replaced/."""
-        scaffolding = ("checkpoints", f"digest-{description['digest']}")
+        scaffolding = ("checkpoints", _draft_mark(description["digest"]))
         files = sorted(path.name for path in self.draft.iterdir() if path.name not in scaffolding)
         write_json(self.draft / DESCRIPTION, {"version": __version__, **description, "files": files})
         former = self.run / "replaced" / self.name

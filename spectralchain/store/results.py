@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from spectralchain.store.files import load_record
+from spectralchain.store.files import load_record, stream_rows
 from spectralchain.store.folder import Stage, finished
 
 MODEL, SOURCE = "model.npz", "source_model"
 EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
 CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
+CONTENTS, UNMODELLED = "contents.npz", "unmodelled.mrc"
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,27 @@ class FitResult:
 
 
 @dataclass(frozen=True)
+class Contents:
+    """What each of n particles holds, of m residues and j parts that come and go."""
+
+    part: np.ndarray  # (m,) from 1; 0 for residues that every particle holds
+    occupancy: np.ndarray  # (n, j) the probability that the particle holds the part; NaN if it is excluded
+    vacant: np.ndarray  # (m,) bool: no particle shows these
+    misfit: np.ndarray  # (m,) the density that is left over (+) or missing (-) there, with protein as 1
+    misfit_limit: float  # what noise and small errors of the model stay below
+
+    def _of_residues(self, occupancy: np.ndarray) -> np.ndarray:
+        return np.insert(occupancy, 0, 1, -1)[..., self.part] * ~self.vacant
+
+    def per_residue(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, m) occupancies."""
+        return self._of_residues(self.occupancy[rows])
+
+    def mean_per_residue(self, rows: np.ndarray) -> np.ndarray:
+        return self._of_residues(self.occupancy[rows].mean(0, dtype=float))
+
+
+@dataclass(frozen=True)
 class Loss:
     phase: str
     step: int
@@ -70,6 +92,17 @@ def read_spectrum(run: Path, stage: str = "embedding") -> Spectrum:
 
 def read_result(run: Path) -> FitResult:
     return load_record(finished(run, "fit").folder / RESULT, FitResult)
+
+
+def read_contents(run: Path) -> Contents:
+    """Release 0.1.0 stored none, as it gave every particle every residue."""
+    stage = finished(run, "fit")
+    figures = stage.description["figures"]
+    if "parts" in figures:
+        return load_record(stage.folder / CONTENTS, Contents)
+    count = sum(map(len, stream_rows(stage.folder / RESULT, "motion")))
+    none = np.zeros((figures["particles"], 0), np.float32)
+    return Contents(np.zeros(count, int), none, np.zeros(count, bool), np.full(count, np.nan), np.nan)
 
 
 def read_loss_file(path: Path) -> list[Loss]:

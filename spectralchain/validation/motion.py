@@ -103,7 +103,7 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
         losses = _nested_losses(trial, likelihood, rows)
         gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
         ids.append(image_ids[rows])
-        channels = motion_channels(likelihood, principal_motions(trial.moves, 3).fields)
+        channels = motion_channels(likelihood, principal_motions(trial.moves, 3, task.network.modelled).fields)
         variance, significance = np.zeros(1), np.zeros(1)
         if channels:
             evidence = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)

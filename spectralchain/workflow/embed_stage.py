@@ -17,7 +17,7 @@ from spectralchain.settings import EmbedSettings
 from spectralchain.store.files import digest_of, save_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import EMBEDDING
-from spectralchain.workflow.job import FolderJournal, Job, particles_digest
+from spectralchain.workflow.job import FolderJournal, Job, images_digest
 from spectralchain.workflow.setup import set_up
 
 log = logging.getLogger(__name__)
@@ -75,10 +75,9 @@ def embed_own(job: Job, model: Stage, particles: Particles) -> None:
     all_settings = {**asdict(settings), **asdict(image_settings), "seed": job.seed}
 
     def work(folder: Path) -> dict[str, Any]:
-        everything = np.ones(len(particles), bool)
-        setup = set_up(job, model, particles, everything, everything, image_settings)
-        task = setup.task(np.ones((len(particles), 1), np.float32), everything, job.seed)
-        mean = fit_fields(task, zero_fields(task), "mean", FolderJournal(folder, job.team))
+        journal = FolderJournal(folder, job.team)
+        task = set_up(job, model, particles, np.ones(len(particles), bool), journal).whole
+        mean = fit_fields(task, zero_fields(task), "mean", journal)
         latents = estimate_latents(task, mean, settings.own_embedding)
         figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings, own=True))
         return {
@@ -88,4 +87,4 @@ def embed_own(job: Job, model: Stage, particles: Particles) -> None:
             "figures": {**figures, "latents": f"own ({settings.own_embedding})"},
         }
 
-    job.stage("embedding", digest_of(model.description["digest"], particles_digest(particles), all_settings), work)
+    job.stage("embedding", images_digest(model.description["digest"], particles, all_settings), work)

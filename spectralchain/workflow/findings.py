@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 
 from spectralchain.embedding.reduction import sample_rows
+from spectralchain.output.wording import listed
+from spectralchain.particles.occupancy import MOST_PARTS
 from spectralchain.records import Particles
 from spectralchain.store.results import FitResult
 from spectralchain.validation.confounds import confounds
-from spectralchain.validation.motion import Validation
+from spectralchain.validation.motion import SIGNIFICANT, Validation
 from spectralchain.workflow.pipeline import Outcome
 
 _SWOLLEN = 0.025
+_SERIOUS = 10.0  # the misfit summed over a range: as if ten residues had no density at all
 _CONFOUNDED = 0.25  # share of an eigenvector's variance
 
 
 def _verdict(validation: Validation, halves: bool) -> str:
     unseen = "the other half-set's images" if halves else "held-out images"
-    first = f"{validation.gain_significance:.0f} standard errors"
+    first = f"{validation.gain_significance:.0f} standard errors, where {SIGNIFICANT:.0f} suffice"
     if validation.motion_detected:
         return (
             f"Motion detected. Moving the model as the latents say explains {unseen} better than one structure does "
@@ -37,7 +40,7 @@ def _verdict(validation: Validation, halves: bool) -> str:
 
 
 def swelling_sentence(swelling: float) -> str:
-    cause = "larger, which suggests a wrong pixel size or a model that lacks part of the particle"
+    cause = "larger, which suggests a wrong pixel size or missing density that could not be filled"
     return (
         f"The images want every part of the model {abs(swelling - 1):.0%} "
         f"{cause if swelling > 1 else 'smaller, which suggests a wrong pixel size'}. "
@@ -78,6 +81,22 @@ def _warnings(
     return warnings
 
 
+def density_warnings(inventory: dict[str, Any]) -> list[str]:
+    warnings = []
+    if serious := [
+        each["residues"] for each in inventory["unexplained"] if each["count"] * abs(each["misfit"]) > _SERIOUS
+    ]:
+        warnings.append(f"The fit does not explain the images at {listed(serious)}. Do not trust the model there.")
+    if inventory["without_density"] and inventory["unmodelled"]:
+        warnings.append(
+            f"{listed(inventory['without_density'])} have no density, and other density has no model. If these are the "
+            "same thing, it lies or moves too far from the reference to be followed. Fit it into the map first."
+        )
+    if len(inventory["parts"]) == MOST_PARTS:
+        warnings.append(f"At most {MOST_PARTS} parts are followed. The absence of any others may pass for motion.")
+    return warnings
+
+
 def _rounded(value: float, digits: int = 3) -> float | None:
     return round(float(value), digits) if np.isfinite(value) else None
 
@@ -107,6 +126,8 @@ def figures_of(
         figures["verdict"] = _verdict(validation, halves)
         figures["latent_test_significance"] = _rounded(validation.gain_significance, 1)
         figures["latent_free_test_significance"] = _rounded(validation.free_significance, 1)
+        if not validation.is_conclusive:
+            figures["soft_mode_test_significance"] = _rounded(validation.modes_significance, 1)
         figures["eigenvector_table"] = [
             {
                 "eigenvector": index,

@@ -23,22 +23,26 @@ from spectralchain.imaging.scene import Likelihood
 from spectralchain.output.conformations import Conformations
 from spectralchain.output.models import BYTES_PER_ATOM
 from spectralchain.output.particle_files import write_particle_table, write_refined_poses
+from spectralchain.output.volumes import write_map
 from spectralchain.output.wording import summary_lines
 from spectralchain.records import Particles
 from spectralchain.store.files import digest_of, load_record, save_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import (
     CONFORMATIONS,
+    CONTENTS,
     EMBEDDING,
     GIVEN_SPECTRUM,
     REFINED_POSES,
     RESULT,
     SOURCE,
+    UNMODELLED,
     FitResult,
 )
-from spectralchain.workflow.findings import figures_of, swelling_sentence
-from spectralchain.workflow.job import FolderJournal, Job, particles_digest
-from spectralchain.workflow.pipeline import Outcome, fit
+from spectralchain.workflow.findings import density_warnings, figures_of, swelling_sentence
+from spectralchain.workflow.inventory import contents_of, inventory_of, unmodelled_volume
+from spectralchain.workflow.job import FolderJournal, Job, images_digest
+from spectralchain.workflow.pipeline import Outcome, State, fit
 from spectralchain.workflow.setup import Setup, mismatch, set_up
 
 log = logging.getLogger(__name__)
@@ -67,7 +71,8 @@ def _examples(task: Task, skeleton: Skeleton, coefficients: np.ndarray, rows: np
     return task.scene.images.for_each(work, rows, likelihood.floats_each)[0].swapaxes(0, 1)
 
 
-def _result(setup: Setup, task: Task, skeleton: Skeleton, outcome: Outcome, conformations: Conformations) -> FitResult:
+def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> FitResult:
+    task = outcome.state.task
     values, reference, rng = outcome.state.embedding.values, setup.model.reference, np.random.default_rng(task.seed)
     junk = outcome.state.refinement.sound < 0.5
     sound = np.flatnonzero(outcome.state.embedding.typical & ~junk)
@@ -79,21 +84,19 @@ def _result(setup: Setup, task: Task, skeleton: Skeleton, outcome: Outcome, conf
     places = values @ principal_motions(moves, 4).loadings
     along = sound[np.argsort(places[sound, 0])] if places.size else sound
     example_rows = along[np.linspace(0.03 * len(along), 0.97 * len(along), _EXAMPLES).astype(int)]
-    final = replace(
-        task, values=values, scene=replace(task.scene, views=outcome.state.refinement.applied_to(task.scene.views))
-    )
+    final = replace(task, values=values)
     return FitResult(
         values=values,
         preview=preview.astype(np.float32),
         places=places.astype(np.float32),
         junk=junk,
-        held_out=setup.split.held_out,
+        held_out=setup.sample.split.held_out,
         motion=np.sqrt(traces.var(0, dtype=float).sum(1)),
         uncertainty=outcome.uncertainty,
         segment=reference.segment,
         chain_name=reference.chain_name,
         number=reference.number,
-        examples=_examples(final, skeleton, outcome.coefficients, example_rows),
+        examples=_examples(final, outcome.skeleton, outcome.coefficients, example_rows),
         example_rows=example_rows,
     )
 
@@ -111,40 +114,44 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
                 f"{len(particles)}. Give the particles that were embedded, in the same order."
             )
         included = np.isfinite(embedding.values[:, 0])
-        setup = set_up(job, model, particles, embedding.typical, included, image_settings, settings.optimiser == "sgd")
+        journal = FolderJournal(folder, job.team)
+        setup = set_up(job, model, particles, included, journal, settings.optimiser == "sgd")
         conformations = Conformations(setup.model.reference, setup.model.anchors, setup.model.centre, np.zeros(0))
-        chain, task = conformations.chain, setup.task(embedding.values, embedding.typical, job.seed)
+        chain, task, beads = conformations.chain, setup.task(embedding.values, embedding.typical), setup.sample.beads
         allowed = allowed_coefficients(
             chain, setup.model.limits, embedding_stage.description["settings"]["eigenvectors"]
         )
-        skeleton = Skeleton(chain, load(chain, setup.beads.residue, setup.beads.positions), allowed)
-        journal = FolderJournal(folder, job.team)
-        outcome = fit(task, skeleton, embedding, setup.split, settings, journal)
+        skeleton = Skeleton(chain, load(chain, beads.residue, beads.positions), allowed)
+        outcome = fit(State.at_start(task, embedding, setup.sample, setup.makeup), skeleton, settings, journal)
         if abs(outcome.swelling - 1) > _MOST_SWELLING and image_settings.match_check:
             raise mismatch(model, particles, swelling_sentence(outcome.swelling))
         conformations = replace(conformations, coefficients=outcome.coefficients)
-        result = _result(setup, task, skeleton, outcome, conformations)
+        result = _result(setup, outcome, conformations)
+        reference, contents = setup.model.reference, contents_of(outcome)
         figures = figures_of(outcome, embedding.values, particles, result, settings.validation)
-        figures.update(checks=setup.checks, resolution=round(task.scene.images.band.resolution, 2))
-
-        reference = setup.model.reference
         figures.update(
+            inventory_of(outcome, reference, contents, result.sound_rows),
+            checks=setup.checks,
+            phase_flipped=setup.phase_flipped,
+            resolution=round(task.scene.images.band.resolution, 2),
             model_file_bytes=len(reference.atoms) * BYTES_PER_ATOM,
             trace_file_bytes=len(reference.trace) * BYTES_PER_ATOM,
         )
+        figures["warnings"] = [*setup.warnings, *figures["warnings"], *density_warnings(figures)]
 
         def write() -> None:
+            state = outcome.state
             shutil.copyfile(model.folder / SOURCE, folder / SOURCE)
             shutil.copyfile(embedding_stage.folder / EMBEDDING, folder / GIVEN_SPECTRUM)
-            for name, record in (
-                (CONFORMATIONS, conformations),
-                (EMBEDDING, outcome.state.embedding),
-                (RESULT, result),
-            ):
+            records = {CONFORMATIONS: conformations, EMBEDDING: state.embedding, RESULT: result, CONTENTS: contents}
+            for name, record in records.items():
                 save_record(folder / name, record)
-            views = outcome.state.refinement.applied_to(task.scene.views)
+            if volume := unmodelled_volume(outcome):
+                write_map(folder / UNMODELLED, volume.density, volume.voxel_size, volume.origin + setup.model.centre)
+            views = state.refinement.applied_to(task.scene.views)
             write_refined_poses(folder / REFINED_POSES, particles, views.rotations, views.shifts)
-            write_particle_table(folder, result, setup.split.half, outcome.state.refinement.contrast, embedding.typical)
+            half, contrast = setup.sample.split.half, state.refinement.contrast
+            write_particle_table(folder, result, half, contrast, embedding.typical, contents.occupancy)
 
         job.team.by_leader(write)
         for line in summary_lines(figures):
@@ -165,4 +172,4 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         }
 
     sources = [stage.description["digest"] for stage in (model, embedding_stage)]
-    job.stage("fit", digest_of(sources, particles_digest(particles), all_settings), work)
+    job.stage("fit", images_digest(sources, particles, all_settings), work)

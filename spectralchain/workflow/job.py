@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from spectralchain import __version__
 from spectralchain.fit.journal import Journal, Record
 from spectralchain.parallel import Team, assemble
 from spectralchain.records import Particles
@@ -35,7 +36,9 @@ class Job:
         """Make a stage unless it is up to date. `work` fills a folder and returns what describes it."""
         stage = Stage(self.run, name)
         if self.team.by_leader(lambda: stage.description.get("digest") == digest and not stage.is_outdated):
-            log.info("The %s stage is up to date.", name)
+            version = stage.description["version"]
+            older = "" if version == __version__ else f" Release {version} made it; a new --out makes it anew."
+            log.info("The %s stage is up to date.%s", name, older)
             self.team.by_leader(lambda: write_summary(self.run))
             return
         self.team.by_leader(lambda: stage.begin(digest))
@@ -47,12 +50,18 @@ class Job:
         return {each.name: each.description["digest"] for each in stages if each.run.resolve() == self.run.resolve()}
 
 
-def particles_digest(particles: Particles) -> str:
+def _particles_digest(particles: Particles) -> str:
     """Of the rows as they were understood, and of the stacks by size and date: reading those would take too long."""
     stacks = [(status.st_size, status.st_mtime_ns) for status in (Path(name).stat() for name in particles.stacks)]
     return digest_of(
         particles.path, *particles.companions, particles.pixel_size, *vars(particles.optics).values(), stacks
     )
+
+
+def images_digest(sources: object, particles: Particles, settings: dict[str, Any]) -> str:
+    """Of a stage that reads the images. A setting that release 0.1.0 lacked counts only if it is used."""
+    counted = {name: value for name, value in settings.items() if (name, value) != ("phase_flipped", "auto")}
+    return digest_of(sources, _particles_digest(particles), counted)
 
 
 @contextmanager

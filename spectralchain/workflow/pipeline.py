@@ -14,9 +14,10 @@ from spectralchain.fit.journal import Journal
 from spectralchain.fit.sgd import fit_by_sgd
 from spectralchain.fit.skeleton import Skeleton
 from spectralchain.particles.refinement import Refinement, Use, refine, unrefined
+from spectralchain.placement.density import Survey
 from spectralchain.settings import EmbedSettings, FitSettings
 from spectralchain.validation.motion import Trial, Validation, validate, variation_in_soft_modes
-from spectralchain.validation.split import Split
+from spectralchain.workflow.makeup import Makeup, Sample, as_surveyed, furnished, look, weigh_fillers, weigh_parts
 
 _MOTIONS = 4
 _REFINEMENTS = 3
@@ -32,11 +33,22 @@ class State:
     embedding: Embedding  # the given one, or that of the re-estimated latents
     kept: np.ndarray  # (K,) which of the given eigenvectors are used
     refinement: Refinement
+    sample: Sample
+    makeup: Makeup
     validation: Validation | None = None
+
+    @classmethod
+    def at_start(cls, task: Task, embedding: Embedding, sample: Sample, makeup: Makeup) -> State:
+        particles, count = task.values.shape
+        refinement = unrefined(particles, len(task.network.positions))
+        return cls(task, zero_fields(task), embedding, np.ones(count, bool), refinement, sample, makeup)
 
     def restricted(self, kept: np.ndarray) -> State:
         fields = replace(self.fields, moves=self.fields.moves[kept], strengths=self.fields.strengths[kept])
         return replace(self, task=replace(self.task, values=self.task.values[:, kept]), fields=fields, kept=kept)
+
+    def made_of(self, makeup: Makeup) -> State:
+        return replace(self, makeup=makeup, task=furnished(self.task, self.sample, makeup))
 
     def fitted(self, phase: str, journal: Journal, most_rounds: int | None = None) -> State:
         return replace(self, fields=fit_fields(self.task, self.fields, phase, journal, most_rounds))
@@ -45,17 +57,19 @@ class State:
 @dataclass(frozen=True)
 class Outcome:
     state: State
+    skeleton: Skeleton
     coefficients: np.ndarray  # (K, chain.size), for the eigenvectors of the state's embedding
     uncertainty: np.ndarray  # (m,) Å, NaN without half-sets
+    survey: Survey | None = None  # of the finished fit
 
     @property
     def swelling(self) -> float:
         return self.state.task.network.swelling(self.state.fields.moves[0])
 
 
-def _fit_halves(state: State, split: Split, journal: Journal) -> tuple[State, list[Trial]]:
+def _fit_halves(state: State, journal: Journal) -> tuple[State, list[Trial]]:
     """Two fits that start apart and see different images, and their average as a start for the whole."""
-    task, trials, fits = state.task, [], []
+    task, split, trials, fits = state.task, state.sample.split, [], []
     for side in (0, 1):
         own = replace(task, training=split.within(task.training, side), held_out=split.within(task.held_out, side))
         fits.append(fit_fields(own, state.fields, f"half {side + 1}", journal))
@@ -65,29 +79,55 @@ def _fit_halves(state: State, split: Split, journal: Journal) -> tuple[State, li
     return replace(state, fields=average), trials
 
 
-def _judge(state: State, trials: list[Trial], split: Split, residues: int, journal: Journal) -> Validation:
+def _judge(state: State, trials: list[Trial], journal: Journal) -> Validation:
+    image_ids = state.sample.split.image_ids
+
     def work() -> Validation:
-        validation = validate(trials, split.image_ids, residues)
+        validation = validate(trials, image_ids, state.sample.residues)
         if not validation.is_conclusive:
             mean = state.restricted(np.arange(len(state.kept)) == 0)
-            significance = variation_in_soft_modes(mean.task, mean.fields, split.image_ids)
+            significance = variation_in_soft_modes(mean.task, mean.fields, image_ids)
             validation = replace(validation, modes_significance=significance)
         return state.task.team.agree(validation)
 
     return journal.once("validation", Validation, work)
 
 
-def _fit_fields(state: State, split: Split, residues: int, halves: bool, journal: Journal) -> State:
+def _fit_fields(state: State, halves: bool, journal: Journal) -> State:
     """Fit, judge on unseen images and, with half-sets, fit all images with the eigenvectors that passed."""
     if not halves:
         state = state.fitted("all", journal)
         trial = Trial(state.task, state.fields.moves, state.task.held_out)
-        return replace(state, validation=_judge(state, [trial], split, residues, journal))
-    state, trials = _fit_halves(state, split, journal)
-    validation = _judge(state, trials, split, residues, journal)
+        return replace(state, validation=_judge(state, [trial], journal))
+    state, trials = _fit_halves(state, journal)
+    validation = _judge(state, trials, journal)
     kept = (validation.gains > 0) & validation.motion_detected
     kept[0] = True
     return replace(state, validation=validation).restricted(kept).fitted("all", journal)
+
+
+def _fit_makeup(state: State, name: str, journal: Journal) -> State:
+    """Now that the motion is known, weigh the parts and the fillers again. Sharper fillers show more of the motion."""
+    if state.makeup.part.any():
+        # Latents that we drew from the images would count an image's noise twice.
+        predictors = state.task.values[:, : 1 if state.embedding.from_images else None]
+        step = partial(weigh_parts, state.task, state.fields.moves, state.makeup, predictors)
+        state = state.made_of(journal.once(f"parts {name}", Makeup, step))
+    if len(state.makeup.fillers.weights):
+        step = partial(weigh_fillers, state.task, state.fields.moves, state.makeup)
+        state = state.made_of(journal.once(f"weights {name}", Makeup, step)).fitted(name, journal, _REFIT_ROUNDS)
+    return state
+
+
+def _look_again(state: State, journal: Journal) -> tuple[State, Survey]:
+    """Survey the density with the motion undone, and take in what the blur had hidden."""
+    found = look(state.task, state.fields.moves, state.sample, has_settled=True)
+    if not found.goes_beyond(state.makeup.fillers, state.makeup.vacant):
+        return state, found
+    makeup, moves = as_surveyed(state.task, state.fields.moves, state.makeup, found)
+    state = replace(state.made_of(makeup), fields=replace(state.fields, moves=moves))
+    state = _fit_makeup(state.fitted("completed", journal, _REFIT_ROUNDS), "completed fillers", journal)
+    return state, look(state.task, state.fields.moves, state.sample, has_settled=True)
 
 
 def _embedded_anew(state: State, motions: Motions, count: int) -> State:
@@ -125,7 +165,10 @@ def _refine_particles(state: State, skeleton: Skeleton, settings: FitSettings, j
         state = replace(state, refinement=replace(state.refinement, latents=Use.REPLACED))
     at_means = given.values
     for number in range(1, _REFINEMENTS + 1):
-        motions, task = principal_motions(state.fields.moves, _MOTIONS), replace(state.task, values=at_means)
+        motions, task = (
+            principal_motions(state.fields.moves, _MOTIONS, given.network.modelled),
+            replace(state.task, values=at_means),
+        )
         step = partial(refine, task, state.fields.moves, motions, given.values, state.refinement, settings)
         state = replace(state, refinement=journal.once(f"particles {number}", Refinement, step))
         if state.refinement.settled:
@@ -138,8 +181,8 @@ def _refine_particles(state: State, skeleton: Skeleton, settings: FitSettings, j
     return state
 
 
-def _fit_angles(state: State, skeleton: Skeleton, journal: Journal) -> np.ndarray:
-    """The coefficients (K, chain.size)."""
+def _fit_angles(state: State, skeleton: Skeleton, journal: Journal) -> tuple[Skeleton, np.ndarray]:
+    """The skeleton with its fillers, and the coefficients (K, chain.size)."""
     task, fields, as_given = state.task, state.fields, state.refinement.latents is Use.KEPT
     columns = np.flatnonzero(state.kept) if as_given else np.arange(task.values.shape[1])
     # Eigenvectors that were dropped have no motion of their own, but the angles may need them to stay in step.
@@ -149,25 +192,27 @@ def _fit_angles(state: State, skeleton: Skeleton, journal: Journal) -> np.ndarra
     moves, strengths = np.zeros((size, *fields.moves.shape[1:]), np.float32), np.full(size, fields.strengths.max())
     moves[columns], strengths[columns] = fields.moves, fields.strengths
     skeleton = replace(skeleton, allowed=skeleton.allowed[:size])
+    if len(state.makeup.fillers.weights):
+        fillers = moves[:, task.network.modelled :].copy()
+        fillers[0] += state.makeup.fillers.positions
+        skeleton = replace(skeleton, fillers=fillers)
     coefficients = np.zeros((state.embedding.values.shape[1], skeleton.chain.size), np.float32)
     coefficients[:size] = fit_angles(task, skeleton, Fields(moves, strengths), journal).matrix
-    return coefficients
+    return skeleton, coefficients
 
 
-def fit(
-    task: Task, skeleton: Skeleton, embedding: Embedding, split: Split, settings: FitSettings, journal: Journal
-) -> Outcome:
-    """`skeleton.allowed` has a row for each eigenvector that was asked for, which may be more than `embedding` has."""
-    residues, (particles, count) = len(skeleton.chain.trace), task.values.shape
-    state = State(
-        task, zero_fields(task), embedding, np.ones(count, bool), unrefined(particles, len(task.network.positions))
-    )
+def fit(start: State, skeleton: Skeleton, settings: FitSettings, journal: Journal) -> Outcome:
+    """`skeleton.allowed` has a row for each eigenvector that was asked for, which the embedding may lack."""
+    residues = len(skeleton.chain.trace)
     if settings.optimiser == "sgd":
-        matrix = fit_by_sgd(task, replace(skeleton, allowed=skeleton.allowed[:count]), settings, journal).matrix
-        return Outcome(state, matrix, np.full(residues, np.nan))
-    state = _fit_fields(state, split, residues, settings.validation, journal)
+        skeleton = replace(skeleton, allowed=skeleton.allowed[: len(start.kept)])
+        matrix = fit_by_sgd(start.task, skeleton, settings, journal).matrix
+        return Outcome(start, skeleton, matrix, np.full(residues, np.nan))
+    state = _fit_fields(start, settings.validation, journal)
+    state = _fit_makeup(state, "fillers", journal)
     state = _refine_particles(state, skeleton, settings, journal)
-    coefficients = _fit_angles(state, skeleton, journal)
+    state, survey = _look_again(state, journal)
+    skeleton, coefficients = _fit_angles(state, skeleton, journal)
     assert state.validation is not None
     uncertainty = np.sqrt(state.validation.uncertainty**2 + state.refinement.place_variance[:residues])
-    return Outcome(state, coefficients, uncertainty)
+    return Outcome(state, skeleton, coefficients, uncertainty, survey)

@@ -14,40 +14,46 @@ from spectralchain.chain.flexibility import rigid_groups
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.fit.fields import Task
-from spectralchain.fit.springs import Network, network_of
+from spectralchain.fit.journal import Journal
+from spectralchain.fit.springs import network_of
+from spectralchain.imaging.images import Images
 from spectralchain.imaging.scene import Scene, Views
 from spectralchain.loading import band_for, load_images
-from spectralchain.placement.docking import Placement, place
+from spectralchain.placement.checks import Checked, check
+from spectralchain.placement.docking import FAIR_AGREEMENT, GOOD_AGREEMENT, Placement
 from spectralchain.readers.particles import FEWEST_PARTICLES
-from spectralchain.records import Particles, Reference
-from spectralchain.settings import ImageSettings
+from spectralchain.records import CTF_PHASE_FLIPPED, Particles, Reference
 from spectralchain.store.files import digest_of, load_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import MODEL
-from spectralchain.validation.split import Split, divide
+from spectralchain.validation.split import divide
 from spectralchain.workflow.job import Job
+from spectralchain.workflow.makeup import Makeup, Sample, find_makeup, furnished, plain_makeup
 from spectralchain.workflow.model_stage import Model
 
 log = logging.getLogger(__name__)
 # The finest detail (Å) that beads of four atoms, and beads of a whole residue, describe well.
 _ATOMS_RESOLUTION, _TRACE_RESOLUTION = 5.0, 6.0
+_CHECKED_IMAGES = 4000
 _MOST_SHELLS = 56  # by default, which bounds the cost of an image in a very large box
 
 
 @dataclass(frozen=True)
 class Setup:
     model: Model  # placed, with coordinates about `centre`, which is now known
-    beads: Beads
-    network: Network
-    scene: Scene
-    split: Split
-    placement: Placement
+    sample: Sample
+    makeup: Makeup
+    whole: Task  # for all included particles, with the constant as its one eigenvector
     checks: list[str]
+    warnings: list[str]
+    phase_flipped: bool
 
-    def task(self, values: np.ndarray, usable: np.ndarray, seed: int) -> Task:
+    def task(self, values: np.ndarray, usable: np.ndarray) -> Task:
         """For eigenvectors (n, K), fitted to the rows where `usable` (n,) is set."""
-        rows = [np.flatnonzero(usable & (self.split.held_out == side)) for side in (False, True)]
-        return Task(self.scene, self.network, values, rows[0], rows[1], seed)
+        training, held_out = (rows[usable[rows]] for rows in (self.whole.training, self.whole.held_out))
+        return replace(
+            self.whole, values=values, training=training, held_out=held_out if len(held_out) else self.whole.held_out
+        )
 
 
 def _moved(reference: Reference, rotation: np.ndarray, shift: np.ndarray) -> Reference:
@@ -63,8 +69,12 @@ def _placement_checks(placement: Placement, middle: np.ndarray, centre: np.ndarr
         where = "centred on zero" if np.linalg.norm(middle + centre) < length / 4 else "outside the map's frame"
         checks.append(f"The model was {where}. It has been moved into the map, and the results follow it there.")
     checks.append(f"Placing the model moved it by {moved:.1f} Å and {turned:.1f}°.")
+    grade = (
+        "good" if placement.agreement > GOOD_AGREEMENT else "fair" if placement.agreement > FAIR_AGREEMENT else "poor"
+    )
     checks.append(
-        f"It correlates by {placement.agreement:.2f} with the images' direction-dependent low-resolution signal."
+        f"It correlates by {placement.agreement:.2f} with the images' direction-dependent low-resolution signal, which "
+        f"is {grade}: a right model scores over {GOOD_AGREEMENT}, and another conformation over {FAIR_AGREEMENT}."
     )
     return checks
 
@@ -72,77 +82,93 @@ def _placement_checks(placement: Placement, middle: np.ndarray, centre: np.ndarr
 def mismatch(model: Stage, particles: Particles, fault: str) -> InputError:
     return InputError(
         f"{model.description['inputs']['model']} does not match the images of {particles.path}. {fault}\n"
-        "The usual causes are a wrong frame, hand or pixel size, or rows out of order. "
+        "The usual causes are a wrong frame, hand, pixel size or CTF, or rows out of order. "
         "If none applies, --no-match-check goes on regardless."
     )
 
 
-def set_up(
-    job: Job,
-    stage: Stage,
-    particles: Particles,
-    usable: np.ndarray,
-    included: np.ndarray,
-    settings: ImageSettings,
-    keep_frame: bool = False,
-) -> Setup:
-    """For the model in `stage`. Images are loaded where `included` (n,) is set, and fitted where `usable` is.
-
-    With `keep_frame`, a model that lies within the map is left exactly where it is.
-    """
-    model, image_ids = load_record(stage.folder / MODEL, Model), particles.image_ids()
-    if len(np.unique(image_ids[usable])) < max(FEWEST_PARTICLES, 2 * job.team.size):
-        raise InputError(
-            f"{particles.path}: only {usable.sum()} particles have usable latents. Give at least {FEWEST_PARTICLES}."
-        )
-    centre = (
-        model.centre if np.isfinite(model.centre).all() else np.full(3, particles.box[0] // 2 * particles.pixel_size[0])
+def _images(job: Job, particles: Particles, included: np.ndarray, beads: Beads, residues: int) -> Images:
+    resolution = job.settings.images.resolution
+    band = band_for(
+        particles, resolution or (_ATOMS_RESOLUTION if len(beads.weights) > residues else _TRACE_RESOLUTION)
     )
-    reference = _moved(model.reference, np.eye(3), -centre)
-    beads = beads_of(reference)
-    natural = _ATOMS_RESOLUTION if len(beads.weights) > len(reference.trace) else _TRACE_RESOLUTION
-    band = band_for(particles, settings.resolution or natural)
-    band = band if settings.resolution else band.narrowed(_MOST_SHELLS)
-    key = digest_of(included, band.indices)
-    if key not in job.shared:
-        job.shared.clear()
-        working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
-        log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
-        job.shared[key] = load_images(
-            particles, np.flatnonzero(included), band, job.team, job.settings.compute.memory, job.run
-        )
-    images = job.shared[key]
-    split = divide(image_ids, particles.half, usable, job.seed)
-    copies = np.bincount(image_ids, included)[image_ids].clip(1)
-    views = Views(
-        particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(particles)), 1 / copies
-    )
+    working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
+    log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
+    band, memory = band if resolution else band.narrowed(_MOST_SHELLS), job.settings.compute.memory
+    return load_images(particles, np.flatnonzero(included), band, job.team, memory, job.run)
 
-    rows = sample_rows(np.flatnonzero(usable), 4000, np.random.default_rng(job.seed))
-    sign = {"auto": 0, "bright": 1, "dark": -1}[settings.contrast]
-    placement = job.team.agree(place(images, views, rows, split.half, beads.positions, beads.weights, sign))
-    middle = np.average(beads.positions, 0, beads.weights)
-    if (keep_frame or placement.fault) and np.linalg.norm(middle) < band.length / 4:
-        placement = replace(placement, rotation=np.eye(3), shift=np.zeros(3))
+
+def _particle_checks(particles: Particles, included: np.ndarray, copies: np.ndarray, checked: Checked) -> list[str]:
     sizes = ", ".join(f"{size:g}" for size in np.unique(particles.pixel_size.round(4))[:6])
-    checks = [
-        f"{included.sum():,} particles at {sizes} Å per pixel, used to {band.resolution:.1f} Å.",
-        *particles.notes,
-    ]
+    resolution = checked.scene.images.band.resolution
+    checks = [f"{included.sum():,} particles at {sizes} Å per pixel, used to {resolution:.1f} Å.", *particles.notes]
     if copies.max() > 1:
         checks.append(
             f"An image has up to {copies.max():g} rows, as after symmetry expansion. Its rows share its weight."
         )
-    checks += _placement_checks(placement, middle, centre, band.length)
-    if placement.fault and settings.match_check:
-        raise mismatch(stage, particles, placement.fault + (" Check --contrast too." if sign else ""))
-    checks += [placement.fault] if placement.fault else []
-    for check in checks:
-        log.info(check)
-    reference = _moved(reference, placement.rotation, placement.shift)
-    beads = replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift)
-    scene = Scene(
-        images, replace(views, contrast=views.contrast * placement.sign), torch.from_numpy(beads.weights).float()
+    if checked.found_flipped:
+        checks.append("The images are phase-flipped, although nothing marks them. They are fitted as such.")
+    if not checked.fault and not checked.warning:
+        checks.append("The CTF matches the images, and nothing speaks against the pixel size.")
+    return checks
+
+
+def _set_up(
+    job: Job, stage: Stage, particles: Particles, included: np.ndarray, journal: Journal, literal: bool
+) -> Setup:
+    model, image_ids, settings = load_record(stage.folder / MODEL, Model), particles.image_ids(), job.settings.images
+    centre = (
+        model.centre if np.isfinite(model.centre).all() else np.full(3, particles.box[0] // 2 * particles.pixel_size[0])
     )
-    network = network_of(beads, reference.segment, rigid_groups(reference.segment, model.limits))
-    return Setup(replace(model, reference=reference, centre=centre), beads, network, scene, split, placement, checks)
+    reference = _moved(model.reference, np.eye(3), -centre)
+    beads, split = beads_of(reference), divide(image_ids, particles.half, included, job.seed)
+    images = _images(job, particles, included, beads, len(reference.trace))
+    copies = np.bincount(image_ids, included)[image_ids].clip(1)
+    views = Views(
+        particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(particles)), 1 / copies
+    )
+    scene = Scene(images, views, torch.from_numpy(beads.weights).float())
+    rows = sample_rows(np.flatnonzero(included), _CHECKED_IMAGES, np.random.default_rng(job.seed))
+    checked = check(scene, beads, reference.segment, rows, split.half, float(particles.pixel_size[0]), settings)
+    if checked.fault and settings.match_check:
+        raise mismatch(stage, particles, checked.fault)
+
+    placement, middle, length = checked.placement, np.average(beads.positions, 0, beads.weights), images.band.length
+    if literal and np.linalg.norm(middle) < length / 4:
+        placement = replace(placement, rotation=np.eye(3), shift=np.zeros(3))
+    checks = _particle_checks(particles, included, copies, checked) + _placement_checks(
+        placement, middle, centre, length
+    )
+    for sentence in checks:
+        log.info(sentence)
+    warnings = [sentence for sentence in (checked.fault, checked.warning) if sentence]
+    for sentence in warnings:
+        log.warning(sentence)
+    reference = _moved(reference, placement.rotation, placement.shift)
+    sample = Sample(replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift), split)
+    network = network_of(sample.beads, reference.segment, rigid_groups(reference.segment, model.limits))
+    training, held_out = (np.flatnonzero(included & (split.held_out == side)) for side in (False, True))
+    constant = np.where(included, 1, np.nan).astype(np.float32)[:, None]
+    task = Task(checked.scene, network, constant, training, held_out, job.seed)
+    makeup = plain_makeup(sample) if literal else find_makeup(task, sample, journal)
+    flipped = bool(np.any(checked.scene.images.transfer.treatment == CTF_PHASE_FLIPPED))
+    placed = replace(model, reference=reference, centre=centre)
+    return Setup(placed, sample, makeup, furnished(task, sample, makeup), checks, warnings, flipped)
+
+
+def set_up(
+    job: Job, stage: Stage, particles: Particles, included: np.ndarray, journal: Journal, literal: bool = False
+) -> Setup:
+    """For the model in `stage`, and the particles where `included` (n,) is set. One job does this only once.
+
+    `literal` is for the paper's optimiser: a model that lies within the map stays where it is, and is all there is.
+    """
+    if len(np.unique(particles.image_ids()[included])) < max(FEWEST_PARTICLES, 2 * job.team.size):
+        raise InputError(
+            f"{particles.path}: only {included.sum()} particles have usable latents. Give at least {FEWEST_PARTICLES}."
+        )
+    key = digest_of(included, literal)
+    if key not in job.shared:
+        job.shared.clear()
+        job.shared[key] = _set_up(job, stage, particles, included, journal, literal)
+    return job.shared[key]

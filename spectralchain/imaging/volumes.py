@@ -1,0 +1,193 @@
+"""Maps of what the images show beyond a model, by gridding their residuals in Fourier space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+
+from spectralchain.compiled import kernel
+from spectralchain.imaging.band import Band
+from spectralchain.imaging.ctf import monomials
+from spectralchain.imaging.scene import Likelihood, Shapes
+
+_BEADS_AT_ONCE = 512
+_NARROWEST_CELL = 5.1  # Å
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A box's voxels, with axes x, y, z and the map's centre at index 0, and their real Fourier transform."""
+
+    length: float  # Å
+    shells: int
+    size: int  # voxels along each axis, even
+
+    @classmethod
+    def of(cls, band: Band) -> Grid:
+        return cls(band.length, band.shells, 2 * fft.next_fast_len(band.shells + 2, real=True))
+
+    @property
+    def spacing(self) -> float:
+        return self.length / self.size
+
+    @cached_property
+    def axis(self) -> np.ndarray:
+        """(size,) the voxels' coordinates in Å."""
+        return np.fft.fftfreq(self.size, 1 / self.length)
+
+    @cached_property
+    def radius(self) -> np.ndarray:
+        """Of each frequency, in shells."""
+        square = (self.axis / self.spacing).astype(np.float32) ** 2
+        return np.sqrt(square[:, None, None] + square[:, None] + square[: self.size // 2 + 1])
+
+    @cached_property
+    def shell(self) -> np.ndarray:
+        """From 1; 0 for the centre and the corners."""
+        shell = np.rint(self.radius).astype(int)
+        return np.where(shell <= self.shells, shell, 0)
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """The voxels that every view shows: a ball as wide as the box."""
+        square = self.axis**2
+        return square[:, None, None] + square[:, None] + square < (self.length / 2 - self.spacing) ** 2
+
+    def by_shell(self, values: np.ndarray) -> np.ndarray:
+        """Values (shells,) at each frequency, and 0 outside the band."""
+        return np.append(0, values[: self.shells]).astype(np.float32)[self.shell]
+
+    def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """(shells,)."""
+        return np.bincount(self.shell.ravel(), (first.conj() * second).real.ravel())[1:]
+
+    def gaussian(self, width: float) -> np.ndarray:
+        return np.exp(np.float32(-2 * (np.pi * width / self.length) ** 2) * self.radius**2)
+
+    def density(self, spectrum: np.ndarray) -> np.ndarray:
+        """Weight per Å³."""
+        return fft.irfftn(spectrum.astype(np.complex64), (self.size,) * 3) / np.float32(self.spacing**3)
+
+    def spectrum(self, density: np.ndarray) -> np.ndarray:
+        return fft.rfftn(density.astype(np.float32)) * np.float32(self.spacing**3)
+
+    def of_beads(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The exact transform of points (p, 3)."""
+        total = np.zeros((self.size**2, self.size // 2 + 1), np.complex64)
+        for start in range(0, len(points), _BEADS_AT_ONCE):
+            part = slice(start, start + _BEADS_AT_ONCE)
+            phases = points[part].T[:, None] * self.axis[:, None] / (self.spacing * self.length)
+            x, y, z = np.exp(-2j * np.pi * phases).astype(np.complex64)
+            total += (x[:, None] * y).reshape(len(total), -1) @ (z[: total.shape[1]] * np.float32(weights[part])).T
+        return total.reshape(self.radius.shape)
+
+    def at(self, density: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(p,) values at points (p, 3)."""
+        return ndimage.map_coordinates(density, points.T / self.spacing, order=1, mode="grid-wrap")
+
+    def voxels_of(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """An index of the voxel nearest to each of the points (p, 3)."""
+        return tuple(np.rint(points.T / self.spacing).astype(int) % self.size)
+
+    def points_of(self, mask: np.ndarray) -> np.ndarray:
+        return self.axis[np.argwhere(mask)]
+
+    def distance_from(self, mask: np.ndarray) -> np.ndarray:
+        """Of each voxel from the nearest in the mask, in Å."""
+        return fft.ifftshift(ndimage.distance_transform_edt(fft.fftshift(~mask), self.spacing))
+
+    def blobs(self, mask: np.ndarray) -> np.ndarray:
+        """A number from 1 for each connected region of the mask."""
+        return fft.ifftshift(ndimage.label(fft.fftshift(mask))[0])
+
+
+def lattice_for(grid: Grid) -> Grid:
+    """Its voxels whose indices are all even or all odd are where fillers lie.
+
+    Cells of 1 / √2 of the resolution hold any map. The least width already gives as many beads as a protein has.
+    """
+    cell = max(grid.length / grid.shells / np.sqrt(2), _NARROWEST_CELL)
+    return Grid(grid.length, grid.shells, 2 * round(grid.length / cell))
+
+
+@kernel
+def _insert(indices: np.ndarray, axes: np.ndarray, slices: np.ndarray, sides: np.ndarray, volumes: np.ndarray) -> None:
+    """Add slices (batch, p, 3) to half-spaces (2, size, size, size // 2 + 1, 3) by linear interpolation."""
+    size = volumes.shape[1]
+    for image in range(len(slices)):
+        volume, (a, b, c), (d, e, f) = volumes[sides[image]], axes[image, 0], axes[image, 1]
+        for place in range(len(indices)):
+            u, v = indices[place]
+            x, y, z = u * a + v * d, u * b + v * e, u * c + v * f
+            real, imaginary, power = slices[image, place]
+            if z < 0:
+                x, y, z, imaginary = -x, -y, -z, -imaginary
+            if not max(abs(x), abs(y), z) < size // 2:
+                continue
+            i, j, k = int(np.floor(x)), int(np.floor(y)), int(z)
+            for di in range(2):
+                for dj in range(2):
+                    line, share = volume[i + di, j + dj], (1 - abs(x - i - di)) * (1 - abs(y - j - dj))
+                    for dk in range(2):
+                        weight = share * (1 - abs(z - k - dk))
+                        line[k + dk, 0] += weight * real
+                        line[k + dk, 1] += weight * imaginary
+                        line[k + dk, 2] += weight * power
+
+
+@dataclass(frozen=True)
+class Residual:
+    """A reconstruction of the images less the model's, on the images' grey scale."""
+
+    grid: Grid
+    spectrum: np.ndarray
+    noise: np.ndarray  # a spectrum of like noise with no signal: half the difference of the half-sets
+    coverage: np.ndarray  # the sum of squared CTFs at each frequency
+
+
+def residual_of(
+    likelihood: Likelihood,
+    shapes: Shapes,
+    rows: np.ndarray,
+    half: np.ndarray,
+    regressor: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Residual:
+    """With a `regressor`, which gives (batch, len(band)) for rows, the map is what a unit of it adds to an image."""
+    scene, band = likelihood.scene, likelihood.band
+    grid, terms = Grid.of(band), scene.on_device(monomials(band.frequencies))
+    scale, frequencies = scene.on_device(likelihood.calibration.scale[band.shell]), scene.on_device(band.frequencies)
+
+    def slices_of(batch: np.ndarray) -> np.ndarray:
+        ctf = scene.images.transfer.effective(batch, terms) * scene.on_device(scene.views.contrast[batch, None])
+        rest = scene.images.observed(batch, band) - scene.project(shapes(batch), batch, band) * (scale * ctf)
+        phases = 2 * np.pi * scene.on_device(scene.views.cameras[batch, :, 3]) @ frequencies.T
+        ctf = ctf if regressor is None else ctf * scene.on_device(regressor(batch))
+        weighted = ctf * scene.on_device(scene.views.weight[batch, None])
+        centred = torch.view_as_real(rest * torch.complex(weighted * phases.cos(), weighted * phases.sin()))
+        return torch.cat([centred, (weighted * ctf)[..., None]], 2).cpu().numpy()
+
+    def work(share: np.ndarray) -> list[torch.Tensor]:
+        volumes = np.zeros((2, *grid.radius.shape, 3), np.float32)
+        for batch in np.array_split(share, -(-len(share) // 64)):
+            axes = scene.views.cameras.numpy()[batch, :, :3]
+            _insert(band.indices.astype(np.float32), axes, slices_of(batch), half[batch], volumes)
+        return [torch.from_numpy(volumes)]
+
+    volumes = scene.images.add_up(work, rows, 1)[0].numpy()  # one share for each thread, as the volumes are large
+    mirrored = np.roll(volumes[:, ::-1, ::-1, 0], 1, (1, 2))
+    volumes[:, :, :, 0] += mirrored * np.float32([1, -1, 1])
+    sums, coverage = volumes[..., 0] + 1j * volumes[..., 1], volumes[..., 2].sum(0)
+    # Frequencies that few images reach are shrunk to zero.
+    damped = coverage + grid.by_shell(0.02 * grid.dot(coverage, 1) / np.bincount(grid.shell.ravel())[1:]) + 1e-20
+    fading = np.sinc(grid.axis / grid.length) ** 2  # what linear interpolation does to the map
+
+    def finished(total: np.ndarray) -> np.ndarray:
+        density = grid.density(total / damped * (grid.shell > 0))
+        return grid.spectrum(density / (fading[:, None, None] * fading[:, None] * fading).clip(0.3))
+
+    return Residual(grid, finished(sums[0] + sums[1]), finished(sums[0] - sums[1]), coverage)

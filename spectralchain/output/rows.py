@@ -1,0 +1,43 @@
+"""The particles that an export is asked for, and the room that they need."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from spectralchain.errors import InputError
+from spectralchain.output.selection import selected_rows
+from spectralchain.store.files import stream_rows
+from spectralchain.store.folder import finished
+from spectralchain.store.results import RESULT
+
+log = logging.getLogger(__name__)
+
+
+def selected_blocks(run: Path, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Blocks of the ascending rows, each with its eigenvector values, read a little at a time."""
+    start = 0
+    for block in stream_rows(finished(run, "fit").folder / RESULT, "values"):
+        chosen = rows[slice(*np.searchsorted(rows, [start, start + len(block)]))]
+        if len(chosen):
+            yield chosen, block[chosen - start]
+        start += len(block)
+
+
+def rows_of(run: Path, select: str) -> np.ndarray:
+    return selected_rows(select, finished(run, "fit").description["figures"]["particles"])
+
+
+def require_space(folder: Path, size: int) -> None:
+    free = shutil.disk_usage(next(place for place in (folder, *folder.absolute().parents) if place.exists())).free
+    if size > free:
+        raise InputError(
+            f"{folder}: the export needs {size / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free. "
+            "Free some space, or export less with --select, --ca-only or --format npy."
+        )
+    if size > 1e9:
+        log.warning("The export will take about %.1f GB.", size / 1e9)

@@ -1,0 +1,182 @@
+"""What the particles are made of: the model less its vacant residues, plus fillers, with parts that come and go."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+
+from spectralchain.chain.beads import Beads, Fillers
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.fields import Fields, Task, assess, fit_fields, shapes_of, zero_fields
+from spectralchain.fit.fillers import fit_filler_weights
+from spectralchain.fit.journal import Journal
+from spectralchain.fit.springs import with_fillers
+from spectralchain.imaging.scene import Likelihood, Presence
+from spectralchain.imaging.volumes import residual_of
+from spectralchain.particles.occupancy import MOST_PARTS, Occupancy, estimate_occupancy
+from spectralchain.particles.parts import RESOLUTION, Search, leads, outline
+from spectralchain.placement.density import Survey, survey
+from spectralchain.validation.composition import judge_part
+from spectralchain.validation.split import Split
+
+_IMAGES = 6000  # for a map, or for each half of the search for parts: more would only find what does no harm
+_MEAN_IMAGES, _MEAN_ROUNDS = 2000, 8  # enough to bring misplaced domains home
+
+
+@dataclass(frozen=True)
+class Makeup:
+    """For m residues with p beads, f fillers and j parts."""
+
+    fillers: Fillers
+    mean: np.ndarray  # (p, 3) Å: the moves of the model's beads, around which the fillers were laid
+    vacant: np.ndarray  # (m,) bool: residues with no density
+    part: np.ndarray  # (p + f,) from 1; 0 for beads that every particle holds
+    occupancy: Occupancy
+    significance: np.ndarray  # (j,) of each part's coming and going, in standard errors
+
+    @property
+    def is_plain(self) -> bool:
+        return not (len(self.fillers.weights) or self.vacant.any() or self.part.any())
+
+    def with_filler_weights(self, weights: np.ndarray) -> Makeup:
+        return replace(self, fillers=replace(self.fillers, weights=weights))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The model's beads and the images, which every step here needs."""
+
+    beads: Beads
+    split: Split
+
+    @property
+    def residues(self) -> int:
+        return int(self.beads.residue.max()) + 1
+
+    @property
+    def sides(self) -> np.ndarray:
+        """(n,) a division of the images that also divides each half-set, to show a map's noise."""
+        return np.random.default_rng(0).integers(2, size=len(self.split.half))[self.split.image_ids]
+
+
+def plain_makeup(sample: Sample) -> Makeup:
+    none, nobody = np.zeros(0), np.zeros((len(sample.split.half), 0), np.float32)
+    fillers, beads = Fillers(np.zeros((0, 3)), none, none.astype(int)), sample.beads
+    vacant, part = np.zeros(sample.residues, bool), np.zeros(len(beads.weights), int)
+    return Makeup(fillers, np.zeros_like(beads.positions), vacant, part, Occupancy(nobody, nobody, none), none)
+
+
+def furnished(task: Task, sample: Sample, makeup: Makeup) -> Task:
+    """The task with this makeup in place of the one that it had."""
+    beads, draws = sample.beads, makeup.occupancy.draws
+    weights = np.append(beads.weights * ~makeup.vacant[beads.residue], makeup.fillers.weights)
+    presence = Presence(makeup.part, np.insert(draws, 0, 1, 1)) if makeup.part.any() else None
+    scene = replace(task.scene, bead_weights=torch.from_numpy(weights).float(), presence=presence)
+    network = with_fillers(task.network.of_model(), makeup.mean, makeup.fillers, beads.protein_density)
+    return replace(task, scene=scene, network=network)
+
+
+def look(task: Task, moves: np.ndarray, sample: Sample, has_settled: bool = False) -> Survey:
+    """Compare the model, as it moves, with the density."""
+    shapes, scene, count = shapes_of(task, moves), task.scene, task.network.modelled
+    calibration = replace(assess(task, shapes).calibration, shells=scene.images.band.shells)
+    rows = sample_rows(task.training, _IMAGES, np.random.default_rng(task.seed))
+    residual, mean = (
+        residual_of(Likelihood(scene, calibration), shapes, rows, sample.sides),
+        task.network.positions + moves[0],
+    )
+
+    def work() -> Survey:
+        grid = residual.grid
+        drawn = grid.of_beads(mean, scene.bead_weights.numpy() * scene.shares) * grid.by_shell(calibration.scale)
+        beads = replace(sample.beads, positions=mean[:count], weights=sample.beads.weights * scene.shares[:count])
+        return survey(residual, drawn, beads, task.network.segment[: sample.residues], has_settled)
+
+    return task.team.by_leader(work)
+
+
+def as_surveyed(task: Task, moves: np.ndarray, makeup: Makeup, found: Survey) -> tuple[Makeup, np.ndarray]:
+    """The makeup with a survey's fillers and vacancies, and its moves. A filler takes after the nearest old bead."""
+    count, fillers = task.network.modelled, found.fillers()
+    dense = np.flatnonzero(task.scene.bead_weights.numpy() > 0)
+    nearest = dense[cKDTree((task.network.positions + moves[0])[dense]).query(fillers.positions)[1]]
+    carried = moves[:, nearest] * (np.arange(len(moves)) > 0)[:, None, None]
+    fillers = replace(fillers, weights=fillers.weights / task.scene.shares[nearest].clip(0.05))
+    part = np.append(makeup.part[:count], makeup.part[nearest])
+    vacant = found.vacant & (part[: len(found.vacant)] == 0)
+    surveyed = replace(makeup, fillers=fillers, mean=moves[0, :count], vacant=vacant, part=part)
+    return surveyed, np.concatenate([moves[:, :count], carried], 1)
+
+
+def _likelihood(task: Task, moves: np.ndarray) -> Likelihood:
+    return Likelihood(task.scene, assess(task, shapes_of(task, moves)).calibration).coarsened(RESOLUTION)
+
+
+def weigh_parts(task: Task, moves: np.ndarray, makeup: Makeup, predictors: np.ndarray) -> Makeup:
+    """With each particle's occupancy estimated anew. Predictors (n, K) are NaN for particles that are left out."""
+    rows, count = np.flatnonzero(np.isfinite(predictors[:, 0])), task.network.modelled
+    occupancy = estimate_occupancy(
+        _likelihood(task, moves), shapes_of(task, moves), makeup.part, rows, predictors, task.seed
+    )
+    level = np.append(1, occupancy.level.clip(0.5, 20))[makeup.part[count:]]
+    weighed = replace(makeup.with_filler_weights(makeup.fillers.weights * level), occupancy=occupancy)
+    return task.team.agree(weighed)
+
+
+def weigh_fillers(task: Task, moves: np.ndarray, makeup: Makeup) -> Makeup:
+    return makeup.with_filler_weights(fit_filler_weights(task, moves)) if len(makeup.fillers.weights) else makeup
+
+
+def _with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:
+    """Search one half-set for parts and test them on the other. A rare part looks vacant, so all residues count."""
+    plain, count = plain_makeup(sample), task.network.modelled
+    mean_weights = makeup.fillers.weights * task.scene.shares[count:]
+    bare = replace(plain, fillers=makeup.fillers, mean=makeup.mean, part=0 * makeup.part).with_filler_weights(
+        mean_weights
+    )
+    task, rng = furnished(task, sample, bare), np.random.default_rng(task.seed)
+    residue = np.append(sample.beads.residue, np.full(len(mean_weights), -1))
+    beads = Beads(task.network.positions + moves[0], task.scene.bead_weights.numpy(), residue, sample.beads.electrons)
+    search = Search(_likelihood(task, moves), shapes_of(task, moves), beads, task.network.segment, sample.sides)
+    rows, ids = np.union1d(task.training, task.held_out), sample.split.image_ids
+    seen, unseen = (sample_rows(sample.split.within(rows, side), _IMAGES, rng) for side in (0, 1))
+    tests = ((lead, task.team.agree(judge_part(search, lead, unseen, ids))) for lead in leads(search, seen, ids))
+    part, significance = bare.part.copy(), []
+    for lead, test in islice((each for each in tests if each[1].passed), MOST_PARTS):
+        redrawn = outline(search, lead, np.union1d(seen, unseen))[0]
+        members = (redrawn if redrawn.any() else lead) & (part == 0)
+        if members.any():
+            significance.append(test.significance)
+            part[members] = len(significance)
+    found = replace(
+        bare, part=part, significance=np.array(significance), vacant=makeup.vacant & (part[: sample.residues] == 0)
+    )
+    if not significance:
+        return found
+    unweighed = furnished(task, sample, replace(found, part=bare.part))
+    return weigh_parts(unweighed, moves, found, task.values[:, :1])
+
+
+def find_makeup(task: Task, sample: Sample, journal: Journal) -> Makeup:
+    """For a task of the model's beads alone, whose one eigenvector is the constant.
+
+    If the reference as it lies shows anything, a short fit first brings its domains home, and the search is repeated.
+    """
+
+    rows = sample_rows(task.training, _MEAN_IMAGES, np.random.default_rng(task.seed))
+
+    def examined(task: Task, moves: np.ndarray, makeup: Makeup) -> Makeup:
+        makeup, moves = as_surveyed(task, moves, makeup, look(task, moves, sample))
+        makeup = _with_parts(furnished(task, sample, makeup), moves, sample, makeup)
+        return weigh_fillers(replace(furnished(task, sample, makeup), training=rows), moves, makeup)
+
+    first = journal.once("makeup 1", Makeup, lambda: examined(task, zero_fields(task).moves, plain_makeup(sample)))
+    if first.is_plain:
+        return first
+    whole = furnished(task, sample, first)
+    mean = fit_fields(replace(whole, training=rows), zero_fields(whole), "survey", journal, _MEAN_ROUNDS)
+    return journal.once("makeup 2", Makeup, lambda: examined(whole, mean.moves, first))

@@ -1,0 +1,80 @@
+"""Small data sets with the troubles of real specimens, built from two Cα copies of adenylate kinase, chains A and B."""
+
+import gemmi
+import numpy as np
+from helpers import atom_line
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
+
+from spectralchain.output.volumes import write_map
+from spectralchain.readers.relion import star_blocks
+from spectralchain.readers.star import star_text
+from spectralchain.simulation import EXAMPLE, Specimen, random_particles, write_stack
+
+BOX, PIXEL, RESIDUES = 44, 3.5, 214
+CENTRE = BOX // 2 * PIXEL
+IN_B = np.arange(2 * RESIDUES) >= RESIDUES
+
+
+def touching(body, other, direction):
+    """`other`, brought along a direction until it touches the body."""
+    other, tree = other - other.mean(0) + body.mean(0), cKDTree(body)
+    return next(other + step * direction for step in range(100) if tree.query(other + step * direction)[0].min() > 4.5)
+
+
+def pair(swings=(0,)):
+    """Frames (len(swings), 428, 3), in which B turns about its contact with A by these degrees."""
+    structure = gemmi.read_structure(str(EXAMPLE))
+    first = np.array([site.atom.pos.tolist() for site in structure[0].all() if site.atom.name == "CA"])
+    second = touching(first, Rotation.from_rotvec([0.9, 1.7, 0.4]).apply(first), np.array([1.0, 0, 0]))
+    pivot, middle = second[np.argmin(cKDTree(first).query(second)[0])], np.vstack([first, second]).mean(0)
+    turned = [Rotation.from_euler("z", swing, degrees=True).apply(second - pivot) + pivot for swing in swings]
+    return np.array([np.vstack([first, each]) - middle for each in turned])
+
+
+def stranger(trace):
+    """A domain of 90 residues on the far side of A."""
+    own = trace[~IN_B]
+    return touching(own, -own[np.argsort(np.linalg.norm(own - own.mean(0), axis=1))[:90]], np.array([-0.6, 0.8, 0]))
+
+
+def micelle(trace):
+    """A belt around A of a third of protein's density, with less than solvent inside it: (points, 4), with weights."""
+    grid = np.stack(np.meshgrid(*[np.arange(-40, 40, 3.0)] * 3), -1).reshape(-1, 3)
+    depth, points = np.linalg.norm(grid / [17, 38, 38], axis=1), grid + trace[~IN_B].mean(0)
+    weights = 27 / 135 * np.where(depth > 0.7, 0.45, -0.1)
+    return np.column_stack([points, weights])[(depth < 1) & (cKDTree(trace).query(points)[0] > 6)]
+
+
+def with_weights(points):
+    return np.column_stack([points, np.ones(len(points))])
+
+
+def write(folder, frames, present=True, modelled=True, extra=None, count=900, snr=0.15):
+    """A folder as `simulate` writes it. `present` is (frames, residues), `modelled` (residues,), `extra` (points, 4).
+
+    The latents tell the frames apart, whether those differ in shape or in what they hold.
+    """
+    rng, extra = np.random.default_rng(0), np.zeros((0, 4)) if extra is None else extra
+    present, modelled = np.broadcast_to(present, frames.shape[:2]), np.broadcast_to(modelled, frames.shape[1])
+    points = np.concatenate([frames, np.tile(extra[:, :3], (len(frames), 1, 1))], 1)
+    weights = np.concatenate([present, np.tile(extra[:, 3], (len(frames), 1))], 1)
+    particles, state = random_particles(count, BOX, PIXEL, rng), rng.integers(len(frames), size=count)
+    write_stack(folder / "particles.mrcs", Specimen(points, weights, 2.5), state, particles, snr, rng)
+    (folder / "particles.star").write_text(star_text(star_blocks(particles)))
+    write_map(folder / "map.mrc", np.zeros((BOX,) * 3), PIXEL, np.zeros(3))
+    chains, numbers = np.where(np.arange(len(modelled)) < RESIDUES, "A", "B"), np.arange(len(modelled)) + 1
+    rows = zip(chains[modelled], (numbers - RESIDUES * (chains == "B"))[modelled], frames[0, modelled] + CENTRE)
+    (folder / "model.pdb").write_text("".join(atom_line("CA", "ALA", *row) for row in rows))
+    causes = np.column_stack([frames[:, RESIDUES + 100], present.mean(1)])
+    causes = (causes - causes.mean(0)) / (causes.std(0) + 1e-3)
+    np.save(folder / "latents.npy", causes[state] + rng.normal(0, 0.15, (count, 4)))
+    truth = {"trace": frames[:, modelled] + CENTRE, "present": present[:, modelled], "extra": extra[:, :3] + CENTRE}
+    np.savez(folder / "truth.npz", state=state, **truth)
+    return folder
+
+
+def half_bound_with_a_stranger(folder):
+    """Nothing moves. B is on half the particles, and all have a domain that the model lacks."""
+    frames = pair([0, 0])
+    return write(folder, frames, np.stack([IN_B | True, ~IN_B]), extra=with_weights(stranger(frames[0])), count=600)

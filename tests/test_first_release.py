@@ -1,0 +1,46 @@
+"""What release 0.1.0 stored still opens. The files were written by that release; see data/make_first_release.py."""
+
+import numpy as np
+import pytest
+from helpers import first_release, inputs_of
+
+import spectralchain
+from spectralchain.cli import main
+
+
+@pytest.fixture
+def old(tmp_path, monkeypatch):
+    monkeypatch.chdir(first_release(tmp_path / "old"))
+    return tmp_path / "old"
+
+
+def test_its_run_exports_what_it_did_and_holds_every_residue(old):
+    np.testing.assert_allclose(spectralchain.traces("run", "0-9"), np.load("traces.npy"), atol=1e-3)
+    arrays = np.load(spectralchain.export("run", "all.npz", format="npz"))
+    assert arrays["occupancy"].shape == (200, 214) and (arrays["occupancy"] == 1).all()
+    assert np.isfinite(arrays["uncertainty"]).all()
+    page = spectralchain.report("run").read_text()
+    assert "Motion detected" in page and "Composition was not tested" in page
+
+
+def test_its_output_is_known_as_ours_unless_it_was_edited_since(old, capsys):
+    assert main(["states", "run", "--out=states", "--states=2", "--particles=data/particles.star"]) == 0
+    assert sorted(path.name for path in old.glob("states/*.pdb")) == ["state_01.pdb", "state_02.pdb"]
+    spectralchain.simulate("data", count=3)
+    (old / "trajectory/mean.pdb").write_text("the user's own\n")
+    assert main(["trajectory", "run", "--out=trajectory"]) == 2 and "mean.pdb" in capsys.readouterr().err
+    (old / "trajectory/mean.pdb").unlink()
+    assert main(["trajectory", "run", "--out=trajectory", "--frames=4"]) == 0
+
+
+def test_its_folder_takes_a_new_fit_and_keeps_the_old_one(old):
+    before = (old / "run/fit/conformations.npz").read_bytes()
+    summary = spectralchain.run(**inputs_of(old / "data"), out="run", eigenvectors=3, seed=1)
+    assert summary["motion_detected"] and summary["composition_detected"] is False
+    assert (old / "run/replaced/fit/conformations.npz").read_bytes() == before
+
+
+def test_its_finished_fit_is_not_redone(old):
+    before = (old / "run/fit/stage.json").read_bytes()
+    spectralchain.run(**inputs_of(old / "data"), out="run", eigenvectors=3)
+    assert (old / "run/fit/stage.json").read_bytes() == before

@@ -18,7 +18,7 @@ SWINGS = np.linspace(0, 20, 9)
 
 def dense_points(path, level):
     with mrcfile.open(path) as volume:
-        return np.argwhere(volume.data.T > level) * volume.voxel_size.x + volume.header.origin.tolist()
+        return np.argwhere(volume.data.transpose() > level) * volume.voxel_size.x + volume.header.origin.tolist()
 
 
 def test_a_micelle_and_a_missing_domain_are_mapped_and_do_not_pull_on_the_model(fit, tmp_path):

@@ -21,10 +21,11 @@ from spectralchain.chain.build import build
 from spectralchain.chain.frenet import chain_of, trace_cargo
 from spectralchain.embedding.basis import embed
 from spectralchain.fit.angles import fit_angles
-from spectralchain.fit.fields import Task, zero_fields
+from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.skeleton import Skeleton
 from spectralchain.fit.springs import network_of
+from spectralchain.fit.task import Task
 from spectralchain.imaging.band import Band, spectra_of
 from spectralchain.imaging.ctf import Transfer
 from spectralchain.imaging.images import Images

@@ -16,7 +16,7 @@ from spectralchain.chain.build import build_in_lanes
 from spectralchain.chain.frenet import Cargo
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit.curvature import bead_curvature
-from spectralchain.fit.fields import Fields, Task, assess, landmark_points, prior_at, shapes_of, spring_landmarks
+from spectralchain.fit.fields import Fields, landmark_points, prior_at, spring_landmarks
 from spectralchain.fit.following import follow_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
@@ -31,6 +31,7 @@ from spectralchain.fit.skeleton import (
     with_trace,
 )
 from spectralchain.fit.springs import Prior
+from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.progress import progress
 

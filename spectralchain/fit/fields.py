@@ -17,10 +17,10 @@ from spectralchain.embedding.landmarks import Landmarks, landmarks_of
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix
 from spectralchain.fit.journal import Journal
-from spectralchain.fit.lbfgs import descend, require_finite
+from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.springs import TETHER, Network, Prior
-from spectralchain.imaging.scene import Calibration, Likelihood, Scene, Shapes, Views, calibration_of
-from spectralchain.parallel import Team
+from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.imaging.scene import Calibration, Likelihood
 from spectralchain.progress import progress
 
 log = logging.getLogger(__name__)
@@ -34,30 +34,11 @@ _ANNEALING_ROUNDS = 12
 _UNCONVERGED = 0.3
 _PARKING = 0.01  # the say of a particle that lacks a part in where it lies: too little to shrink its motion
 _SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far above its best is undone
-_CALIBRATION_IMAGES = 1000
+_FINDING_ROUNDS = 3  # but not while the prior is still finding its strengths, which start as a guess
 _MOST_ROUNDS = 40
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
 _LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
-
-
-@dataclass(frozen=True)
-class Task:
-    """What one fit is given."""
-
-    scene: Scene
-    network: Network
-    values: np.ndarray  # (n, K) eigenvectors
-    training: np.ndarray  # rows that are fitted
-    held_out: np.ndarray  # rows that only judge the fit
-    seed: int
-
-    @property
-    def team(self) -> Team:
-        return self.scene.images.team
-
-    def seen_as(self, views: Views) -> Task:
-        return replace(self, scene=replace(self.scene, views=views))
 
 
 @dataclass(frozen=True)
@@ -77,18 +58,6 @@ def zero_fields(task: Task) -> Fields:
     return Fields(np.zeros((count, *task.network.positions.shape), np.float32), np.zeros(count))
 
 
-def mean_only(task: Task) -> Task:
-    return replace(task, values=task.values[:, :1])
-
-
-def shapes_of(task: Task, moves: np.ndarray | torch.Tensor) -> Shapes:
-    """The function from rows to their beads (rows, p, 3)."""
-    scene = task.scene
-    fields = scene.on_device(moves).flatten(1).clone()
-    fields[0] += scene.on_device(task.network.positions).flatten()  # the first eigenvector is 1
-    return lambda rows: (scene.on_device(task.values[rows]) @ fields).unflatten(1, (-1, 3))
-
-
 def landmark_points(network: Network, landmarks: Landmarks, moves: np.ndarray | torch.Tensor) -> np.ndarray:
     """(p, 3, landmarks)."""
     points = torch.as_tensor(moves).permute(1, 2, 0) @ torch.from_numpy(landmarks.values.T).float()
@@ -99,22 +68,6 @@ def spring_landmarks(task: Task) -> Landmarks:
     return landmarks_of(
         task.values[task.training], 8 * max(4, task.values.shape[1] * 3 // 4), np.random.default_rng(task.seed)
     )
-
-
-@dataclass(frozen=True)
-class Assessment:
-    calibration: Calibration
-    training_loss: float
-    held_out_loss: float
-
-
-def assess(task: Task, shapes: Shapes) -> Assessment:
-    """Calibrate on a fixed sample of the training images, and measure the loss there and on the held-out ones."""
-    rng, scene = np.random.default_rng(0), task.scene
-    sums = scene.shell_sums(shapes, sample_rows(task.training, max(_CALIBRATION_IMAGES, len(task.training) // 25), rng))
-    calibration = calibration_of(sums)
-    held_out = scene.loss_per_image(scene.shell_sums(shapes, task.held_out), calibration)
-    return Assessment(calibration, require_finite(scene.loss_per_image(sums, calibration)), require_finite(held_out))
 
 
 def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray]:
@@ -221,16 +174,7 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
             moved, distance = _one_round(task, landmarks, fields, assessment.calibration, rng)
             trial = task.team.agree(assess(task, shapes_of(task, moved.moves)))
             gain = (assessment.held_out_loss - trial.held_out_loss) / max(abs(assessment.held_out_loss), 1e-9)
-            __import__("os").environ.get("DEBUG") and print(
-                "  ",
-                phase,
-                moved.rounds,
-                moved.subset,
-                "%.3f %.3f d=%.2f" % (trial.training_loss, trial.held_out_loss, distance),
-                np.log10(moved.strengths).round(1).tolist(),
-                flush=True,
-            )
-            if trial.held_out_loss > fields.best_loss + _SLIP:
+            if trial.held_out_loss > fields.best_loss + _SLIP and not (cold and moved.rounds <= _FINDING_ROUNDS):
                 fields, at_rest = replace(fields, rounds=moved.rounds), True
             else:
                 # While the prior is still loosening, a small motion may be about to emerge from under it.
@@ -242,7 +186,6 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
             if fields.settled:
                 if assessment.held_out_loss > initial.held_out_loss:
                     fields, assessment = replace(fields, moves=start.moves), initial
-                fields = fields if fields.strengths.any() else replace(fields, strengths=moved.strengths)
                 journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
             journal.keep(phase, fields)
             bar.set_postfix(held_out=f"{assessment.held_out_loss:.3f}", refresh=False)
@@ -255,30 +198,3 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
         "Fit (%s): %d rounds lowered the held-out loss by %.2f nats an image, %s.", phase, fields.rounds, change, grade
     )
     return fields
-
-
-@dataclass(frozen=True)
-class Motions:
-    """The principal components of a fit's displacements."""
-
-    fields: np.ndarray  # (q, p, 3), each with a root mean square of 1
-    loadings: np.ndarray  # (K, q): eigenvector values times these are coordinates along the motions, in Å
-
-    @property
-    def amplitudes(self) -> np.ndarray:
-        """(q,) standard deviation over the particles, in Å."""
-        return np.linalg.norm(self.loadings, axis=0)
-
-
-def principal_motions(moves: np.ndarray, most: int, modelled: int | None = None) -> Motions:
-    """Of moves (K, p, 3), the largest motions down to a twelfth of the first. Fillers only follow the `modelled` beads."""
-    own = moves[:, :modelled]
-    if not own[1:].any():
-        return Motions(np.zeros((0, *moves.shape[1:]), np.float32), np.zeros((len(moves), 0)))
-    left, size, right = np.linalg.svd(own[1:].reshape(len(moves) - 1, -1), full_matrices=False)
-    count, root = min(most, int(np.sum(size > size[0] / 12))), np.sqrt(own.shape[1])
-    # A component's sign is arbitrary. This one points away from the reference.
-    sign = np.where(right[:count] @ own[0].ravel() < 0, -1, 1)
-    loadings = np.concatenate([np.zeros((1, count)), left[:, :count] * size[:count] * sign / root])
-    fields = np.tensordot((left[:, :count] * sign * root / size[:count]).T, moves[1:], 1)
-    return Motions(fields.astype(np.float32), loadings)

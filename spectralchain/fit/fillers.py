@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.fields import Task, assess, shapes_of
 from spectralchain.fit.lbfgs import descend
+from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Calibration, Likelihood
 from spectralchain.imaging.volumes import Grid, lattice_for
 

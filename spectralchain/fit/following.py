@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.landmarks import Landmarks, landmarks_of
-from spectralchain.fit.fields import Task, landmark_points
+from spectralchain.fit.fields import landmark_points
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.skeleton import (
     Coefficients,
@@ -20,6 +20,7 @@ from spectralchain.fit.skeleton import (
     misfit_solver,
     with_trace,
 )
+from spectralchain.fit.task import Task
 from spectralchain.progress import progress
 
 _SIDE_WEIGHT = 0.1  # side chains turn on their own, so they say less about the backbone

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.fields import Task, assess
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import require_finite
 from spectralchain.fit.skeleton import Coefficients, Skeleton, chain_shapes, image_objective
+from spectralchain.fit.task import Task, assess
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.progress import progress
 from spectralchain.settings import FitSettings

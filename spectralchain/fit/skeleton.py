@@ -13,7 +13,7 @@ from spectralchain.chain.articulation import Solver, leverage, tree_at
 from spectralchain.chain.build import build, build_in_lanes, pull_back_in_lanes
 from spectralchain.chain.frenet import Cargo, Chain, trace_cargo
 from spectralchain.fit.distances import add_forces, distances
-from spectralchain.fit.fields import Task
+from spectralchain.fit.task import Task
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.parallel import Team
 

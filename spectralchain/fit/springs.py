@@ -26,12 +26,10 @@ _FEWEST_SPRINGS = 12  # a bead with fewer, at the tip of a side chain or in a nu
 _CONTACT = 7.0
 _BOND, _NEAR_IN_CHAIN, _WITHIN_RESIDUE, _SIDE_CONTACT, _HELD_RIGID = 30.0, 7.0, 5.0, 0.3, 5.0
 # Fillers as dense as protein are as stiff as its contacts make it, and hold on to it as its side chains do.
-_AMONG_FILLERS, _TO_FILLERS, _FAINTEST = (
-    float(__import__("os").environ.get("AF", 5)),
-    float(__import__("os").environ.get("TF", 0.5)),
-    0.05,
-)
+_AMONG_FILLERS, _TO_FILLERS = 5.0, 0.5
+_FAINTEST = 0.05  # of that, so that no filler is loose
 _YIELD = 1.0  # Å of root-mean-square stretch at which a contact has lost half its stiffness
+_INTERFACE_YIELD = 0.5  # the same for an interface, whose mean over many contacts is far less noisy
 # Each bead is also tied to its reference position, so weakly that this only pins what no spring does.
 TETHER = 1e-3
 _SPRINGS_AT_ONCE = 2048
@@ -72,9 +70,23 @@ class Network:
         lengths = np.linalg.norm(np.subtract(*(self.positions + moves)[self.pairs[inner].T]), axis=1)
         return float(np.median(lengths / self.lengths[inner, 0])) if inner.any() else 1.0
 
+    @cached_property
+    def _interface(self) -> np.ndarray:
+        """(e,) a number from 1 for the contacts between each two segments of the model, and 0 for other springs."""
+        first, second = np.sort(self.segment[self.pairs], 1).T
+        between = self.can_open & ~self.ties & (first != second)
+        return np.unique(np.append(0, between * (first * (second.max() + 1) + second)), return_inverse=True)[1][1:]
+
     def softened(self, strain: np.ndarray) -> np.ndarray:
-        """(e,) stiffness under a Cauchy loss, given the terms (e, K): a contact that has stretched resists less."""
-        return self.stiffness / (1 + self.can_open * (strain**2).sum(1) / _YIELD**2)
+        """(e,) stiffness under a Cauchy loss, given the terms (e, K): a contact that has stretched resists less.
+
+        So does a whole interface that is more strained than the folds are. Those of its contacts that happen to have
+        kept their length would otherwise bend both sides.
+        """
+        square = (strain**2).sum(1)
+        typical = np.bincount(self._interface, square) / np.bincount(self._interface).clip(1)
+        slipped = (typical - typical[0]).clip(0)[self._interface] / _INTERFACE_YIELD**2
+        return self.stiffness / (1 + self.can_open * square / _YIELD**2) / (1 + slipped)
 
 
 def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Network:

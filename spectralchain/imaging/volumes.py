@@ -180,10 +180,11 @@ def residual_of(
 
     volumes = scene.images.add_up(work, rows, 1)[0].numpy()  # one share for each thread, as the volumes are large
     mirrored = np.roll(volumes[:, ::-1, ::-1, 0], 1, (1, 2))
-    volumes[:, :, :, 0] += mirrored * np.float32([1, -1, 1])
+    volumes[:, :, :, 0] += mirrored * np.array([1, -1, 1], np.float32)
     sums, coverage = volumes[..., 0] + 1j * volumes[..., 1], volumes[..., 2].sum(0)
+    inside = np.ones_like(coverage)
     # Frequencies that few images reach are shrunk to zero.
-    damped = coverage + grid.by_shell(0.02 * grid.dot(coverage, 1) / np.bincount(grid.shell.ravel())[1:]) + 1e-20
+    damped = coverage + grid.by_shell(0.02 * grid.dot(coverage, inside) / grid.dot(inside, inside)) + 1e-20
     fading = np.sinc(grid.axis / grid.length) ** 2  # what linear interpolation does to the map
 
     def finished(total: np.ndarray) -> np.ndarray:

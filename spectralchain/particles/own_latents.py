@@ -28,7 +28,8 @@ from spectralchain.fit.evidence import (
     weigh_images,
     weighted_covariance,
 )
-from spectralchain.fit.fields import Fields, Task, assess, prior_at, shapes_of, spring_landmarks
+from spectralchain.fit.fields import Fields, prior_at, spring_landmarks
+from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.progress import progress
@@ -40,7 +41,7 @@ _VOXELS = 500
 
 
 @dataclass(frozen=True)
-class _Space:
+class Space:
     """Ways to vary, as orthonormal rows (q, ...), and how they become channels."""
 
     likelihood: Likelihood
@@ -51,8 +52,11 @@ class _Space:
         return weigh_images(self.likelihood, shapes, rows, self.channels(self.vectors)).without_nuisance()
 
 
-def soft_modes(task: Task, mean: Fields, likelihood: Likelihood) -> _Space:
-    """The softest normal modes of the elastic network about the mean structure, without the six rigid ones."""
+def soft_modes(task: Task, mean: Fields, likelihood: Likelihood) -> tuple[Space, np.ndarray]:
+    """The q softest normal modes of the elastic network about the mean structure, without the six rigid ones.
+
+    Also returns their stiffness matrix (q, q).
+    """
     points = task.network.positions + mean.moves[0]
     stiffness = prior_at(task, spring_landmarks(task), mean)[0].stiffness
     patches = smooth_motions(points, task.network.segment, beads_per_patch=8)
@@ -65,8 +69,9 @@ def soft_modes(task: Task, mean: Fields, likelihood: Likelihood) -> _Space:
     rigid = np.linalg.qr(np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1).T * root_mass)[0]
     modes = root_mass * (patches @ combinations[:, : 6 + _CANDIDATES])
     modes, size, _ = np.linalg.svd(modes - rigid @ (rigid.T @ modes), full_matrices=False)
-    modes = (modes / root_mass)[:, size > 0.5].T.reshape(-1, *points.shape) * np.sqrt(len(points))
-    return _Space(likelihood, modes, lambda fields: motion_channels(likelihood, fields))
+    modes = (modes / root_mass)[:, size > 0.5] * np.sqrt(len(points))
+    space = Space(likelihood, modes.T.reshape(-1, *points.shape), lambda fields: motion_channels(likelihood, fields))
+    return space, modes.T @ (springs @ modes)
 
 
 def _voxels(points: np.ndarray) -> tuple[np.ndarray, float]:
@@ -81,7 +86,7 @@ def _voxels(points: np.ndarray) -> tuple[np.ndarray, float]:
         spacing *= max(1.03, (len(grid) / _VOXELS) ** 0.3)
 
 
-def _eigenvolumes(task: Task, mean: Fields, likelihood: Likelihood, rows: np.ndarray) -> _Space:
+def _eigenvolumes(task: Task, mean: Fields, likelihood: Likelihood, rows: np.ndarray) -> Space:
     """The leading principal components of low-resolution volumes, from back-projected residual images.
 
     The model supplies the mean volume and the extent of the grid, but no idea of how the molecule moves.
@@ -117,10 +122,10 @@ def _eigenvolumes(task: Task, mean: Fields, likelihood: Likelihood, rows: np.nda
             voxels.expand(len(batch), -1, -1), weights, scene.on_device(scene.views.cameras[batch]), band
         )
 
-    return _Space(likelihood, volumes, lambda vectors: [channel(volume) for volume in vectors])
+    return Space(likelihood, volumes, lambda vectors: [channel(volume) for volume in vectors])
 
 
-def _principal(space: _Space, evidence: Evidence) -> tuple[_Space, np.ndarray]:
+def _principal(space: Space, evidence: Evidence) -> tuple[Space, np.ndarray]:
     """The space of the leading principal components, and their variances."""
     variances, axes = np.linalg.eigh(weighted_covariance(centred(evidence)))
     # The most negative eigenvalue shows how large a positive one can be by chance.
@@ -135,7 +140,7 @@ def estimate_latents(task: Task, mean: Fields, route: str) -> np.ndarray:
     likelihood = Likelihood(task.scene, assess(task, shapes).calibration)
     rng = np.random.default_rng(task.seed)
     if route == "modes":
-        space = soft_modes(task, mean, likelihood)
+        space = soft_modes(task, mean, likelihood)[0]
     else:
         space = _eigenvolumes(task, mean, likelihood, sample_rows(rows, 10 * _SAMPLE, rng))
     sample = sample_rows(rows, _SAMPLE, rng)

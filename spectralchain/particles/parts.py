@@ -27,9 +27,6 @@ _MOST_FALSE_LEADS = 6
 _BLURS = (4.0, 8.0, 16.0)  # Å; the widest finds a domain that has gone to many places
 _REACH = 45.0  # Å: a tethered domain that has left its place is still within this
 _MOVED = 0.2  # share of the vanishing density that appears elsewhere: 1 for a motion and 0 for an absence
-import os
-
-DEBUG = os.environ.get("DEBUG")
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,6 @@ def _moved_share(search: Search, companion: Residual, part: np.ndarray) -> float
         least = 3 * search.blurred(companion.noise, blur)[grid.inside].std()
         sums.append((density[density > least].sum(), -density[density < -least].sum()))
     vanishing, appearing = np.max(sums, 0)
-    DEBUG and print("      ", (np.array(sums, float) / vanishing).round(2).tolist())
     return float(appearing / max(vanishing, 1e-30))
 
 
@@ -141,7 +137,6 @@ def leads(search: Search, rows: np.ndarray, image_ids: np.ndarray) -> Iterator[n
     """Groups of beads (p,) that seem to come and go in the images `rows`, the clearest first."""
     patches, weights, agree = search.patches, search.beads.weights, search.likelihood.scene.images.team.agree
     significance = agree(variation(search.evidence(patches, rows), image_ids[rows])[1])
-    DEBUG and print("   patches", np.sort(significance)[::-1][:8].round(1))
     examined, false_leads = np.zeros(len(weights), bool), 0
     for patch in np.argsort(-significance):
         if agree(significance[patch] < _PROMISING or false_leads == _MOST_FALSE_LEADS):

@@ -28,7 +28,8 @@ from spectralchain.fit.evidence import (
     regression,
     weigh_images,
 )
-from spectralchain.fit.fields import Motions, Task, assess, shapes_of
+from spectralchain.fit.motions import Motions
+from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Likelihood, Shapes, Views
 from spectralchain.progress import progress
 from spectralchain.settings import FitSettings

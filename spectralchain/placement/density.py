@@ -139,13 +139,6 @@ def _unbalanced_regions(comparison: Comparison, free: np.ndarray, vacant: np.nda
     kept = np.zeros(len(mass), int)
     for number in candidates:
         distance = cKDTree(grid.points_of(blob == number)).query(beads.positions, distance_upper_bound=_NEARBY)[0]
-        DEBUG and print(
-            "    blob",
-            round(mass[number]),
-            round(missed[distance < _NEARBY].sum()),
-            round(excess[blob == number].max(), 2),
-            round(noise, 3),
-        )
         kept[number] = number * (mass[number] > 2 * missed[distance < _NEARBY].sum())
     return kept[blob]
 
@@ -162,15 +155,9 @@ def _vacant(comparison: Comparison, segment: np.ndarray, unless_balanced: np.nda
         if unless_balanced is not None:
             near = ~_beyond(grid, replace(beads, weights=own * 1.0), _NEARBY) & unless_balanced
             over = comparison.excess[near & (comparison.excess > _EDGE)].sum() * grid.spacing**3 * beads.protein_density
-            DEBUG and print("    vacant", run[0], run[-1], round(over), round(beads.weights[own].sum()))
             vacant[run] = over < 0.5 * beads.weights[own].sum()
         vacant[run] &= len(run) >= _FEWEST_VACANT
     return vacant
-
-
-import os
-
-DEBUG = os.environ.get("DEBUG")
 
 
 def _padded(grid: Grid, region: np.ndarray, free: np.ndarray) -> np.ndarray:

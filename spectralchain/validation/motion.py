@@ -16,8 +16,10 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.evidence import Evidence, centred, motion_channels, variation, weigh_images, weighted_covariance
-from spectralchain.fit.fields import Fields, Task, assess, mean_only, principal_motions, shapes_of
+from spectralchain.fit.evidence import centred, motion_channels, variation, weigh_images
+from spectralchain.fit.fields import Fields
+from spectralchain.fit.motions import principal_motions
+from spectralchain.fit.task import Task, assess, mean_only, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.particles.own_latents import soft_modes
 
@@ -132,16 +134,14 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
 def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> float:
     """How clearly the images vary along the soft modes, in standard errors, with no use of any latents.
 
-    Each half of a sample finds the direction that the other half is tested in.
+    The modes count as a thermal motion would excite them. Those weights owe nothing to the images, so all can be used.
     """
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
-    space = soft_modes(task, mean, Likelihood(task.scene, assess(task, shapes).calibration))
-    rows = sample_rows(task.training, _MODES_SAMPLE, rng)
-    evidence, side = centred(space.weigh(shapes, rows)), rng.permutation(image_ids.max() + 1)[image_ids[rows]] % 2 == 1
-    outcomes = []
-    for finding in (side, ~side):
-        axis = np.linalg.eigh(weighted_covariance(evidence.of(finding)))[1][:, -1:]
-        along = Evidence(evidence.score[~finding] @ axis, axis.T @ evidence.information[~finding] @ axis)
-        outcomes.append(variation(along, image_ids[rows[~finding]]))
-    variance, significance = np.sum(outcomes, 0)[:, 0] / [2, np.sqrt(2)]
+    space, stiffness = soft_modes(task, mean, Likelihood(task.scene, assess(task, shapes).calibration))
+    rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
+    evidence, compliance = centred(space.weigh(shapes, rows)), np.linalg.inv(stiffness)
+    products = np.einsum("ni,ni->n", evidence.score[:, 0] @ compliance, evidence.score[:, 1])
+    first, second = (evidence.information[:, side] @ compliance for side in (0, 1))
+    variance = np.trace(compliance) * products.sum() / max(np.einsum("nij,nji->", first, second), 1e-30)
+    significance = products.sum() / max(np.linalg.norm(np.bincount(image_ids[rows], products)), 1e-30)
     return float(significance) if variance > SMALLEST_MOTION**2 else 0.0

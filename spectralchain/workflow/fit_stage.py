@@ -16,8 +16,9 @@ from spectralchain.chain.frenet import load
 from spectralchain.embedding.basis import Embedding
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
-from spectralchain.fit.fields import Task, assess, principal_motions
+from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.skeleton import Skeleton, chain_shapes
+from spectralchain.fit.task import Task, assess
 from spectralchain.imaging.band import images_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.output.conformations import Conformations

@@ -61,7 +61,8 @@ def _mass(weights: np.ndarray, electrons: float) -> dict[str, float]:
 def _regions(outcome: Outcome, reference: Reference) -> list[dict[str, Any]]:
     """Largest first. `near` has the ranges that touch a region most."""
     makeup, beads = outcome.state.makeup, outcome.state.sample.beads
-    fillers, regions = makeup.fillers, []
+    fillers = makeup.fillers
+    regions: list[dict[str, Any]] = []
     mean = beads.positions + outcome.state.fields.moves[0, : len(beads.weights)]
     for members in (fillers.region == number for number in np.unique(fillers.region)):
         weights = fillers.weights[members]

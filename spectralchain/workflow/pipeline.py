@@ -9,10 +9,12 @@ import numpy as np
 
 from spectralchain.embedding.basis import Embedding, embed
 from spectralchain.fit.angles import fit_angles
-from spectralchain.fit.fields import Fields, Motions, Task, fit_fields, principal_motions, zero_fields
+from spectralchain.fit.fields import Fields, fit_fields, zero_fields
 from spectralchain.fit.journal import Journal
+from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.sgd import fit_by_sgd
 from spectralchain.fit.skeleton import Skeleton
+from spectralchain.fit.task import Task
 from spectralchain.particles.refinement import Refinement, Use, refine, unrefined
 from spectralchain.placement.density import Survey
 from spectralchain.settings import EmbedSettings, FitSettings

@@ -13,9 +13,9 @@ from spectralchain.chain.beads import Beads, beads_of
 from spectralchain.chain.flexibility import rigid_groups
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
-from spectralchain.fit.fields import Task
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.springs import network_of
+from spectralchain.fit.task import Task
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.scene import Scene, Views
 from spectralchain.loading import band_for, load_images

@@ -1,0 +1,34 @@
+"""The main motions among a fit's displacement fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Motions:
+    """The principal components of a fit's displacements."""
+
+    fields: np.ndarray  # (q, p, 3), each with a root mean square of 1
+    loadings: np.ndarray  # (K, q): eigenvector values times these are coordinates along the motions, in Å
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """(q,) standard deviation over the particles, in Å."""
+        return np.linalg.norm(self.loadings, axis=0)
+
+
+def principal_motions(moves: np.ndarray, most: int, modelled: int | None = None) -> Motions:
+    """Of moves (K, p, 3), the largest motions of the `modelled` beads, down to a twelfth of the first."""
+    own = moves[:, :modelled]
+    if not own[1:].any():
+        return Motions(np.zeros((0, *moves.shape[1:]), np.float32), np.zeros((len(moves), 0)))
+    left, size, right = np.linalg.svd(own[1:].reshape(len(moves) - 1, -1), full_matrices=False)
+    count, root = min(most, int(np.sum(size > size[0] / 12))), np.sqrt(own.shape[1])
+    # A component's sign is arbitrary. This one points away from the reference.
+    sign = np.where(right[:count] @ own[0].ravel() < 0, -1, 1)
+    loadings = np.concatenate([np.zeros((1, count)), left[:, :count] * size[:count] * sign / root])
+    fields = np.tensordot((left[:, :count] * sign * root / size[:count]).T, moves[1:], 1)
+    return Motions(fields.astype(np.float32), loadings)

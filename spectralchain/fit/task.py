@@ -1,0 +1,63 @@
+"""What a fit is given, and how any shapes are scored against it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.lbfgs import require_finite
+from spectralchain.fit.springs import Network
+from spectralchain.imaging.scene import Calibration, Scene, Shapes, Views, calibration_of
+from spectralchain.parallel import Team
+
+_CALIBRATION_IMAGES = 1000
+
+
+@dataclass(frozen=True)
+class Task:
+    """What one fit is given."""
+
+    scene: Scene
+    network: Network
+    values: np.ndarray  # (n, K) eigenvectors
+    training: np.ndarray  # rows that are fitted
+    held_out: np.ndarray  # rows that only judge the fit
+    seed: int
+
+    @property
+    def team(self) -> Team:
+        return self.scene.images.team
+
+    def seen_as(self, views: Views) -> Task:
+        return replace(self, scene=replace(self.scene, views=views))
+
+
+def mean_only(task: Task) -> Task:
+    return replace(task, values=task.values[:, :1])
+
+
+def shapes_of(task: Task, moves: np.ndarray | torch.Tensor) -> Shapes:
+    """The function from rows to their beads (rows, p, 3)."""
+    scene = task.scene
+    fields = scene.on_device(moves).flatten(1).clone()
+    fields[0] += scene.on_device(task.network.positions).flatten()  # the first eigenvector is 1
+    return lambda rows: (scene.on_device(task.values[rows]) @ fields).unflatten(1, (-1, 3))
+
+
+@dataclass(frozen=True)
+class Assessment:
+    calibration: Calibration
+    training_loss: float
+    held_out_loss: float
+
+
+def assess(task: Task, shapes: Shapes) -> Assessment:
+    """Calibrate on a fixed sample of the training images, and measure the loss there and on the held-out ones."""
+    rng, scene = np.random.default_rng(0), task.scene
+    sums = scene.shell_sums(shapes, sample_rows(task.training, max(_CALIBRATION_IMAGES, len(task.training) // 25), rng))
+    calibration = calibration_of(sums)
+    held_out = scene.loss_per_image(scene.shell_sums(shapes, task.held_out), calibration)
+    return Assessment(calibration, require_finite(scene.loss_per_image(sums, calibration)), require_finite(held_out))

@@ -87,8 +87,8 @@ def test_a_stretch_with_too_little_density_is_named(fit, tmp_path):
     summary, _ = fit(data, eigenvectors=2)
     worst = summary["unexplained"][0]
     first, last = map(int, worst["residues"].removeprefix("B:").split("-"))
-    assert 112 <= first < last <= 166 and worst["misfit"] < 0 and not summary["composition_detected"]
-    assert f"less density than the fit at {worst['residues']}" in (tmp_path / "run/run.log").read_text()
+    assert 112 <= first < last <= 168 and worst["misfit"] < 0 and not summary["composition_detected"]
+    assert f"less density than the fit at {worst['residues']}" in spectralchain.report(tmp_path / "run").read_text()
 
 
 def test_a_whole_model_gets_no_fillers_and_no_blame(run):

@@ -29,7 +29,7 @@ def page(data, tmp_path_factory):
     options = webdriver.ChromeOptions()
     options.binary_location = browser
     flags = "headless disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
-    flags += " use-angle=swiftshader enable-unsafe-swiftshader disable-dev-shm-usage window-size=1000,1200"
+    flags += " use-angle=swiftshader enable-unsafe-swiftshader disable-dev-shm-usage window-size=1000,1600"
     for flag in flags.split() + (["no-sandbox"] if os.geteuid() == 0 else []):
         options.add_argument(f"--{flag}")
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as page:

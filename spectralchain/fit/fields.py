@@ -78,6 +78,13 @@ def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, n
     return replace(prior, stiffness=stiffness), stiffness @ strain**2 + TETHER * (fields.moves**2).sum((1, 2))
 
 
+def local_swelling(task: Task, fields: Fields, residues: int) -> np.ndarray:
+    """(m,) by what factor the fit has stretched the fold around each residue, in the average particle."""
+    landmarks = spring_landmarks(task)
+    strain = prior_at(task, landmarks, fields)[0].strain(landmark_points(task.network, landmarks, fields.moves))
+    return task.network.local_swelling(strain[:, 0], residues)
+
+
 def _parked(task: Task, moves: np.ndarray) -> np.ndarray:
     """In particles that lack a part, put it where it lies on average in the others, as far as the eigenvectors allow.
 

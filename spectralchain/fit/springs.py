@@ -70,6 +70,18 @@ class Network:
         lengths = np.linalg.norm(np.subtract(*(self.positions + moves)[self.pairs[inner].T]), axis=1)
         return float(np.median(lengths / self.lengths[inner, 0])) if inner.any() else 1.0
 
+    def local_swelling(self, stretch: np.ndarray, residues: int) -> np.ndarray:
+        """(m,) the same around each residue, given the springs' mean changes of length (e,).
+
+        Three quarters of a residue's contacts must agree, as a domain that opens lengthens up to half of them.
+        """
+        first, second = self.pairs.T
+        inner = self.can_open & (second < residues) & (self.segment[first] == self.segment[second])
+        residue, factor = self.pairs[inner].ravel(), np.repeat(1 + stretch[inner] / self.lengths[inner, 0], 2)
+        ordered, counts = np.append(factor[np.lexsort((factor, residue))], 1), np.bincount(residue, minlength=residues)
+        low, high = (ordered[counts.cumsum() - counts + counts * quarter // 4] for quarter in (1, 3))
+        return np.where(counts > 0, np.clip(1, low, high), 1)
+
     @cached_property
     def _interface(self) -> np.ndarray:
         """(e,) a number from 1 for the contacts between each two segments of the model, and 0 for other springs."""

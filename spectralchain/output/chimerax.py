@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import filecmp
 import os
 import shutil
 from collections.abc import Sequence
@@ -26,6 +27,11 @@ def _link(source: Path, path: Path) -> None:
             shutil.copyfile(source, draft)
 
 
+def _is_same(path: Path, source: Path) -> bool:
+    """Whether the path is the source, or a copy such as copying a folder makes of a link."""
+    return path.is_file() and (path.samefile(source) or filecmp.cmp(path, source, shallow=False))
+
+
 def _copy(source: Path, path: Path) -> None:
     with replacing(path) as draft:
         shutil.copyfile(source, draft)
@@ -41,7 +47,7 @@ def script_files(
     if consensus and Path(consensus).is_file():
         commands += [f"open {CONSENSUS}", f"volume #{number} style surface", f"transparency #{number} 70"]
         number += 1
-        if not ((folder / CONSENSUS).exists() and (folder / CONSENSUS).samefile(consensus)):
+        if not _is_same(folder / CONSENSUS, Path(consensus)):
             files[CONSENSUS] = partial(_link, Path(consensus))
     if (fit.folder / UNMODELLED).is_file():
         files[UNMODELLED] = partial(_copy, fit.folder / UNMODELLED)

@@ -16,8 +16,8 @@ from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED
 from spectralchain.settings import ImageSettings
 
 _CTF_IMAGES = 2000
-# A pixel size that is 5% off must be caught. The ruler is biased by 1% for a rigid model and up to 3% for a mobile one.
-_WRONG_SIZE, _RULER_BIAS = 0.035, 0.02
+# A pixel size that is 5% off must be caught. On right ones, the ruler is off by up to 1.6% beyond its noise.
+_WRONG_SIZE, _RULER_BIAS = 0.035, 0.016
 _OUTLINE_ERROR = 0.04  # half a step of the docking's search
 _WORTH_MOVING = 8.0  # nats; six free numbers gain more from noise one time in a hundred
 _USABLE_CTF = 0.6  # share of the information on positions that is kept; a defocus 10% off keeps about 0.7
@@ -46,7 +46,7 @@ def _wrong_size(size: Size, rival: Rival | None) -> tuple[float, str] | None:
         is_nearer = np.isfinite(size.error) and abs(size.factor - factor) < abs(size.factor - 1) + _RULER_BIAS
         if abs(factor - 1) > _WRONG_SIZE and is_nearer:
             return factor, "Both the CTF and the model's fine detail say"
-    if abs(size.factor - 1) > max(_WRONG_SIZE, _RULER_BIAS + 3 * size.error):
+    if abs(size.factor - 1) > max(_WRONG_SIZE, _RULER_BIAS + 2.5 * size.error):
         return size.factor, "The model's fine detail says"
     return None
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from spectralchain.chain.beads import Beads, compact_groups, group_means
 from spectralchain.imaging.band import Band
@@ -19,6 +20,7 @@ from spectralchain.placement.target import Target
 _RESIDUES_PER_PIECE, _MOST_PIECES = 50, 24  # smaller pieces slide into their neighbours' density
 _FINE = 10.0  # Å; in coarser detail, the blur of a motion passes for size
 _STEPS = np.array([-0.12, -0.06, 0, 0.06, 0.12])
+_TRUST_IMAGES = 1000
 LEAST_NATS = 30.0  # more than the docking finds in noise
 
 
@@ -46,6 +48,16 @@ def fine_part(nats: np.ndarray, band: Band) -> np.ndarray:
     return nats[..., int(band.length / _FINE) :].sum(-1)
 
 
+def _trusting_good_pieces(scene: Scene, points: np.ndarray, piece: np.ndarray, rows: np.ndarray) -> Scene:
+    """Weight each piece by the fine detail that it matches. One that matches none would gain by swelling."""
+    trust = np.zeros(piece.max() + 1, np.float32)
+    for number in range(len(trust)):
+        own = replace(scene, bead_weights=scene.bead_weights[piece == number])
+        nats = fine_part(own.explained(points[piece == number], rows[:_TRUST_IMAGES]), scene.images.band)
+        trust[number] = nats / float(own.bead_weights.sum())
+    return replace(scene, bead_weights=scene.bead_weights * torch.from_numpy(trust / (trust.max() + 1e-30))[piece])
+
+
 def measure_size(scene: Scene, target: Target, beads: Beads, segment: np.ndarray, rows: np.ndarray) -> Size:
     """For the placed beads, and the segment (m,) of each residue."""
     count = int(np.clip(len(segment) // _RESIDUES_PER_PIECE, 1, _MOST_PIECES))
@@ -53,10 +65,9 @@ def measure_size(scene: Scene, target: Target, beads: Beads, segment: np.ndarray
     factor = 1.0
     for _ in range(3):  # distant pieces may be out of the docking's reach until the whole has about the right size
         points = _docked(target, middle + factor * (beads.positions - middle), beads.weights, piece)
-        centres = group_means(points, piece)[piece]
-        nats = fine_part(
-            np.array([scene.explained(points + step * (points - centres), rows) for step in _STEPS]), scene.images.band
-        )
+        centres, trusted = group_means(points, piece)[piece], _trusting_good_pieces(scene, points, piece, rows)
+        by_shell = np.array([trusted.explained(points + step * (points - centres), rows) for step in _STEPS])
+        nats = fine_part(by_shell, scene.images.band)
         top = int(np.clip(np.argmax(nats), 1, len(_STEPS) - 2))
         bend, slope, _ = np.polyfit(_STEPS[top - 1 : top + 2], nats[top - 1 : top + 2], 2)
         if nats.max() < LEAST_NATS:

@@ -15,8 +15,9 @@ import numpy as np
 from measure import PROGRAM, baseline_seconds, cost_of, run_arguments, sample_of
 from scipy.spatial.transform import Rotation
 
+import spectralchain
+from spectralchain.output.wording import density_lines
 from spectralchain.readers.relion import read_relion, rotations_from_euler
-from spectralchain.simulation import errors_against
 from spectralchain.store.folder import read_summary
 from spectralchain.store.results import REFINED_POSES, read_result
 
@@ -35,15 +36,26 @@ def pose_errors(case: Path, star: Path, rows: np.ndarray) -> str:
 
 def describe(case: Path, run: Path) -> list[str]:
     (rows, true, fitted), result, summary = sample_of(case, run), read_result(run), read_summary(run)
-    spread = np.linalg.norm(fitted - fitted.mean(0, dtype=float), axis=2).mean()
+    with np.load(case / "truth.npz") as truth:
+        present = truth["present"][truth["state"][rows]] if "present" in truth else np.ones(true.shape[:2], bool)
+        has_poses = "rotations" in truth or "AngleRot" in truth
+    distance = np.linalg.norm(fitted - true, axis=2) * present
+    mean = fitted.mean(0, dtype=float)
+    spread, offset = np.linalg.norm(fitted - mean, axis=2).mean(), np.linalg.norm(mean - true.mean(0), axis=1).mean()
+    called = (spectralchain.occupancy(run, ",".join(map(str, rows))) > 0.5) == present
     lines = [
-        "error {:.2f} / {:.2f} Å, spread {:.2f} Å".format(*errors_against(true, fitted), spread),
+        f"error {distance[present].mean():.2f} / {distance.max(1).mean():.2f} Å, "
+        f"of the mean {offset:.2f} Å, spread {spread:.2f} Å",
         "motion detected: {motion_detected}; latents {latents_refinement}; junk {junk}".format(**summary),
-        f"poses off by {pose_errors(case, case / 'particles.star', rows)}, "
-        f"refined {pose_errors(case, run / 'fit' / REFINED_POSES, rows)}",
+        f"composition detected: {summary['composition_detected']}; {called.all(1).mean():.1%} called right",
+        *density_lines(summary),
     ]
+    if has_poses:
+        stars = case / "particles.star", run / "fit" / REFINED_POSES
+        given, refined = (pose_errors(case, star, rows) for star in stars)
+        lines.append(f"poses off by {given}, refined {refined}")
     if np.isfinite(result.uncertainty).all():
-        error = np.sqrt(((fitted - true) ** 2).sum(2).mean(0))
+        error = np.sqrt((distance**2).sum(0) / present.sum(0).clip(1))
         correlation, ratio = np.corrcoef(error, result.uncertainty)[0, 1], error.mean() / result.uncertainty.mean()
         lines.append(f"uncertainty correlates by {correlation:.2f} with the error, which is {ratio:.1f} times as large")
     return lines + summary["warnings"]

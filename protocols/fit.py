@@ -183,7 +183,8 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
             ]
         losses = read_losses(self.getRunFolder())
         if losses and self.isActive():
-            return [f"Fitting ({losses[-1].phase}), round {losses[-1].step}: held-out loss {losses[-1].held_out:.3f}."]
+            last = losses[-1]
+            return [f"Fitting ({last.phase}), round {last.step}: held-out loss {last.held_out:.3f}, which should fall."]
         return ["The fit is not ready yet."]
 
     def _methods(self) -> list[str]:

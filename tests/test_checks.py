@@ -84,6 +84,13 @@ def test_without_the_check_the_fault_is_a_warning(data, fit):
     assert "pixel size is not 2.65 Å" in fit(data, pixel_size=2.65, match_check=False, eigenvectors=2)[0]["warnings"][0]
 
 
+def test_images_that_show_nothing_of_the_model_give_no_finding_when_forced(own, fit):
+    edit_images(own, lambda images: np.random.default_rng(0).normal(size=images.shape))
+    summary, traces = fit(own, match_check=False, validation=True, eigenvectors=2)
+    assert not summary["motion_detected"] and not summary["composition_detected"] and not summary["unmodelled"]
+    assert "do not agree with their own poses" in summary["warnings"][0] and np.isfinite(traces).all()
+
+
 def test_few_images_leave_a_right_model_alone_and_no_phase_gets_worse(fit, tmp_path):
     """120 noisy images of 400 beads, with latents that are drawn from those images."""
     moving = spectralchain.simulate(tmp_path / "moving", count=1)

@@ -85,7 +85,10 @@ def _along_chain(figure: Figure, result: FitResult, title: str, y_label: str) ->
     names = list(dict.fromkeys(result.chain_name))
     numbered = len(names) == 1 and np.all(np.diff(result.number) >= 0)
     axes = _axes(figure, title, "Residue" if numbered else "Residues, chain by chain", y_label)
-    if not numbered:
+    if not numbered and len(names) < 4:
+        ticks = np.linspace(0, len(result.number) - 1, 9).astype(int)
+        axes.set_xticks(ticks, [_plain(f"{result.chain_name[each]}:{result.number[each]}") for each in ticks])
+    elif not numbered:
         shown = names[:: -(-len(names) // 30)]
         axes.set_xticks([np.argmax(result.chain_name == name) for name in shown], [_plain(name) for name in shown])
     return axes, (result.number if numbered else np.arange(len(result.number))).astype(float)

@@ -150,6 +150,7 @@ def _vacant(comparison: Comparison, segment: np.ndarray, unless_balanced: np.nda
     # The toll asks for about five residues, or more where the map is noisy.
     noise = float(comparison.level(comparison.noise, blur)[grid.inside].std())
     vacant = best_stretches((_VACANT - support).clip(-0.5, _VACANT), segment, 2 * _VACANT + 10 * noise)
+    vacant &= np.any(support > _VACANT)  # a model that matches nowhere has other troubles
     for run in runs_of(vacant, segment):
         own = np.isin(beads.residue, run)
         if unless_balanced is not None:

@@ -112,7 +112,7 @@ def _fit_makeup(state: State, name: str, journal: Journal) -> State:
     """Now that the motion is known, weigh the parts and the fillers again. Sharper fillers show more of the motion."""
     if state.makeup.part.any():
         # Latents that we drew from the images would count an image's noise twice.
-        predictors = state.task.values[:, : 1 if state.embedding.from_images else None]
+        predictors = state.embedding.values[:, : 1 if state.embedding.from_images else None]
         step = partial(weigh_parts, state.task, state.fields.moves, state.makeup, predictors)
         state = state.made_of(journal.once(f"parts {name}", Makeup, step))
     if len(state.makeup.fillers.weights):

@@ -68,7 +68,8 @@ def _placement_checks(placement: Placement, middle: np.ndarray, centre: np.ndarr
     if moved > length / 4:
         where = "centred on zero" if np.linalg.norm(middle + centre) < length / 4 else "outside the map's frame"
         checks.append(f"The model was {where}. It has been moved into the map, and the results follow it there.")
-    checks.append(f"Placing the model moved it by {moved:.1f} Å and {turned:.1f}°.")
+    placing = f"Placing the model moved it by {moved:.1f} Å and {turned:.1f}°."
+    checks.append(placing if moved or turned else "The model stays where it was put.")
     grade = (
         "good" if placement.agreement > GOOD_AGREEMENT else "fair" if placement.agreement > FAIR_AGREEMENT else "poor"
     )

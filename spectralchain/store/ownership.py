@@ -11,18 +11,19 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Optional, Tuple
+from typing import Callable, Optional, Tuple
 
 from spectralchain.errors import InputError
 from spectralchain.store.files import digest_of, unwritable
 from spectralchain.store.unlisted import written_before_lists
 
 LIST, _ATTRIBUTE = ".spectralchain", "user.spectralchain"
+# From typing, because Scipion evaluates these on Python 3.8.
 Writer = Callable[[Path], object]  # writes one file, whole or not at all
 File = Tuple[str, Optional[Writer]]
 

@@ -58,6 +58,16 @@ def test_a_wide_swing_is_not_taken_for_absence(fit, tmp_path):
     assert summary["motion_detected"] is True and summary["composition_detected"] is False
 
 
+def test_a_domain_that_goes_to_many_places_is_not_taken_for_absent(tmp_path):
+    """B swings by 60° either way, so that few particles have it where the model does."""
+    data = specimens.write(tmp_path / "data", specimens.pair([0, -60, -40, -20, 20, 40, 60]), count=600)
+    summary = spectralchain.run(
+        **inputs_of(data), out=tmp_path / "run", resolution=11.0, eigenvectors=3, validation=False
+    )
+    assert summary["composition_detected"] is False and summary["without_density"] == []
+    assert summary["unmodelled"] == []
+
+
 def test_a_part_that_the_model_lacks_may_come_and_go_too(fit, tmp_path):
     data = specimens.write(tmp_path / "data", specimens.pair([0, 0]), np.stack([IN_B | True, ~IN_B]), ~IN_B, count=600)
     summary, _ = fit(data, validation=True)

@@ -105,8 +105,9 @@ def _outlined(search: Search, shares: np.ndarray, level: float) -> np.ndarray:
 def _moved_share(search: Search, companion: Residual, part: np.ndarray) -> float:
     """Of the density that vanishes with the part, how much appears nearby."""
     grid, beads = search.grid, search.beads
-    # Since the contrast is free, other parts that come and go seem to do the opposite of this one.
-    others = search.patches & ~part
+    # Since the contrast is free, other parts that come and go seem to do the opposite of this one. Fillers get no
+    # such excuse: they may be the very places that this part moves to.
+    others = search.patches & ~part & (beads.residue >= 0)
     opposite = means_over(search.shares(companion), others, beads.weights).clip(max=0) @ others
     spectrum = companion.spectrum - grid.of_beads(beads.positions, beads.weights * opposite)
     own = np.zeros(grid.inside.shape, bool)

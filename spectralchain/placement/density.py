@@ -24,7 +24,8 @@ _NEAREST_FILLER = 2.0  # Å; a region reaches into that clearance, or the model 
 _SEED, _EDGE = 0.2, 0.07
 _SEED_NOISE, _EDGE_NOISE = 5.0, 2.0  # the same in standard deviations; a box has some 10⁴ independent voxels
 _LEAST_ELECTRONS = 500  # about ten residues; less pulls on the model no more than its missing side chains do
-_NEARBY = 20.0  # Å: as far as a fit follows a misplaced part
+# What is misplaced or moves is looked for this far off: in Å, and in its own radii, since a large domain swings far.
+_NEARBY, _NEARBY_RADII = 20.0, 2.5
 _VACANT = 0.25  # of the density that a residue should have; a domain that swings widely keeps more
 _FEWEST_VACANT = 5  # residues in a row; the blur hides fewer
 _CAVITY = 9.0  # Å: hollows of this radius within a region belong to it, as a micelle's core does
@@ -124,6 +125,10 @@ def _beyond(grid: Grid, beads: Beads, distance: float) -> np.ndarray:
     return far
 
 
+def _reach(points: np.ndarray) -> float:
+    return max(_NEARBY, _NEARBY_RADII * float(np.sqrt(points.var(0).sum())))
+
+
 def _unbalanced_regions(comparison: Comparison, free: np.ndarray, vacant: np.ndarray) -> np.ndarray:
     """Voxels: a number from 1 for each region of excess density that the model near it does not miss."""
     grid, beads, excess, noise = comparison.grid, comparison.beads, comparison.excess, comparison.noise_level
@@ -138,8 +143,9 @@ def _unbalanced_regions(comparison: Comparison, free: np.ndarray, vacant: np.nda
     missed = beads.weights * (1 - comparison.support(_BLUR)) * ~vacant[beads.residue]
     kept = np.zeros(len(mass), int)
     for number in candidates:
-        distance = cKDTree(grid.points_of(blob == number)).query(beads.positions, distance_upper_bound=_NEARBY)[0]
-        kept[number] = number * (mass[number] > 2 * missed[distance < _NEARBY].sum())
+        points = grid.points_of(blob == number)
+        is_near = cKDTree(points).query(beads.positions)[0] < _reach(points)
+        kept[number] = number * (mass[number] > 2 * missed[is_near].sum())
     return kept[blob]
 
 
@@ -154,8 +160,11 @@ def _vacant(comparison: Comparison, segment: np.ndarray, unless_balanced: np.nda
     for run in runs_of(vacant, segment):
         own = np.isin(beads.residue, run)
         if unless_balanced is not None:
-            near = ~_beyond(grid, replace(beads, weights=own * 1.0), _NEARBY) & unless_balanced
-            over = comparison.excess[near & (comparison.excess > _EDGE)].sum() * grid.spacing**3 * beads.protein_density
+            near = ~_beyond(grid, replace(beads, weights=own * 1.0), _reach(beads.positions[own])) & unless_balanced
+            excess = comparison.excess[
+                near & (comparison.excess > max(_EDGE / 2, _EDGE_NOISE * comparison.noise_level))
+            ]
+            over = excess.sum() * grid.spacing**3 * beads.protein_density
             vacant[run] = over < 0.5 * beads.weights[own].sum()
         vacant[run] &= len(run) >= _FEWEST_VACANT
     return vacant

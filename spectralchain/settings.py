@@ -126,9 +126,9 @@ class EmbedSettings(Settings):
         least=100, most=20_000,
     )  # fmt: skip
     own_embedding: str = setting(
-        "modes", "Own embedding",
-        "How to estimate latents when none are given: from the model's soft elastic modes, "
-        "or from low-resolution volumes as in the paper.", choices=("modes", "volumes"),
+        "both", "Own embedding",
+        "How to estimate latents when none are given: from the model's soft elastic modes, from volumes along which "
+        "the images vary, as in the paper, or from both.", choices=("modes", "volumes", "both"),
     )  # fmt: skip
 
 
@@ -270,8 +270,9 @@ class StateSettings(_PathSettings):
     )
     grouping: str = setting(
         "steps", "Grouping",
-        "steps makes equally populated states along the trajectory. clusters uses k-means on all the fitted motions.",
-        advanced=False, choices=("steps", "clusters"),
+        "steps makes equally populated states along the trajectory. clusters uses k-means on all the fitted motions. "
+        "populations gives the distinct states that the fit found, however many, or steps if it found none.",
+        advanced=False, choices=("steps", "clusters", "populations"),
     )  # fmt: skip
 
 

@@ -10,8 +10,10 @@ import mrcfile
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+import spectralchain
 from spectralchain.readers.relion import read_relion, star_blocks
 from spectralchain.readers.star import star_text
+from spectralchain.store.folder import read_summary
 
 ROOT = Path(__file__).resolve().parents[1]
 QUICK = {"resolution": 8.0, "eigenvectors": 6}
@@ -21,6 +23,13 @@ def error_of(data, traces, rows=slice(None)):
     """The average distance from the truth, in Å."""
     with np.load(data / "truth.npz") as truth:
         return float(np.linalg.norm(traces - truth["trace"][truth["state"][rows]], axis=-1).mean())
+
+
+def true_error_over_stated(data, run):
+    """The mean over residues of the root-mean-square error, over the summary's estimate of it."""
+    with np.load(data / "truth.npz") as truth:
+        squares = np.sum((spectralchain.traces(run) - truth["trace"][truth["state"]]) ** 2, -1)
+    return float(np.sqrt(squares.mean(0)).mean()) / read_summary(run)["mean_uncertainty"]
 
 
 def unmoved_error(data):

@@ -1,5 +1,7 @@
 """Small data sets with the troubles of real specimens, built from two Cα copies of adenylate kinase, chains A and B."""
 
+from itertools import product
+
 import gemmi
 import numpy as np
 from helpers import atom_line
@@ -32,6 +34,36 @@ def pair(swings=(0,)):
     return np.array([np.vstack([first, each]) - middle for each in turned])
 
 
+def circling(degrees):
+    """Frames in which B goes round its contact with A, about an axis that leans 35° from its arm."""
+    trace = pair()[0]
+    pivot = trace[IN_B][np.argmin(cKDTree(trace[~IN_B]).query(trace[IN_B])[0])]
+    arm = trace[IN_B].mean(0) - pivot
+    axis = Rotation.from_euler("z", 35, degrees=True).apply(arm / np.linalg.norm(arm))
+    turned = [Rotation.from_rotvec(np.radians(each) * axis).apply(trace[IN_B] - pivot) + pivot for each in degrees]
+    return np.array([np.vstack([trace[~IN_B], each]) for each in turned])
+
+
+def flipping():
+    """Two frames that differ only in a surface loop of A, residues 41 to 54, which has swung outwards by 90°."""
+    trace, loop = pair()[0], np.arange(40, 54)
+    axis, rest = trace[54] - trace[39], cKDTree(np.delete(trace, loop, 0))
+    turns = Rotation.from_rotvec(np.outer([-1, 1], axis) * np.pi / 2 / np.linalg.norm(axis))
+    options = [turn.apply(trace[loop] - trace[39]) + trace[39] for turn in turns]
+    flipped = trace.copy()
+    flipped[loop] = max(options, key=lambda points: rest.query(points)[0].mean())
+    return np.array([trace, flipped])
+
+
+def petals(count):
+    """2 ** count frames of a ring of 42-residue domains, each of which lies 3 Å inwards or outwards."""
+    domain = pair()[0, 117:159] - pair()[0, 117:159].mean(0)
+    turns = Rotation.from_euler("z", np.arange(count)[:, None] * 2 * np.pi / count)
+    ring = np.array([turn.apply(domain + [32, 0, 0]) for turn in turns])
+    sides = np.array(list(product((-3, 3), repeat=count)))
+    return (ring + sides[:, :, None, None] * turns.apply([1, 0, 0])[:, None]).reshape(len(sides), -1, 3)
+
+
 def stranger(trace):
     """A domain of 90 residues on the far side of A."""
     own = trace[~IN_B]
@@ -50,23 +82,32 @@ def with_weights(points):
     return np.column_stack([points, np.ones(len(points))])
 
 
-def write(folder, frames, present=True, modelled=True, extra=None, count=900, snr=0.15):
+def write(folder, frames, present=True, modelled=True, extra=None, count=900, snr=0.15, shares=None, tilt=None):
     """A folder as `simulate` writes it. `present` is (frames, residues), `modelled` (residues,), `extra` (points, 4).
 
-    The latents tell the frames apart, whether those differ in shape or in what they hold.
+    The latents tell the frames apart, whether those differ in shape or in what they hold. `shares` are the frames'
+    populations. With a `tilt`, nine views in ten lie within about so many degrees of one direction.
     """
     rng, extra = np.random.default_rng(0), np.zeros((0, 4)) if extra is None else extra
     present, modelled = np.broadcast_to(present, frames.shape[:2]), np.broadcast_to(modelled, frames.shape[1])
     points = np.concatenate([frames, np.tile(extra[:, :3], (len(frames), 1, 1))], 1)
     weights = np.concatenate([present, np.tile(extra[:, 3], (len(frames), 1))], 1)
     particles, state = random_particles(count, BOX, PIXEL, rng), rng.integers(len(frames), size=count)
+    if shares:
+        state = rng.choice(len(frames), count, p=shares)
+    if tilt:
+        angles = np.column_stack(
+            [rng.uniform(0, 360, count), rng.rayleigh(tilt / 2, count), rng.uniform(0, 360, count)]
+        )
+        usual = np.arange(count) % 10 > 0
+        particles.rotations[usual] = Rotation.from_euler("ZYZ", angles[usual], degrees=True).as_matrix()
     write_stack(folder / "particles.mrcs", Specimen(points, weights, 2.5), state, particles, snr, rng)
     (folder / "particles.star").write_text(star_text(star_blocks(particles)))
     write_map(folder / "map.mrc", np.zeros((BOX,) * 3), PIXEL, np.zeros(3))
     chains, numbers = np.where(np.arange(len(modelled)) < RESIDUES, "A", "B"), np.arange(len(modelled)) + 1
     rows = zip(chains[modelled], (numbers - RESIDUES * (chains == "B"))[modelled], frames[0, modelled] + CENTRE)
     (folder / "model.pdb").write_text("".join(atom_line("CA", "ALA", *row) for row in rows))
-    causes = np.column_stack([frames[:, RESIDUES + 100], present.mean(1)])
+    causes = np.column_stack([frames[:, min(RESIDUES + 100, frames.shape[1] - 1)], present.mean(1)])
     causes = (causes - causes.mean(0)) / (causes.std(0) + 1e-3)
     np.save(folder / "latents.npy", causes[state] + rng.normal(0, 0.15, (count, 4)))
     truth = {"trace": frames[:, modelled] + CENTRE, "present": present[:, modelled], "extra": extra[:, :3] + CENTRE}

@@ -1,5 +1,8 @@
 """What release 0.1.0 stored still opens. The files were written by that release; see data/make_first_release.py."""
 
+import json
+import shutil
+
 import numpy as np
 import pytest
 from helpers import first_release, inputs_of
@@ -38,6 +41,18 @@ def test_its_folder_takes_a_new_fit_and_keeps_the_old_one(old):
     summary = spectralchain.run(**inputs_of(old / "data"), out="run", eigenvectors=3, seed=1)
     assert summary["motion_detected"] and summary["composition_detected"] is False
     assert (old / "run/replaced/fit/conformations.npz").read_bytes() == before
+
+
+def test_it_becomes_format_2_with_its_first_new_stage_and_its_old_fit_still_opens(old, capsys):
+    formats = [json.loads((old / "run/run.json").read_text())["format"]]
+    assert main(["states", "run", "--out=new", "--grouping=populations", "--particles=data/particles.star"]) == 2
+    assert "did not count populations" in capsys.readouterr().err
+    shutil.rmtree(old / "run/embedding")
+    inputs = ["--particles=data/particles.star", "--latents=data/latents.npy"]
+    assert main(["embed", *inputs, "--out=run", "--eigenvectors=3"]) == 0
+    formats.append(json.loads((old / "run/run.json").read_text())["format"])
+    assert formats == [1, 2]
+    np.testing.assert_allclose(spectralchain.traces("run", "0-9"), np.load("traces.npy"), atol=1e-3)
 
 
 def test_its_finished_fit_is_not_redone(old):

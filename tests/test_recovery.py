@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import QUICK, copy_of, error_of, inputs_of, unmoved_error
+from helpers import QUICK, copy_of, error_of, inputs_of, true_error_over_stated, unmoved_error
 
 import spectralchain
 from spectralchain.chain import build
 from spectralchain.chain.frenet import angles_of, frames_of
 from spectralchain.fit import skeleton
-from spectralchain.imaging import projection
+from spectralchain.imaging import projection, slices
 from spectralchain.store.folder import read_summary
 from spectralchain.store.results import read_losses, read_result
 
@@ -27,13 +27,14 @@ def test_the_motion_is_recovered(data, run):
 def test_losses_are_recorded_and_fall_on_held_out_images(run):
     losses = [loss for loss in read_losses(run) if loss.phase == "half 1"]
     assert [loss.step for loss in losses] == list(range(len(losses)))
-    assert losses[-1].held_out < 1.2 * losses[0].held_out < 0
+    assert losses[-1].held_out + 1 < losses[0].held_out < 0
 
 
 def test_uncertainty_follows_the_true_error(data, run):
     with np.load(data / "truth.npz") as truth:
         error = np.linalg.norm(spectralchain.traces(run) - truth["trace"][truth["state"]], axis=2).mean(0)
     assert np.corrcoef(error, read_result(run).uncertainty)[0, 1] > 0.2
+    assert 0.67 < true_error_over_stated(data, run) < 1.5
 
 
 def test_the_same_seed_gives_the_same_result_even_from_a_disk_cache(data, run, tmp_path):  # report 20
@@ -42,9 +43,10 @@ def test_the_same_seed_gives_the_same_result_even_from_a_disk_cache(data, run, t
 
 
 def test_the_torch_path_alone_recovers_the_motion(data, fit, monkeypatch):
-    monkeypatch.setattr(projection, "_is_compiled", lambda points: False)
+    monkeypatch.setattr(projection, "is_compiled", lambda points: False)
+    monkeypatch.setattr(slices, "is_compiled", lambda points: False)
     monkeypatch.setattr(skeleton, "build", build.build_with_torch)
-    assert error_of(data, fit(data, resolution=10.0, eigenvectors=3)[1]) < 1.3
+    assert error_of(data, fit(data, resolution=10.0, eigenvectors=3, rigid="A:1-10")[1]) < 1.3
 
 
 def test_noise_free_images_do_no_harm(trace_models, fit, tmp_path):

@@ -51,15 +51,15 @@ def again(run, tmp_path):
 
 
 def test_the_folder_has_a_version_its_settings_and_no_pickles(run):
-    assert json.loads((run / "run.json").read_text())["format"] == 1
+    assert json.loads((run / "run.json").read_text())["format"] == 2
     assert json.loads((run / "fit/stage.json").read_text())["settings"]["resolution"] == 8
     for path in run.rglob("*.npz"):
         assert all(array.dtype != object for array in np.load(path, allow_pickle=False).values())
 
 
 def test_a_newer_format_is_refused(again):
-    (again / "run.json").write_text('{"format": 2}')
-    with pytest.raises(spectralchain.InputError, match="format version 2.*Update"):
+    (again / "run.json").write_text('{"format": 3}')
+    with pytest.raises(spectralchain.InputError, match="format version 3.*Update"):
         spectralchain.traces(again)
 
 

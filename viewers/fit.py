@@ -10,10 +10,11 @@ from pyworkflow.viewer import View
 
 from spectralchain.errors import InputError
 from spectralchain.output import plots
+from spectralchain.output.landscape import draw_landscape
 from spectralchain.output.wording import composition_verdict
 from spectralchain.protocols import ProtSpectralChainFit
 from spectralchain.store.folder import finished
-from spectralchain.store.results import read_contents, read_losses, read_result
+from spectralchain.store.results import read_contents, read_landscape, read_losses, read_result
 
 from .base import window
 from .trajectory import SpectralChainTrajectoryViewer
@@ -62,6 +63,10 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
             group, "showMotion", "Motion and uncertainty per residue", "Root mean square over the particles."
         )
         self._addAction(
+            group, "showLandscape", "Populations and free energy",
+            "Along the main motions, with the noise of each particle's place taken out.",
+        )  # fmt: skip
+        self._addAction(
             group,
             "showSupport",
             "Support for each eigenvector",
@@ -87,6 +92,13 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
     def _showMotion(self) -> list[Any]:
         result = read_result(self.protocol.getRunFolder())
         return [window("Motion", lambda figure: plots.draw_motion(figure, result))]
+
+    def _showLandscape(self) -> list[Any]:
+        run = self.protocol.getRunFolder()
+        result, landscape, figures = read_result(run), read_landscape(run), finished(run, "fit").description["figures"]
+        if landscape is None or not landscape.places.size:
+            raise InputError("This fit found no motion, or was made by a release that did not count populations.")
+        return [window("Populations", lambda figure: draw_landscape(figure, result, landscape, figures["motions"]))]
 
     def _showSupport(self) -> list[Any]:
         table = finished(self.protocol.getRunFolder(), "fit").description["figures"]["eigenvector_table"]

@@ -25,6 +25,7 @@ from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.skeleton import Skeleton
 from spectralchain.fit.springs import network_of
+from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import Task
 from spectralchain.imaging.band import Band, spectra_of
 from spectralchain.imaging.ctf import Transfer
@@ -70,7 +71,7 @@ def _fit(task: Task, skeleton: Skeleton, strengths: list[float]) -> np.ndarray:
     fits = []
     for strength in strengths:
         start, journal = zero_fields(task), Journal()
-        start = replace(start, strengths=strength * np.arange(1.0, len(start.strengths) + 1))
+        start = replace(start, strengths=Strengths.apart(strength * np.arange(1.0, len(start.moves) + 1)))
         matrix = fit_angles(task, skeleton, start, journal).matrix
         fits.append((min(held_out for _, held_out in journal.losses.values()), strength, matrix))
     return min(fits)[2]

@@ -10,12 +10,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from spectralchain.chain.build import build_in_lanes
-from spectralchain.chain.frenet import Chain, trace_cargo
+from spectralchain.chain.frenet import Chain, Poses
 from spectralchain.compiled import kernel
 from spectralchain.records import Reference
 
@@ -97,15 +95,11 @@ def _frames_on(pairs: np.ndarray) -> np.ndarray:
     return frames / np.linalg.norm(frames, axis=-2, keepdims=True).clip(1e-9)
 
 
-def all_atoms(rig: Rig, changes: np.ndarray) -> np.ndarray:
-    """(batch, a, 3) for changes (batch, chain.size)."""
-    chain, count, batch = rig.chain, len(rig.chain.trace), len(changes)
-    poses = (
-        build_in_lanes(chain, trace_cargo(chain), torch.from_numpy(changes).float())[0].transpose(2, 0, 1).astype(float)
-    )
-    frames, origins = poses[..., :9].reshape(batch, count, 3, 3).swapaxes(-1, -2), poses[..., 9:]
+def all_atoms(rig: Rig, poses: Poses) -> np.ndarray:
+    """(batch, a, 3)."""
+    chain, count, frames = rig.chain, len(rig.chain.trace), poses.frames
     # The torsion at the next residue turns about this peptide's axis. Half of it shares the strain between both ends.
-    twist = np.roll(changes[:, : 2 * count : 2] * chain.has_joint, -1, 1) / 2
+    twist = np.roll(poses.twists, -1, 1) / 2
     peptides = frames @ Rotation.from_euler("z", twist.reshape(-1, 1)).as_matrix().reshape(frames.shape)
     residues, peptides = (each @ chain.frames.swapaxes(-1, -2) for each in (frames, peptides))
     before = np.where(np.roll(chain.lengths > 0, 1)[:, None, None], np.roll(peptides, 1, 1), residues)
@@ -113,7 +107,7 @@ def all_atoms(rig: Rig, changes: np.ndarray) -> np.ndarray:
     between = _frames_on(ends) @ _frames_on(rig.ends).swapaxes(-1, -2)
     residues = np.where(rig.ends.any(2).all(1)[:, None, None], between, residues)
     turns = np.concatenate([residues, peptides], 1)
-    atoms = origins[:, rig.body % count] + np.einsum("baij,aj->bai", turns[:, rig.body], rig.arms)
+    atoms = poses.traces[:, rig.body % count] + np.einsum("baij,aj->bai", turns[:, rig.body], rig.arms)
     if len(rig.links):
         atoms = np.ascontiguousarray(atoms)
         _restore(atoms, rig.links, rig.link_lengths, rig.mobility)

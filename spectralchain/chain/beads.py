@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
+from spectralchain.chain.settling import settled
 from spectralchain.records import Reference
 
 _BACKBONE = ("N", "CA", "C", "O", "OXT", "OT1", "OT2")
@@ -50,7 +51,7 @@ def _split(points: np.ndarray, members: np.ndarray, parts: int) -> list[np.ndarr
 
 
 def beads_of(reference: Reference) -> Beads:
-    """One bead for each few atoms, at their centre of scattering. A bare trace gets one equal bead per residue."""
+    """One bead for each few atoms, near their centre of scattering. A bare trace gets one equal bead per residue."""
     count = len(reference.trace)
     heavy = np.flatnonzero(reference.electrons > 0)
     heavy = heavy[np.argsort(reference.unit[heavy], kind="stable")]
@@ -70,6 +71,13 @@ def beads_of(reference: Reference) -> Beads:
     # A residue given by its trace atom alone stands for a whole residue.
     bare = np.flatnonzero(np.bincount(reference.unit[heavy], minlength=count)[:count] == 1)
     weights[bare] = np.where(reference.nucleic[bare], 160.0, RESIDUE_ELECTRONS)
+    whole = np.setdiff1d(np.arange(len(groups)), bare)
+    if len(whole):
+        members, counts = np.concatenate([groups[each] for each in whole]), [len(groups[each]) for each in whole]
+        atoms = np.column_stack([reference.atoms[members], reference.electrons[members]])
+        size = float(np.mean((atoms[:, :3] - np.repeat(positions[whole], counts, 0)) ** 2))
+        best = settled(np.column_stack([positions, weights])[whole], atoms, size)
+        positions[whole], weights[whole] = best[:, :3], best[:, 3]
     residue = np.array([reference.carrier[group[0]] for group in groups])
     return Beads(positions, weights / weights.mean(), residue, float(weights.mean()))
 

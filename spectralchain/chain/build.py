@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from spectralchain.chain import kernels
-from spectralchain.chain.frenet import Cargo, Chain
+from spectralchain.chain.frenet import Cargo, Chain, Poses, trace_cargo
 
 
 def build(chain: Chain, cargo: Cargo, changes: torch.Tensor) -> torch.Tensor:
@@ -84,6 +84,14 @@ def build_in_lanes(chain: Chain, cargo: Cargo, changes: torch.Tensor) -> tuple[n
     points = np.empty((len(cargo.residue), 3, len(changes)), kind)
     kernels.carry(poses, cargo.residue, np.ascontiguousarray(cargo.offsets, kind), points)
     return poses, points
+
+
+def poses_of(chain: Chain, changes: np.ndarray) -> Poses:
+    """For changes (batch, chain.size)."""
+    count = len(chain.trace)
+    poses = build_in_lanes(chain, trace_cargo(chain), torch.from_numpy(changes).float())[0].transpose(2, 0, 1)
+    frames = poses[..., :9].reshape(len(changes), count, 3, 3).swapaxes(-1, -2)
+    return Poses(poses[..., 9:].astype(float), frames.astype(float), changes[:, : 2 * count : 2] * chain.has_joint)
 
 
 def pull_back_in_lanes(

@@ -59,6 +59,15 @@ class Cargo:
     offsets: np.ndarray  # (p, 3) in that residue's frame
 
 
+@dataclass(frozen=True)
+class Poses:
+    """Where the m residues of a batch of conformations lie, and how they are turned."""
+
+    traces: np.ndarray  # (batch, m, 3)
+    frames: np.ndarray  # (batch, m, 3, 3)
+    twists: np.ndarray  # (batch, m) the change of each torsion from the reference
+
+
 def load(chain: Chain, residue: np.ndarray, points: np.ndarray) -> Cargo:
     """Fix points (p, 3) to the frames of their residues."""
     return Cargo(residue, np.einsum("pij,pi->pj", chain.frames[residue], points - chain.trace[residue]))

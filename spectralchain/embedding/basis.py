@@ -66,14 +66,19 @@ class Embedding:
     from_images: bool = False  # the latents are known to have been estimated from the images, as our own are
 
 
-def embed(latents: np.ndarray, settings: EmbedSettings, rng: np.random.Generator, team: Team) -> Embedding:
-    """Embed latents (n, dimension). There are fewer eigenvectors than asked for if the latents cannot carry so many."""
+def embed(
+    latents: np.ndarray, settings: EmbedSettings, rng: np.random.Generator, team: Team, outliers: bool = True
+) -> Embedding:
+    """Embed latents (n, dimension), among which there may be `outliers`.
+
+    There are fewer eigenvectors than asked for if the latents cannot carry so many.
+    """
     included = np.flatnonzero(np.isfinite(latents[:, 0]))
     nothing = np.zeros(0)
     basis = Basis(*reduce_latents(latents, included, rng), nothing, nothing, nothing, 0.0, settings.neighbours, nothing)
     coordinates = basis.coordinates(latents)
     typical = np.zeros(len(latents), bool)
-    typical[included] = is_typical(coordinates[included], rng)
+    typical[included] = is_typical(coordinates[included], rng) if outliers else True
     node_rows = sample_rows(np.flatnonzero(typical), settings.landmarks, rng)
     nodes = coordinates[node_rows]
     parts, bandwidth = 1, 0.0
@@ -93,8 +98,8 @@ def embed(latents: np.ndarray, settings: EmbedSettings, rng: np.random.Generator
         bandwidth=bandwidth,
         bounds=np.array([[-np.inf], [np.inf]]),
     )
-    outliers = included[~typical[included]]
-    coordinates[outliers] = nodes[cKDTree(nodes).query(coordinates[outliers])[1]]
+    strays = included[~typical[included]]
+    coordinates[strays] = nodes[cKDTree(nodes).query(coordinates[strays])[1]]
     values = basis.at(coordinates, team)
     mixing, kept = _orthonormalising(values[typical])
     values = values[:, kept] @ mixing

@@ -70,7 +70,9 @@ def _one_round(
         energy, restraint = landmark_objective(chain, cargo, values, cost, matrix, team, len(values))
         return team.agree((loss + energy, gradient + restraint))
 
-    damping = prior.strengths[:, None] * np.where(np.arange(chain.size) < 2 * len(chain.trace), _ANGLE_STIFFNESS, 1.0)
+    damping = np.diag(prior.strengths.matrix)[:, None] * np.where(
+        np.arange(chain.size) < 2 * len(chain.trace), _ANGLE_STIFFNESS, 1.0
+    )
     precondition = misfit_solver(skeleton, pull * task.scene.bead_weights.numpy()[:count] ** 2, start, damping)
     *_, (matrix, _) = islice(descend(objective, start, precondition), _STEPS_PER_ROUND + 1)
     return matrix

@@ -5,7 +5,6 @@ The eigenvectors are orthonormal over the particles, so one pair of matrices ser
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +15,10 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import group_means
 from spectralchain.embedding.landmarks import spread_out
-from spectralchain.fit.springs import TETHER, Network
+from spectralchain.fit.blocks import times
+from spectralchain.fit.springs import TETHER, Prior
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.parallel import Team
 
 _MOST_NEIGHBOURS = 70
 _MOST_PATCHES = 96
@@ -35,7 +36,7 @@ def _assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> sp
 
 
 def spring_matrix(
-    points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray, tether: float = TETHER
+    points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray, tether: float | np.ndarray = TETHER
 ) -> sparse.bsr_matrix:
     along = points[pairs[:, 0]] - points[pairs[:, 1]]
     along /= np.linalg.norm(along, axis=1, keepdims=True).clip(1e-3)
@@ -43,7 +44,9 @@ def spring_matrix(
     ends = sparse.csr_matrix(
         (np.ones(pairs.size), (pairs.ravel(), np.arange(pairs.size) // 2)), (len(points), len(pairs))
     )
-    return _assemble(pairs, -blocks, (ends @ blocks.reshape(-1, 9)).reshape(-1, 3, 3) + tether * np.eye(3))
+    return _assemble(
+        pairs, -blocks, (ends @ blocks.reshape(-1, 9)).reshape(-1, 3, 3) + np.multiply.outer(tether, np.eye(3))
+    )
 
 
 def bead_curvature(likelihood: Likelihood) -> tuple[float, float]:
@@ -65,15 +68,8 @@ def image_matrix(points: np.ndarray, likelihood: Likelihood) -> sparse.bsr_matri
     overlap = height * weights[pairs].prod(1) * np.exp(-0.5 * (apart**2).sum(1))
     blocks = overlap[:, None, None] * (np.eye(3) - apart[:, :, None] * apart[:, None])
     # The extra on the diagonal outweighs the tails that were cut off, so the matrix stays positive.
-    return _assemble(pairs, blocks, 1.02 * height * weights[:, None, None] ** 2 * np.eye(3))
-
-
-def _as_torch(matrix: sparse.bsr_matrix) -> torch.Tensor:
-    matrix = matrix.tocsr()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # torch calls its CSR support a beta
-        starts, columns, values = (torch.from_numpy(part) for part in (matrix.indptr, matrix.indices, matrix.data))
-        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False)
+    own, seen = 1.02 * height * weights[:, None, None] ** 2 * np.eye(3), likelihood.scene.views.visibility
+    return _assemble(pairs, np.einsum("ij,ejk,kl->eil", seen, blocks, seen, optimize=True), own @ seen @ seen)
 
 
 def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int = 20) -> sparse.bsr_matrix:
@@ -114,39 +110,42 @@ def softest_motions(
 
 @dataclass(frozen=True)
 class Curvature:
-    """For eigenvector k, the objective's Hessian is about images + strengths[k] * springs, each (3p, 3p).
+    """Along axis k of the strengths, the objective's Hessian is about images + strengths[k] * springs, each (3p, 3p).
 
-    In the mean, which is eigenvector 0, the fillers are held still and their ties do not act.
+    In the mean, which is axis 0 if there are fillers, the fillers are held still and their ties do not act.
     """
 
-    images: torch.Tensor
-    springs: torch.Tensor
-    ties: torch.Tensor | None  # those among the springs
+    images: sparse.bsr_matrix
+    springs: sparse.bsr_matrix
+    ties: sparse.bsr_matrix | None  # those among the springs
     modelled: int
     diagonals: torch.Tensor  # (2, 3p, 1)
-    patches: tuple[torch.Tensor, torch.Tensor]  # the smooth motions and their transpose
+    patches: tuple[sparse.bsr_matrix, sparse.bsr_matrix]  # the smooth motions and their transpose
     soft_stiffness: torch.Tensor  # (6c, 1)
     soft_motions: torch.Tensor  # (6c, 6c)
+    team: Team
 
     @classmethod
-    def of(cls, images: sparse.bsr_matrix, network: Network, points: np.ndarray, stiffness: np.ndarray) -> Curvature:
-        """With the beads at `points` (p, 3), and the springs' present stiffness (e,)."""
-        springs, patches = spring_matrix(points, network.pairs, stiffness), smooth_motions(points, network.segment)
+    def of(cls, images: sparse.bsr_matrix, points: np.ndarray, prior: Prior) -> Curvature:
+        """With the beads at `points` (p, 3)."""
+        network, stiffness = prior.network, prior.stiffness
+        springs, patches = (
+            spring_matrix(points, network.pairs, stiffness, prior.tether),
+            smooth_motions(points, network.segment),
+        )
         ties = None
         if network.ties.any():
-            ties = _as_torch(spring_matrix(points, network.pairs[network.ties], stiffness[network.ties], 0.0))
+            ties = spring_matrix(points, network.pairs[network.ties], stiffness[network.ties], 0.0)
         diagonals = torch.from_numpy(np.stack([images.diagonal(), springs.diagonal()]))[..., None]
         soft, motions = (torch.from_numpy(each).float() for each in softest_motions(patches, springs, images))
-        both_ways = _as_torch(patches), _as_torch(patches.T)
-        return cls(
-            _as_torch(images), _as_torch(springs), ties, network.modelled, diagonals, both_ways, soft[:, None], motions
-        )
+        both_ways = patches.tobsr((3, 3)), patches.T.tobsr((3, 3))
+        return cls(images, springs, ties, network.modelled, diagonals, both_ways, soft[:, None], motions, prior.team)
 
     def _held(self, vectors: torch.Tensor) -> torch.Tensor:
         vectors[3 * self.modelled :, 0] = 0
         return vectors
 
-    def solve(self, targets: torch.Tensor, strengths: np.ndarray) -> torch.Tensor:
+    def solve(self, targets: torch.Tensor, strengths: np.ndarray, steps: int = _SOLVER_STEPS) -> torch.Tensor:
         """Approximate solutions (3p, K) by conjugate gradients, all columns at once.
 
         The diagonal deals with local detail. The soft motions, which it would take hundreds of steps to find, are
@@ -157,16 +156,20 @@ class Curvature:
         soft_inverse = 1 / (1 + strength * self.soft_stiffness)
 
         def smooth(residual: torch.Tensor) -> torch.Tensor:
-            soft = self.soft_motions @ (soft_inverse * (self.soft_motions.T @ (self.patches[1] @ residual)))
-            return self._held((self.patches[0] @ soft).addcmul_(residual, inverse))
+            soft = self.soft_motions @ (
+                soft_inverse * (self.soft_motions.T @ times(self.patches[1], residual, self.team))
+            )
+            return self._held(times(self.patches[0], soft, self.team).addcmul_(residual, inverse))
 
         solution, residual = torch.zeros_like(targets), self._held(targets.clone())
         direction = smooth(residual)
         size = (residual * direction).sum(0)
-        for _ in range(_SOLVER_STEPS):
-            product = (self.images @ direction).addcmul_(self.springs @ direction, strength)
+        for _ in range(steps):
+            product = times(self.images, direction, self.team).addcmul_(
+                times(self.springs, direction, self.team), strength
+            )
             if self.ties is not None:
-                product[:, 0] -= strength[0] * (self.ties @ direction[:, 0])
+                product[:, :1] -= strength[0] * times(self.ties, direction[:, :1], self.team)
                 self._held(product)
             step = size / (direction * product).sum(0).clamp_(min=1e-30)
             solution.addcmul_(direction, step)
@@ -182,6 +185,8 @@ class Curvature:
         These are the traces of the resolution matrix and of its square.
         """
         probes = self._held(torch.from_numpy(rng.choice([-1.0, 1.0], (self.images.shape[0], len(strengths)))).float())
-        once = self.solve(self.images @ probes, strengths)
+        once = self.solve(times(self.images, probes, self.team), strengths)
         measured = (probes * once).sum(0).numpy().clip(1.0)
-        return measured, (probes * self.solve(self.images @ once, strengths)).sum(0).numpy().clip(0, measured)
+        return measured, (probes * self.solve(times(self.images, once, self.team), strengths)).sum(0).numpy().clip(
+            0, measured
+        )

@@ -58,6 +58,21 @@ def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
     return [channel(field) for field in fields]
 
 
+def secant_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]:
+    """Channels for going from minus to plus each field (q, p, 3). They suit a motion that is too large to linearise."""
+    scene = likelihood.scene
+
+    def channel(field: torch.Tensor) -> Channel:
+        return lambda points, rows, _: (
+            scene.project(points + field, rows, likelihood.band).sub_(
+                scene.project(points - field, rows, likelihood.band)
+            )
+            / 2
+        )
+
+    return [channel(scene.on_device(field)) for field in fields]
+
+
 def amplitude_channels(likelihood: Likelihood, members: np.ndarray) -> list[Channel]:
     """Channels for the densities of groups of beads (q, p) bool, relative to those beads' weights."""
     scene = likelihood.scene
@@ -127,6 +142,11 @@ def _tempered(evidence: Evidence, covariance: np.ndarray) -> Evidence:
     """Down-weight the best images as far as the spread of the numbers themselves limits what one image can tell."""
     weight = np.linalg.inv(np.eye(len(covariance)) + evidence.information @ covariance)
     return Evidence((weight @ evidence.score[..., None])[..., 0], weight @ evidence.information)
+
+
+def least_signal(images: int) -> float:
+    """The variance, in units of one image's noise, that products across the wedges show by four standard errors."""
+    return 8 / np.sqrt(images)
 
 
 def covariance_of(evidence: Evidence, guess: np.ndarray | None = None) -> np.ndarray:

@@ -19,6 +19,7 @@ from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.springs import TETHER, Network, Prior
+from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Calibration, Likelihood
 from spectralchain.progress import progress
@@ -27,15 +28,13 @@ log = logging.getLogger(__name__)
 _FIRST_SUBSET = 600
 # The prior starts this many times as stiff as the images, so that domains move whole before their details do.
 _FIRST_STIFFNESS = 30.0
-_ANNEALING = 3.0  # the most that the prior weakens in a round
+_CHANGES = (1 / 5, 3.0)  # the most that the prior's variances fall and rise in a round
 _ANNEALING_ROUNDS = 12
-# MacKay's strength is a little too high for fields that have not yet converged. Only what the images determine well is
-# discounted for that: to discount the rest would loosen the prior on an eigenvector of pure noise without end.
-_UNCONVERGED = 0.3
 _PARKING = 0.01  # the say of a particle that lacks a part in where it lies: too little to shrink its motion
 _SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far above its best is undone
 _FINDING_ROUNDS = 3  # but not while the prior is still finding its strengths, which start as a guess
 _MOST_ROUNDS = 40
+_REFIT_STEPS = 2
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
 _LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
@@ -46,16 +45,25 @@ class Fields:
     """A state of the fit."""
 
     moves: np.ndarray  # (K, p, 3) Å for a unit of each eigenvector; the first takes the reference to the mean
-    strengths: np.ndarray  # (K,) of the prior; 0 until they have been set
+    strengths: Strengths
     subset: int = _FIRST_SUBSET  # how many images the next round uses
     rounds: int = 0
     settled: bool = False
     best_loss: float = np.inf  # on the held-out images, in this phase
+    measured: float = 0.0  # the most numbers that the images determine in one field
+
+    def mixed(self, mixing: np.ndarray, network: Network) -> Fields:
+        """For other eigenvectors, whose fields are mixing (K', K) times these. A new one starts as stiff as the stiffest."""
+        moves, covariance = np.tensordot(mixing, self.moves, 1).astype(np.float32), self.strengths.covariance
+        moves[0, network.modelled :] = 0
+        new = np.eye(len(mixing)) - mixing @ mixing.T
+        covariance = mixing @ covariance @ mixing.T + new / self.strengths.values.max()
+        return replace(self, moves=moves, strengths=Strengths.of(covariance, network.has_fillers))
 
 
 def zero_fields(task: Task) -> Fields:
     count = task.values.shape[1]
-    return Fields(np.zeros((count, *task.network.positions.shape), np.float32), np.zeros(count))
+    return Fields(np.zeros((count, *task.network.positions.shape), np.float32), Strengths.apart(np.zeros(count)))
 
 
 def landmark_points(network: Network, landmarks: Landmarks, moves: np.ndarray | torch.Tensor) -> np.ndarray:
@@ -71,11 +79,13 @@ def spring_landmarks(task: Task) -> Landmarks:
 
 
 def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray]:
-    """The prior with its contacts softened as far as the fields stretch them, and each eigenvector's strain energy."""
-    prior = Prior(task.network, landmarks, task.network.stiffness, fields.strengths, task.team)
-    strain = prior.strain(landmark_points(task.network, landmarks, fields.moves))
-    stiffness = task.network.softened(strain)
-    return replace(prior, stiffness=stiffness), stiffness @ strain**2 + TETHER * (fields.moves**2).sum((1, 2))
+    """The prior with its contacts softened as far as the fields stretch them, and the products (K, K) of their strains."""
+    network, holding = task.network, 1 / (1 + (fields.moves**2).sum((0, 2)))
+    prior = Prior(network, landmarks, network.stiffness, TETHER * holding, fields.strengths, task.team)
+    strain = prior.strain(landmark_points(network, landmarks, fields.moves))
+    stiffness, held = network.softened(strain), (fields.moves * holding[:, None]).reshape(len(fields.moves), -1)
+    energies = strain.T * (stiffness * network.unbroken(strain)) @ strain + TETHER * held @ held.T
+    return replace(prior, stiffness=stiffness), energies
 
 
 def local_swelling(task: Task, fields: Fields, residues: int) -> np.ndarray:
@@ -103,27 +113,43 @@ def _parked(task: Task, moves: np.ndarray) -> np.ndarray:
     return moves
 
 
+def curvature_at(
+    task: Task, fields: Fields, prior: Prior, likelihood: Likelihood, rows: np.ndarray
+) -> tuple[Curvature, np.ndarray]:
+    """For some rows' images, and the shape (p, 3) that it is taken at."""
+    points = task.network.positions + fields.moves[0]
+    return Curvature.of(
+        image_matrix(points, likelihood) * float(task.scene.views.weight[rows].sum()), points, prior
+    ), points
+
+
 def _uses_all(task: Task, fields: Fields) -> bool:
     return fields.subset > 0.6 * len(task.training)  # nearly all would only postpone the last rounds
 
 
 def _one_round(
-    task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration, rng: np.random.Generator
+    task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration, most_steps: int = 7
 ) -> tuple[Fields, float]:
     """A few steps at fixed calibration and prior. Also returns how far they moved the beads, in Å."""
     scene, likelihood = task.scene, Likelihood(task.scene, calibration)
+    rng = np.random.default_rng([task.seed, fields.rounds])
     rows = task.training if _uses_all(task, fields) else sample_rows(task.training, fields.subset, rng)
     image_count = float(scene.views.weight[rows].sum())
     prior, energies = prior_at(task, landmarks, fields)
-    mean = task.network.positions + fields.moves[0]
-    curvature = Curvature.of(image_matrix(mean, likelihood) * image_count, task.network, mean, prior.stiffness)
-    if fields.strengths.any():
-        # MacKay's rule: the strength under which the images are most probable.
-        measured, well = curvature.measured_counts(fields.strengths, rng)
-        wanted = (measured - _UNCONVERGED * well) / energies.clip(1e-12)
-        strengths = np.clip(wanted, fields.strengths / _ANNEALING, np.minimum(fields.strengths * 5, 1e6))
-    else:
-        strengths = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
+    curvature = curvature_at(task, fields, prior, likelihood, rows)[0]
+    strengths, changes = fields.strengths, [_CHANGES]
+    if not strengths.values.any():
+        stiff = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
+        # A stiff prior would undo a start that has been scouted, so that takes its strengths from the start itself.
+        scouted = fields.moves.any()
+        strengths, changes = Strengths.apart(stiff / (100 if scouted else 1)), [(0.1, 100.0)] * (2 if scouted else 0)
+    measured = fields.measured
+    for limits in changes:
+        counts = curvature.measured_counts(strengths.values, rng)
+        strengths, measured = (
+            strengths.more_probable(energies, counts, limits, task.network.has_fillers),
+            counts[0].max(),
+        )
     prior = replace(prior, strengths=strengths)
     at_landmarks = torch.from_numpy(landmarks.values).float()
 
@@ -141,7 +167,8 @@ def _one_round(
         return task.team.agree((float(loss) + energy, gradient))
 
     def precondition(gradient: torch.Tensor) -> torch.Tensor:
-        solved = curvature.solve(gradient.flatten(1).T.contiguous(), strengths)
+        axes = torch.from_numpy(strengths.axes).float()
+        solved = curvature.solve(gradient.flatten(1).T @ axes, strengths.values) @ axes.T
         return task.team.agree(solved.T.reshape(gradient.shape))
 
     def first_step(direction: torch.Tensor) -> float:
@@ -149,9 +176,10 @@ def _one_round(
 
     steps = descend(objective, torch.from_numpy(fields.moves), precondition, first_step)
     # The large subsets come near the end, where the preconditioner leaves little to do.
-    *_, (moves, _) = islice(steps, 1 + (7 if len(rows) < 2000 else 4 if len(rows) < 20_000 else 2))
+    *_, (moves, _) = islice(steps, 1 + min(most_steps, 7 if len(rows) < 2000 else 4 if len(rows) < 20_000 else 2))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
-    return replace(fields, moves=_parked(task, moves.numpy()), strengths=strengths, rounds=fields.rounds + 1), distance
+    fields = replace(fields, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
+    return replace(fields, moves=_parked(task, moves.numpy())), distance
 
 
 def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_rounds: int) -> Fields:
@@ -162,6 +190,24 @@ def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_roun
     return replace(fields, subset=fields.subset * (3 if grows else 1))
 
 
+def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds: int) -> Fields:
+    """A few rounds on all the images, for particles whose places were drawn under the `start`.
+
+    Held-out images cannot judge these: their own places were drawn to suit the start, so any change looks like a loss.
+    """
+    fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=len(task.training))
+    landmarks = spring_landmarks(task)
+    with progress(f"Fitting ({phase})", rounds, "round") as bar:
+        while not fields.settled:
+            assessment = task.team.agree(assess(task, shapes_of(task, fields.moves)))
+            journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
+            fields = _one_round(task, landmarks, fields, assessment.calibration, _REFIT_STEPS)[0]
+            fields = task.team.agree(replace(fields, settled=fields.rounds >= rounds))
+            journal.keep(phase, fields)
+            bar.update()
+    return fields
+
+
 def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int | None = None) -> Fields:
     """Fit until the held-out images stop improving. The subset grows each time it has given what it can.
 
@@ -170,22 +216,21 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
     fields = journal.recall(phase, Fields)
     if fields and fields.settled:
         return fields
-    landmarks, cold = spring_landmarks(task), not start.strengths.any()
+    landmarks, cold = spring_landmarks(task), not start.strengths.values.any()
     initial = task.team.agree(assess(task, shapes_of(task, start.moves)))
     assessment = task.team.agree(assess(task, shapes_of(task, fields.moves))) if fields else initial
     fields = fields or replace(start, rounds=0, settled=False, best_loss=initial.held_out_loss)
     with progress(f"Fitting ({phase})", None, "round") as bar:
         while not fields.settled:
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            rng = np.random.default_rng([task.seed, fields.rounds])
-            moved, distance = _one_round(task, landmarks, fields, assessment.calibration, rng)
+            moved, distance = _one_round(task, landmarks, fields, assessment.calibration)
             trial = task.team.agree(assess(task, shapes_of(task, moved.moves)))
             gain = (assessment.held_out_loss - trial.held_out_loss) / max(abs(assessment.held_out_loss), 1e-9)
             if trial.held_out_loss > fields.best_loss + _SLIP and not (cold and moved.rounds <= _FINDING_ROUNDS):
                 fields, at_rest = replace(fields, rounds=moved.rounds), True
             else:
                 # While the prior is still loosening, a small motion may be about to emerge from under it.
-                falling = bool(np.any(moved.strengths[:4] < 0.6 * fields.strengths[:4]))
+                falling = bool(np.any(moved.strengths.values[:4] < 0.6 * fields.strengths.values[:4]))
                 loosening = cold and moved.rounds < (_ANNEALING_ROUNDS if falling else 5)
                 at_rest = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE and not loosening
                 fields, assessment = replace(moved, best_loss=min(fields.best_loss, trial.held_out_loss)), trial

@@ -19,14 +19,21 @@ class Motions:
         """(q,) standard deviation over the particles, in Å."""
         return np.linalg.norm(self.loadings, axis=0)
 
+    def values_for(self, offsets: np.ndarray) -> np.ndarray:
+        """(n, K) the change of the eigenvectors' values that moves a shape by offsets (n, q) along the motions."""
+        return (offsets / self.amplitudes**2 @ self.loadings.T).astype(np.float32)
 
-def principal_motions(moves: np.ndarray, most: int, modelled: int | None = None) -> Motions:
-    """Of moves (K, p, 3), the largest motions of the `modelled` beads, down to a twelfth of the first."""
+    def only(self, kept: np.ndarray) -> Motions:
+        return Motions(self.fields[kept], self.loadings[:, kept])
+
+
+def principal_motions(moves: np.ndarray, most: int, modelled: int | None = None, smallest: float = 1 / 12) -> Motions:
+    """Of moves (K, p, 3), the largest motions of the `modelled` beads, down to `smallest` times the first."""
     own = moves[:, :modelled]
     if not own[1:].any():
         return Motions(np.zeros((0, *moves.shape[1:]), np.float32), np.zeros((len(moves), 0)))
     left, size, right = np.linalg.svd(own[1:].reshape(len(moves) - 1, -1), full_matrices=False)
-    count, root = min(most, int(np.sum(size > size[0] / 12))), np.sqrt(own.shape[1])
+    count, root = min(most, int(np.sum(size > size[0] * smallest))), np.sqrt(own.shape[1])
     # A component's sign is arbitrary. This one points away from the reference.
     sign = np.where(right[:count] @ own[0].ravel() < 0, -1, 1)
     loadings = np.concatenate([np.zeros((1, count)), left[:, :count] * size[:count] * sign / root])

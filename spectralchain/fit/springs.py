@@ -1,7 +1,7 @@
 """The elastic network that is the fit's prior.
 
-Each spring's change of length is itself expanded in the eigenvectors. Eigenvector k pays strength[k] / 2 times the
-stiffness-weighted squares of its terms. Lengths do not change when a domain turns, however far.
+Each spring's change of length is itself expanded in the eigenvectors. The energy is the stiffness-weighted
+squares of these terms, times their strengths. Lengths do not change when a domain turns, however far.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from scipy.spatial import cKDTree
 from spectralchain.chain.beads import Beads, Fillers
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit.distances import add_forces, distances
+from spectralchain.fit.strengths import Strengths
 from spectralchain.parallel import Team
 
 _REACH = 13.0  # Å between main beads
@@ -28,9 +29,13 @@ _BOND, _NEAR_IN_CHAIN, _WITHIN_RESIDUE, _SIDE_CONTACT, _HELD_RIGID = 30.0, 7.0, 
 # Fillers as dense as protein are as stiff as its contacts make it, and hold on to it as its side chains do.
 _AMONG_FILLERS, _TO_FILLERS = 5.0, 0.5
 _FAINTEST = 0.05  # of that, so that no filler is loose
-_YIELD = 1.0  # Å of root-mean-square stretch at which a contact has lost half its stiffness
-_INTERFACE_YIELD = 0.5  # the same for an interface, whose mean over many contacts is far less noisy
+# A contact has lost half its stiffness at twice the typical stretch, or at 1 Å, and an interface at half of that: its
+# mean over many contacts is far less noisy. So the more rigid the folds prove, the more freely a hinge gives.
+_YIELD, _LONGEST_YIELD, _INTERFACE_YIELD = 2.0, 1.0, 0.5
+_BROKEN = 7.0  # times the typical stretch: such a contact no longer speaks for how rigid the folds are
+_SHORTEST_STRETCH = 1e-3  # Å, the rounding of a model file
 # Each bead is also tied to its reference position, so weakly that this only pins what no spring does.
+# This tie yields at 1 Å too.
 TETHER = 1e-3
 _SPRINGS_AT_ONCE = 2048
 
@@ -89,16 +94,31 @@ class Network:
         between = self.can_open & ~self.ties & (first != second)
         return np.unique(np.append(0, between * (first * (second.max() + 1) + second)), return_inverse=True)[1][1:]
 
+    def _typical(self, square: np.ndarray) -> float:
+        contacts = square[self.can_open]
+        return max(float(np.median(contacts)) if len(contacts) else 0.0, _SHORTEST_STRETCH**2)
+
     def softened(self, strain: np.ndarray) -> np.ndarray:
         """(e,) stiffness under a Cauchy loss, given the terms (e, K): a contact that has stretched resists less.
 
         So does a whole interface that is more strained than the folds are. Those of its contacts that happen to have
-        kept their length would otherwise bend both sides.
+        kept their length would otherwise bend both sides. A bond gives way only to shortening, since a particle of
+        doubtful place has a mean of shapes, and that is smaller than they are.
         """
         square = (strain**2).sum(1)
-        typical = np.bincount(self._interface, square) / np.bincount(self._interface).clip(1)
-        slipped = (typical - typical[0]).clip(0)[self._interface] / _INTERFACE_YIELD**2
-        return self.stiffness / (1 + self.can_open * square / _YIELD**2) / (1 + slipped)
+        square /= min(_YIELD**2 * self._typical(square), _LONGEST_YIELD**2)
+        means = np.bincount(self._interface, square) / np.bincount(self._interface).clip(1)
+        slipped = (means - means[0]).clip(0)[self._interface] / _INTERFACE_YIELD**2
+        return self.stiffness / (1 + (self.can_open | (strain[:, 0] < 0)) * square) / (1 + slipped)
+
+    def unbroken(self, strain: np.ndarray) -> np.ndarray:
+        """(e,) from 0 to 1."""
+        square = (strain**2).sum(1)
+        return 1 / (1 + (square / (_BROKEN**2 * self._typical(square))) ** 2)
+
+    @property
+    def has_fillers(self) -> bool:
+        return len(self.positions) > self.modelled
 
 
 def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Network:
@@ -155,12 +175,13 @@ def with_fillers(network: Network, mean: np.ndarray, fillers: Fillers, protein_d
 
 @dataclass(frozen=True)
 class Prior:
-    """The network's energy at fixed stiffnesses (e,) and strengths (K,), measured on landmarks."""
+    """The network's energy at fixed stiffnesses (e,) and strengths, measured on landmarks."""
 
     network: Network
     landmarks: Landmarks
     stiffness: np.ndarray
-    strengths: np.ndarray
+    tether: np.ndarray  # (p,)
+    strengths: Strengths
     team: Team
 
     @cached_property
@@ -182,13 +203,13 @@ class Prior:
 
     def energy_and_forces(self, points: np.ndarray) -> tuple[float, np.ndarray]:
         """For the landmarks' beads (p, 3, landmarks); the gradient has the same shape."""
-        strengths, stiffness = torch.from_numpy(self.strengths).float(), torch.from_numpy(self.stiffness).float()
+        strengths, stiffness = torch.from_numpy(self.strengths.matrix).float(), torch.from_numpy(self.stiffness).float()
 
         def lane(parts: Sequence[slice]) -> tuple[float, np.ndarray]:
             energy, forces = 0.0, np.zeros_like(points)
             for part in parts:
                 lengths, strain = self._strain(points, part)
-                stress = strain * strengths * stiffness[part, None]
+                stress = strain @ strengths * stiffness[part, None]
                 energy += 0.5 * float((stress * strain).sum())
                 add_forces(points, self.network.pairs[part], (stress @ self._projector).div_(lengths).numpy(), forces)
             return energy, forces
@@ -196,7 +217,7 @@ class Prior:
         moves = (
             torch.from_numpy(points) - torch.from_numpy(self.network.positions[..., None]).float()
         ) @ self._projector.T
-        pull = TETHER * strengths * moves
+        pull = torch.from_numpy(self.tether[:, None, None]).float() * (moves @ strengths)
         energy, forces = 0.5 * float((pull * moves).sum()), (pull @ self._projector).numpy()
         for lane_energy, lane_forces in self.team.lanes(lane, self._parts()):
             energy, forces = energy + lane_energy, forces + lane_forces

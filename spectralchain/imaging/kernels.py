@@ -13,33 +13,20 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from spectralchain.compiled import kernel
+from spectralchain.compiled import broadcast, kernel, multiply_add, repeated
 
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _FOUR = ir.VectorType(_FLOAT, 4)
 # Coefficients of t³, t², t and 1 in the four weights of the spline, and in their derivatives.
 _SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
 _SLOPE = _SPLINE[:3] * [[3], [2], [1]]
-_FUSED = ("contract",)
-
-
-def _repeat(builder: Any, vector: Any, lane: int) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, 4), [lane] * 4))
-
-
-def _broadcast(builder: Any, value: Any) -> Any:
-    return _repeat(builder, builder.insert_element(ir.Constant(_FOUR, None), value, _INDEX(0)), 0)
-
-
-def _multiply_add(builder: Any, first: Any, second: Any, third: Any) -> Any:
-    return builder.fadd(builder.fmul(first, second, flags=_FUSED), third, flags=_FUSED)
 
 
 def _polynomial(builder: Any, table: np.ndarray, fraction: Any) -> Any:
     value, *rest = (ir.Constant(_FOUR, [float(np.float32(entry)) for entry in row]) for row in table)
-    argument = _broadcast(builder, fraction)
+    argument = broadcast(builder, fraction, 4)
     for row in rest:
-        value = _multiply_add(builder, value, argument, row)
+        value = multiply_add(builder, value, argument, row)
     return value
 
 
@@ -54,10 +41,10 @@ def _rows(context: Any, builder: Any, signature: Any, arguments: Any) -> list[An
 @intrinsic
 def _stamp(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: Any, weight: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        along_x = builder.fmul(_polynomial(builder, _SPLINE, arguments[3]), _broadcast(builder, arguments[5]))
+        along_x = builder.fmul(_polynomial(builder, _SPLINE, arguments[3]), broadcast(builder, arguments[5], 4))
         along_y = _polynomial(builder, _SPLINE, arguments[4])
         for row, pointer in enumerate(_rows(context, builder, signature, arguments)):
-            total = _multiply_add(builder, along_x, _repeat(builder, along_y, row), builder.load(pointer, align=4))
+            total = multiply_add(builder, along_x, repeated(builder, along_y, row), builder.load(pointer, align=4))
             builder.store(total, pointer, align=4)
 
     return types.void(grid, types.int64, types.int64, types.float32, types.float32, types.float32), generate
@@ -66,7 +53,7 @@ def _stamp(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: A
 def _contracted(builder: Any, rows: list[Any], along_x: Any, along_y: Any) -> Any:
     total = ir.Constant(_FOUR, [-0.0] * 4)
     for row, values in enumerate(rows):
-        total = _multiply_add(builder, values, _repeat(builder, along_y, row), total)
+        total = multiply_add(builder, values, repeated(builder, along_y, row), total)
     total = builder.fmul(total, along_x)
     for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
         total = builder.fadd(total, builder.shuffle_vector(total, total, ir.Constant(ir.VectorType(_INDEX, 4), order)))

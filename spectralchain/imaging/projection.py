@@ -40,7 +40,7 @@ def gather_with_torch(
         return torch.autograd.grad(spread_with_torch(points, weights, cameras, images.shape[1]), points, images)[0]
 
 
-def _is_compiled(points: torch.Tensor) -> bool:
+def is_compiled(points: torch.Tensor) -> bool:
     return points.device.type == "cpu" and points.dtype == torch.float32
 
 
@@ -54,7 +54,7 @@ def project(points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, 
     Weights are (p,), or (batch, p) if they differ between images.
     """
     cameras = cameras * (band.grid / band.length)
-    if _is_compiled(points):
+    if is_compiled(points):
         images = torch.empty(len(points), band.grid, band.grid)
         kernels.spread(points.contiguous().numpy(), _table(weights), cameras.numpy(), images.numpy())
     else:
@@ -78,7 +78,7 @@ def project_back(
 ) -> torch.Tensor:
     """(batch, p, 3): the gradient of 2 Re(sum(conj(spectra) * project(points)))."""
     images, cameras = _pulling_images(spectra, band), cameras * (band.grid / band.length)
-    if not _is_compiled(points):
+    if not is_compiled(points):
         return gather_with_torch(points, weights, cameras, images)
     forces = torch.empty(points.shape)
     kernels.gather(points.contiguous().numpy(), _table(weights), cameras.numpy(), images.numpy(), forces.numpy())
@@ -89,7 +89,7 @@ def weigh_back(points: torch.Tensor, cameras: torch.Tensor, band: Band, spectra:
     """(batch, p): the same gradient with respect to the weights."""
     images, cameras = _pulling_images(spectra, band), cameras * (band.grid / band.length)
     values = points.new_zeros(points.shape[:2])
-    if _is_compiled(points):
+    if is_compiled(points):
         kernels.sample(points.contiguous().numpy(), cameras.numpy(), images.numpy(), values.numpy())
         return values
     with torch.enable_grad():

@@ -34,6 +34,13 @@ class Views:
     def cameras(self) -> torch.Tensor:
         return cameras_of(self.rotations, self.shifts, self.magnification)
 
+    @cached_property
+    def visibility(self) -> np.ndarray:
+        """(3, 3) how well the views show a shift in each direction, as the root of a matrix that is 1 for even views."""
+        axes = self.rotations[:: len(self.rotations) // 20_000 + 1, :2].reshape(-1, 3)
+        values, vectors = np.linalg.eigh(3 * axes.T @ axes / len(axes))
+        return vectors * np.sqrt(values.clip(0.01)) @ vectors.T
+
 
 @dataclass(frozen=True)
 class ShellSums:
@@ -111,6 +118,11 @@ class Scene:
         if self.presence is None:
             return np.ones(len(self.bead_weights), np.float32)
         return self.presence.held.mean(0, dtype=np.float32)[self.presence.part]
+
+    def coarsened(self, resolution: float) -> Scene:
+        """With no finer detail than `resolution` Å, as long as a few shells are left."""
+        band = self.images.band
+        return replace(self, images=replace(self.images, band=band.narrowed(max(4, int(band.length / resolution)))))
 
     def on_device(self, array: np.ndarray | torch.Tensor) -> torch.Tensor:
         return torch.as_tensor(array).to(self.images.team.device, torch.float32)
@@ -203,6 +215,12 @@ class Likelihood:
         cameras = scene.on_device(scene.views.cameras[rows])
         forces = project_back(points, scene.weights_in(rows), cameras, self.band, pull * weight[:, None])
         return (losses * weight).cpu().double().sum(), forces
+
+    def wanted_at(self, places: torch.Tensor, points: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
+        """(rows, v) by how much a unit of weight at places (rows, v, 3) would lower the weighted loss of the points."""
+        scene, pull = self.scene, self._compare(points, rows)[1]
+        pull *= -scene.on_device(scene.views.weight[rows, None])
+        return weigh_back(places, scene.on_device(scene.views.cameras[rows]), self.band, pull)
 
     def loss_and_weight_gradient(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         """The weighted loss of a batch, and its gradient (p,) with respect to the beads' weights."""

@@ -12,18 +12,18 @@ from typing import IO
 import numpy as np
 
 from spectralchain.errors import InputError
-from spectralchain.output.conformations import Conformations
+from spectralchain.output.conformations import read_conformations
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
 from spectralchain.progress import progress
-from spectralchain.store.files import load_record, replacing, stream_rows
+from spectralchain.store.files import replacing, stream_rows
 from spectralchain.store.folder import destination_for, finished
-from spectralchain.store.results import CONFORMATIONS, RESULT, read_contents
+from spectralchain.store.results import RESULT, read_contents
 
 log = logging.getLogger(__name__)
 
 
 def trace_blocks(run: Path, rows: np.ndarray) -> Iterator[np.ndarray]:
-    conformations = load_record(finished(run, "fit").folder / CONFORMATIONS, Conformations)
+    conformations = read_conformations(run)
     for _, values in selected_blocks(run, rows):
         yield conformations.traces(values)
 

@@ -11,22 +11,20 @@ from pathlib import Path
 import gemmi
 import numpy as np
 
-from spectralchain.embedding.basis import Embedding
 from spectralchain.errors import InputError
 from spectralchain.output.chimerax import trajectory_script
-from spectralchain.output.conformations import Conformations
+from spectralchain.output.conformations import Conformations, read_conformations
 from spectralchain.output.coordinates import template_of, usable_format, write_models
-from spectralchain.output.paths import path_groups
+from spectralchain.output.paths import path_groups, typical_values
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
-from spectralchain.parallel import Team
 from spectralchain.progress import progress
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.settings import ExportSettings, TrajectorySettings
-from spectralchain.store.files import load_record, stream_rows
+from spectralchain.store.files import stream_rows
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Writer
-from spectralchain.store.results import CONFORMATIONS, EMBEDDING, RESULT, SOURCE, Contents, read_contents, read_result
+from spectralchain.store.results import RESULT, SOURCE, Contents, read_contents, read_result
 
 log = logging.getLogger(__name__)
 BYTES_PER_ATOM = 81
@@ -60,7 +58,7 @@ class ModelWriter:
 
 def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
     stage = finished(run, "fit")
-    conformations = load_record(stage.folder / CONFORMATIONS, Conformations)
+    conformations = read_conformations(run)
     source = read_structure(stage.folder / SOURCE, stage.description["inputs"]["chains"])
     reference = reference_of(source, stage.folder / SOURCE)
     if len(reference.atoms) != len(conformations.reference.atoms):
@@ -111,11 +109,10 @@ def export_trajectory(
 ) -> Path:
     """Write the mean structure, a multi-model trajectory, and its ChimeraX script, whose path is returned."""
     stage, result, writer = finished(run, "fit"), read_result(run), model_writer(run, export)
-    embedding = load_record(stage.folder / EMBEDDING, Embedding)
     groups = path_groups(result, settings.along, settings.frames)
-    values = embedding.basis.at(np.array([embedding.coordinates[group].mean(0) for group in groups]), Team())
+    values = [typical_values(result, group) for group in groups]
     stem = f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"
-    mean = writer.file("mean", [result.values[result.sound_rows].mean(0, dtype=float)], [result.sound_rows])
+    mean = writer.file("mean", [typical_values(result, result.sound_rows)], [result.sound_rows])
     models = [mean, writer.file(stem, values, groups)]
     script = trajectory_script(out, stem + writer.suffix, stage)
     destination_for(run, out, overwrite).write({**dict(models), **script})

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from spectralchain.errors import InputError
 from spectralchain.settings import TrajectorySettings
 from spectralchain.store.results import FitResult
+
+_STRETCH, _SHRUNKEN = 15, 0.06  # residues, and the share of their length: what an even swing of 40° either way costs
 
 
 def coordinate_along(result: FitResult, eigenvector: int) -> np.ndarray:
@@ -16,6 +19,26 @@ def coordinate_along(result: FitResult, eigenvector: int) -> np.ndarray:
     if not 1 <= eigenvector < result.values.shape[1]:
         raise InputError(f"There is no eigenvector {eigenvector}. Give one from 1 to {result.values.shape[1] - 1}.")
     return result.values[:, eigenvector]
+
+
+def typical_values(result: FitResult, rows: np.ndarray) -> np.ndarray:
+    """(K,) the mean of some particles' values, unless their mean shape is shrunken.
+
+    The mean of a domain that turns far is smaller than the domain, and that of a full turn is a line. Then only the
+    particles around the most central one count.
+    """
+
+    def lengths(values: np.ndarray) -> np.ndarray:
+        bonds = np.linalg.norm(np.diff(result.preview_of(values), axis=-2), axis=-1) * (np.diff(result.segment) == 0)
+        return ndimage.uniform_filter1d(bonds, _STRETCH)
+
+    places = result.places[rows]
+    central = places[np.argmin(np.linalg.norm(places - places.mean(0), axis=1))]
+    nearest = rows[np.argsort(np.linalg.norm(places - central, axis=1), kind="stable")]
+    proper = lengths(result.values[rows[:: len(rows) // 20 + 1]]).mean(0)
+    while len(nearest) > 3 and np.any(lengths(result.values[nearest].mean(0, dtype=float)) < (1 - _SHRUNKEN) * proper):
+        nearest = nearest[: len(nearest) // 2]
+    return result.values[nearest].mean(0, dtype=float)
 
 
 def path_groups(result: FitResult, eigenvector: int, frames: int) -> list[np.ndarray]:
@@ -42,5 +65,5 @@ def path_groups(result: FitResult, eigenvector: int, frames: int) -> list[np.nda
 def path_values(result: FitResult, eigenvector: int) -> np.ndarray:
     """(frames, K) eigenvector values for previews."""
     return np.array(
-        [result.values[group].mean(0) for group in path_groups(result, eigenvector, TrajectorySettings().frames)]
+        [typical_values(result, group) for group in path_groups(result, eigenvector, TrajectorySettings().frames)]
     )

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from spectralchain.errors import InputError
 
-PLOTS = ("spectrum", "eigenvectors", "loss", "motion", "images", "support", "occupancy", "density")
+PLOTS = ("spectrum", "eigenvectors", "loss", "motion", "images", "support", "occupancy", "density", "landscape")
 
 
 class Plotter:

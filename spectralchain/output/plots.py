@@ -12,11 +12,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from spectralchain.output.colours import BLUE, GREY, ORANGE
+from spectralchain.output.landscape import draw_landscape
 from spectralchain.output.wording import part_name
 from spectralchain.store.folder import finished
-from spectralchain.store.results import Contents, FitResult, Loss, Spectrum, read_contents, read_losses, read_result
+from spectralchain.store.results import (
+    Contents,
+    FitResult,
+    Loss,
+    Spectrum,
+    read_contents,
+    read_landscape,
+    read_losses,
+    read_result,
+)
 
-BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a8a8a"
 _MOST_POINTS = 2500
 _MARGINS = {"left": 0.11, "right": 0.97, "bottom": 0.14, "top": 0.9}
 
@@ -188,6 +198,8 @@ def fit_plots(run: Path) -> dict[str, bytes]:
     }
     if table:
         plots["support"] = png_of(lambda figure: draw_support(figure, table))
+    if (landscape := read_landscape(run)) and landscape.places.size:
+        plots["landscape"] = png_of(lambda figure: draw_landscape(figure, result, landscape, figures["motions"]), 7)
     if figures.get("parts"):
         plots["occupancy"] = png_of(lambda figure: draw_occupancy(figure, result, contents, figures["parts"]))
     if any(figures.get(name) for name in ("parts", "unmodelled", "without_density", "unexplained")):

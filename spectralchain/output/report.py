@@ -84,7 +84,7 @@ def write_report(run: Path, out: Path | None, overwrite: bool) -> Path:
     density = density_lines(summary)
     findings = [line for line in finding_lines(summary) if line not in density]
     page = Template((files("spectralchain") / "data" / "report.html").read_text(encoding="utf-8")).substitute(
-        {"support": "", "occupancy": "", "density": "", **pictures},
+        {"support": "", "occupancy": "", "density": "", "landscape": "", **pictures},
         name=_text(run.resolve().name),
         version=__version__,
         verdict=_text(summary["verdict"]),

@@ -16,21 +16,23 @@ from spectralchain.errors import InputError
 from spectralchain.output.chimerax import models_script
 from spectralchain.output.models import model_writer
 from spectralchain.output.particle_files import subset_files
-from spectralchain.output.paths import coordinate_along
+from spectralchain.output.paths import coordinate_along, typical_values
+from spectralchain.output.wording import population_lines
 from spectralchain.settings import ExportSettings, StateSettings
 from spectralchain.store.files import digest_of, write_text
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Writer
-from spectralchain.store.results import Contents, FitResult, read_contents, read_result
+from spectralchain.store.results import Contents, FitResult, Landscape, read_contents, read_landscape, read_result
 
 log = logging.getLogger(__name__)
+_SHARES = "populations.csv"
 _MOST_STATES = 99  # which their files' names allow; rarer combinations of parts get none
 
 
 def _divided(result: FitResult, rows: np.ndarray, count: int, settings: StateSettings) -> np.ndarray:
     """(rows,) labels from 0, in order along the motion."""
     along = coordinate_along(result, settings.along)[rows]
-    if settings.grouping == "steps" or count == 1:
+    if settings.grouping != "clusters" or count == 1:
         labels = np.argsort(np.argsort(along, kind="stable")) * count // len(rows)
     else:
         rng = np.random.default_rng(0)
@@ -63,6 +65,34 @@ def states_of(result: FitResult, contents: Contents, settings: StateSettings) ->
     return states
 
 
+def _shares_table(landscape: Landscape) -> str:
+    counts = np.bincount(landscape.state, minlength=len(landscape.shares) + 1)[1:]
+    rows = enumerate(zip(counts, landscape.shares, landscape.errors), 1)
+    return "state,particles,share,error\n" + "".join(
+        f"{state},{n},{share:.4f},{error:.4f}\n" for state, (n, share, error) in rows
+    )
+
+
+def _found_states(run: Path, settings: StateSettings) -> Landscape | None:
+    """The fit's own states, if they are asked for and there are any. Otherwise says what the states will stand for."""
+    landscape, wanted = read_landscape(run), settings.grouping == "populations"
+    if landscape is None:
+        if wanted:
+            raise InputError(
+                f"{run}: was fitted by a release that did not count populations. Fit it again in a new folder."
+            )
+        return None
+    for line in population_lines(finished(run, "fit").description["figures"]):
+        log.info(line)
+    if not len(landscape.shares):
+        log.log(
+            logging.WARNING if wanted else logging.INFO, "So these states are slices, whose sizes are no populations."
+        )
+    elif not wanted:
+        log.info("--grouping populations gives those. The states written here are a division of your choosing.")
+    return landscape if wanted and len(landscape.shares) else None
+
+
 def export_states(
     run: Path, out: Path, settings: StateSettings, export: ExportSettings, particles: Path | None, overwrite: bool
 ) -> Path:
@@ -77,22 +107,23 @@ def export_states(
     source = particles or Path(inputs["particles"])
     if not source.is_file() or digest_of(source) != inputs["particles_digest"]:
         raise InputError(f"{source}: is missing, or has changed since the fit. Give the fitted file with --particles.")
-    states, writer = states_of(result, contents, settings), model_writer(run, export)
-    subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in range(1, states.max() + 1)}
-    models = dict(
-        writer.file(stem, [result.values[rows].mean(0, dtype=float)], [rows]) for stem, rows in subsets.items()
-    )
+    found, writer = _found_states(run, settings), model_writer(run, export)
+    states = found.state if found else states_of(result, contents, settings)
+    subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in np.unique(states[states > 0])}
+    models = dict(writer.file(stem, [typical_values(result, rows)], [rows]) for stem, rows in subsets.items())
     table = "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states))
     files: dict[str, Writer] = {
         **models,
         **subset_files(source, subsets),
         "states.csv": partial(write_text, text=table),
+        **({_SHARES: partial(write_text, text=_shares_table(found))} if found else {}),
         **models_script(out / "states.cxc", list(models), stage),
     }
     destination = destination_for(run, out, overwrite, source)
     destination.write(files)
     # What an export with more states has left is no longer part of one division.
     others = [path.name for path in out.glob("state_*") if re.fullmatch(r"state_\d\d\.(pdb|cif|star|cs)", path.name)]
+    others += [_SHARES] * (out / _SHARES).exists()
     if left := destination.remove(sorted(set(others) - set(files))):
         log.warning("%s also holds %s, which these states do not include.", out, ", ".join(left))
     sizes = ", ".join(str(len(rows)) for rows in subsets.values())

@@ -1,6 +1,6 @@
 """A run's figures as sentences, for the log, the report and Scipion's summaries.
 
-Fits of release 0.1.0 have no figures on composition and density, and get no sentences on them.
+Fits of release 0.1.0 have no figures on composition, density or populations, and get no sentences on them.
 """
 
 from __future__ import annotations
@@ -68,6 +68,8 @@ def _motion_lines(figures: dict[str, Any]) -> list[str]:
             f"Residues move by {figures['mean_motion']:.2f} Å on average, and the most mobile by {motion:.2f} Å "
             "(root mean squares over the particles)."
         )
+    if count := figures.get("motions"):
+        lines.append(f"The images support {count} principal motion{'s' * (count > 1)}.")
     if uncertainty is not None:
         relation = "well below" if motion > 3 * uncertainty else "too large to trust the details of"
         against = f", {relation} the largest motion" if motion else " (under 1 Å is good)"
@@ -75,9 +77,18 @@ def _motion_lines(figures: dict[str, Any]) -> list[str]:
     return lines
 
 
+def population_lines(figures: dict[str, Any]) -> list[str]:
+    if shares := figures.get("populations"):
+        each = [f"{100 * share:.1f} ± {100 * error:.1f}%" for share, error in zip(shares, figures["population_errors"])]
+        return [f"The particles fall into {len(shares)} distinct states, of {listed(each)}."]
+    if figures.get("motions"):
+        return ["The motion is continuous, as far as the images can tell: they show no distinct states."]
+    return []
+
+
 def finding_lines(figures: dict[str, Any]) -> list[str]:
     """All but the two verdicts."""
-    lines = _motion_lines(figures) + density_lines(figures)
+    lines = _motion_lines(figures) + population_lines(figures) + density_lines(figures)
     if table := figures["eigenvector_table"]:
         if figures["largest_motion"]:
             kept = sum(row["kept"] for row in table)

@@ -1,154 +1,149 @@
 """Latents from the images themselves, for when no upstream program has given any.
 
-Both routes choose a small space of ways in which the molecule might vary, estimate the covariance there from a sample
-of the images, and give each particle regularised coordinates along the principal components.
+Some volumes are chosen along which the molecule might vary: those of its soft modes, and eigenvolumes of what they leave
+unexplained. The covariance of their amounts is estimated from a sample of the images, and each particle gets
+regularised coordinates along the principal components that stand above chance.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from scipy import sparse
-from scipy.linalg import eigh
+from scipy import ndimage
 from scipy.spatial import cKDTree
 
+from spectralchain.chain.beads import Beads, group_means
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.curvature import smooth_motions, softest_motions, spring_matrix
-from spectralchain.fit.evidence import (
-    Channel,
-    Evidence,
-    centred,
-    motion_channels,
-    posterior,
-    regression,
-    wedge_of,
-    weigh_images,
-    weighted_covariance,
-)
-from spectralchain.fit.fields import Fields, prior_at, spring_landmarks
+from spectralchain.fit.coarse import RESOLUTION
+from spectralchain.fit.evidence import OWN, Evidence, least_signal, posterior, regression, weighted_covariance
+from spectralchain.fit.fields import zero_fields
+from spectralchain.fit.motions import principal_motions
+from spectralchain.fit.probe import Probe, within_tables
+from spectralchain.fit.scouting import scout, scout_mean
 from spectralchain.fit.task import Task, assess, shapes_of
-from spectralchain.imaging.projection import project
-from spectralchain.imaging.scene import Likelihood, Shapes
+from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.slices import density_of, slope_of
+from spectralchain.imaging.volumes import residual_of
+from spectralchain.particles.eigenvolumes import eigenvolumes
+from spectralchain.particles.modes import soft_modes
+from spectralchain.particles.places import chart_of, place
+from spectralchain.particles.refinement import unrefined
 from spectralchain.progress import progress
 
-_CANDIDATES = 20
-_MOST_COMPONENTS = 4
-_SAMPLE = 10_000
-_VOXELS = 500
+_SAMPLE, _BLOCK = 10_000, 2000
+_MOST_COMPONENTS = 16  # as many dimensions as the graph takes
+_ABOVE_CHANCE = 1.5  # times the most negative eigenvalue
+_CURVED = 3  # components that single images show: a curved path of densities needs at least so many
+_OCCUPIED = 0.1  # of protein's density: what a domain leaves on average along a long path
+_SMOOTHING = 6.0  # Å, which takes the noise of that average below it
 
 
 @dataclass(frozen=True)
-class Space:
-    """Ways to vary, as orthonormal rows (q, ...), and how they become channels."""
+class _Average:
+    """The average particle: a shape, and the density that the images hold beyond it."""
 
     likelihood: Likelihood
-    vectors: np.ndarray
-    channels: Callable[[np.ndarray], list[Channel]]
+    points: np.ndarray  # (p, 3)
+    surplus: np.ndarray
+    occupied: np.ndarray  # (v, 3) places with density
+    nuisances: list[np.ndarray]  # densities whose amounts say nothing of the shape
 
-    def weigh(self, shapes: Shapes, rows: np.ndarray) -> Evidence:
-        return weigh_images(self.likelihood, shapes, rows, self.channels(self.vectors)).without_nuisance()
+    def probe(self, volumes: list[np.ndarray]) -> Probe:
+        return Probe.of(self.likelihood, self.points, [*self.nuisances, *volumes], self.surplus)
+
+    def weigh(self, probe: Probe, rows: np.ndarray) -> Evidence:
+        blocks = np.array_split(rows, -(-len(rows) // _BLOCK))
+        parts = [probe.weigh(block).without_nuisance(OWN + len(self.nuisances)) for block in blocks]
+        return Evidence(*(np.concatenate([getattr(each, name) for each in parts]) for name in ("score", "information")))
 
 
-def soft_modes(task: Task, mean: Fields, likelihood: Likelihood) -> tuple[Space, np.ndarray]:
-    """The q softest normal modes of the elastic network about the mean structure, without the six rigid ones.
+@dataclass(frozen=True)
+class _Components:
+    """Volumes of which an average image measures the amounts with unit noise."""
 
-    Also returns their stiffness matrix (q, q).
+    volumes: list[np.ndarray]
+    means: np.ndarray
+    variances: np.ndarray
+
+
+def _average(task: Task, beads: Beads, rows: np.ndarray) -> _Average:
+    moves = scout_mean(task, beads.residue)[None]
+    shapes, points, scene = shapes_of(task, moves), task.network.positions + moves[0], task.scene
+    likelihood = within_tables(Likelihood(scene, assess(task, shapes).calibration))
+    residual, band = residual_of(likelihood, shapes, rows, np.zeros(len(task.values), int)), likelihood.band
+    grid, scale = residual.grid, likelihood.calibration.scale
+    spectrum = residual.spectrum * grid.by_shell(scale / (scale**2 + 1e-4 * scale.max() ** 2 + 1e-30))
+    everywhere = np.ones((grid.size,) * 3, bool)
+    surplus = density_of(grid.points_of(everywhere), grid.density(spectrum).ravel() * grid.spacing**3, band)
+    level = grid.density(spectrum * grid.gaussian(_SMOOTHING))
+    occupied = grid.points_of(grid.inside & (level - np.median(level) > _OCCUPIED * beads.protein_density))
+    weights = scene.bead_weights.numpy()
+    # Images differ in their blur, and in the parts that they hold.
+    blur = ndimage.laplace(density_of(points, weights * scene.shares, band))
+    parts = [
+        density_of(points, weights * members, band) for members in (scene.presence.members if scene.presence else [])
+    ]
+    return _Average(likelihood, points, surplus, np.vstack([points[weights != 0], occupied]), [blur, *parts])
+
+
+def _principal(average: _Average, volumes: list[np.ndarray], rows: np.ndarray) -> _Components:
+    """In units of the images' noise, so that what the views hardly show cannot drown what they do."""
+    evidence = average.weigh(average.probe(volumes), rows)
+    information = evidence.information.sum(1).mean(0)
+    size = np.sqrt(np.diag(information)).clip(1e-30)
+    values, axes = np.linalg.eigh(information / np.outer(size, size))
+    whitening = (axes / np.sqrt(values.clip(1e-30)))[:, values > min(0.01, values[-1] / 2)] / size[:, None]
+    evidence = Evidence(evidence.score @ whitening, whitening.T @ evidence.information @ whitening)
+    means = regression(evidence, np.ones((len(rows), 1)))[0]
+    variances, axes = np.linalg.eigh(weighted_covariance(evidence.about(-means)))
+    chance = max(-_ABOVE_CHANCE * variances[0], least_signal(len(rows)))
+    kept = np.argsort(-variances)[: int(np.clip(np.sum(variances > chance), 1, _MOST_COMPONENTS))]
+    mixing = (whitening @ axes[:, kept]).T.astype(np.float32)
+    components = _Components(list(np.tensordot(mixing, volumes, 1)), means @ axes[:, kept], variances[kept].clip(1e-6))
+    return average.likelihood.scene.images.team.agree(components)
+
+
+def _sorted_by_shape(task: Task, beads: Beads, latents: np.ndarray) -> np.ndarray:
+    """Better latents, if a domain goes further than it is wide.
+
+    Its density is then far from linear in its place, and linear estimates confuse places that one view shows alike.
+    They still sort the particles well enough to find rough shapes, and those then sort them properly.
     """
-    points = task.network.positions + mean.moves[0]
-    stiffness = prior_at(task, spring_landmarks(task), mean)[0].stiffness
-    patches = smooth_motions(points, task.network.segment, beads_per_patch=8)
-    springs = spring_matrix(points, task.network.pairs, stiffness)
-    # A bead that is too faint to be seen gets little mass, or the softest modes would all be those of such beads.
-    seen = np.abs(task.scene.bead_weights.numpy()) / 0.5
-    root_mass = np.repeat(seen.clip(0.03, 1), 3)[:, None]
-    _, combinations = softest_motions(patches, springs, sparse.diags(root_mass[:, 0] ** 2).tobsr((3, 3)))
-    slides = np.broadcast_to(np.eye(3)[:, None], (3, *points.shape))
-    rigid = np.linalg.qr(np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1).T * root_mass)[0]
-    modes = root_mass * (patches @ combinations[:, : 6 + _CANDIDATES])
-    modes, size, _ = np.linalg.svd(modes - rigid @ (rigid.T @ modes), full_matrices=False)
-    modes = (modes / root_mass)[:, size > 0.5] * np.sqrt(len(points))
-    space = Space(likelihood, modes.T.reshape(-1, *points.shape), lambda fields: motion_channels(likelihood, fields))
-    return space, modes.T @ (springs @ modes)
+    cells = scout(task, beads.residue, latents)
+    mean = cells.moves.mean(0)
+    if np.quantile(np.sqrt(cells.moves.var(0).sum(1)), 0.9) < RESOLUTION:
+        return latents
+    left = np.linalg.svd((cells.moves - mean).reshape(len(cells.moves), -1), full_matrices=False)[0][:, :-1]
+    moves = np.concatenate([mean[None], np.tensordot(left.T / np.sqrt(len(left)), cells.moves, 1)]).astype(np.float32)
+    cell = cKDTree(group_means(latents[cells.rows], cells.cell)).query(latents)[1]
+    task = replace(task, values=np.insert(left * np.sqrt(len(left)), 0, 1, 1).astype(np.float32)[cell])
+    motions = principal_motions(moves, _MOST_COMPONENTS, task.network.modelled)
+    centres = place(chart_of(task, moves, 0 * task.values, unrefined(len(cell))), motions, None).centres
+    return centres @ motions.loadings
 
 
-def _voxels(points: np.ndarray) -> tuple[np.ndarray, float]:
-    """A grid of about _VOXELS points that covers the molecule with room to move, and its spacing."""
-    tree, spacing = cKDTree(points), 4.0
-    while True:
-        axes = [np.arange(low - 12, high + 12, spacing) for low, high in zip(points.min(0), points.max(0))]
-        grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, 3)
-        grid = grid[tree.query(grid)[0] < 4 + 0.6 * spacing]
-        if len(grid) <= _VOXELS:
-            return grid, spacing
-        spacing *= max(1.03, (len(grid) / _VOXELS) ** 0.3)
-
-
-def _eigenvolumes(task: Task, mean: Fields, likelihood: Likelihood, rows: np.ndarray) -> Space:
-    """The leading principal components of low-resolution volumes, from back-projected residual images.
-
-    The model supplies the mean volume and the extent of the grid, but no idea of how the molecule moves.
-    """
-    scene, shapes = task.scene, shapes_of(task, mean.moves)
-    grid, spacing = _voxels(task.network.positions + mean.moves[0])
-    likelihood = likelihood.coarsened(2 * spacing)
-    band, voxels = likelihood.band, scene.on_device(grid)
-    frequencies, second = scene.on_device(2 * np.pi * band.frequencies), wedge_of(band.indices)
-    wedges = scene.on_device(np.stack([~second, second]))
-
-    def work(batch: np.ndarray) -> list[torch.Tensor]:
-        observed, transfer = likelihood.whitened(batch)
-        model = scene.project(shapes(batch), batch, band) * transfer
-        contrast = (model.conj() * observed).real.sum(1) / model.abs().square().sum(1).clamp(min=1e-20)
-        residual = ((observed - contrast[:, None] * model) * transfer)[:, None] * wedges
-        cameras = scene.on_device(scene.views.cameras[batch])
-        phase = frequencies @ (cameras[..., :3] @ voxels.T + cameras[..., 3:])
-        first, other = (residual.real @ phase.cos() - residual.imag @ phase.sin()).unbind(1)
-        return [first.sum(0), other.sum(0), first.T @ other, first.T @ first + other.T @ other]
-
-    first, other, cross, power = (
-        each.double().numpy() for each in scene.images.add_up(work, rows, len(grid) * len(band))
-    )
-    cross -= np.outer(first, other) / len(rows)
-    # The power is nearly all noise, so it stands for the sampling, the CTFs and the noise's colour together.
-    ridge = 0.1 * np.trace(power) / len(power) * np.eye(len(power))
-    volumes = np.linalg.qr(eigh(cross + cross.T, power + ridge)[1][:, -_CANDIDATES:])[0].T
-
-    def channel(volume: np.ndarray) -> Channel:
-        weights = scene.on_device(volume).contiguous()
-        return lambda _, batch, __: project(
-            voxels.expand(len(batch), -1, -1), weights, scene.on_device(scene.views.cameras[batch]), band
-        )
-
-    return Space(likelihood, volumes, lambda vectors: [channel(volume) for volume in vectors])
-
-
-def _principal(space: Space, evidence: Evidence) -> tuple[Space, np.ndarray]:
-    """The space of the leading principal components, and their variances."""
-    variances, axes = np.linalg.eigh(weighted_covariance(centred(evidence)))
-    # The most negative eigenvalue shows how large a positive one can be by chance.
-    count = int(np.clip(np.sum(variances > max(-1.5 * variances[0], variances[-1] / 100)), 1, _MOST_COMPONENTS))
-    vectors = np.tensordot(axes[:, ::-1][:, :count].T, space.vectors, 1)
-    return replace(space, vectors=vectors), variances[::-1][:count].clip(1e-6)
-
-
-def estimate_latents(task: Task, mean: Fields, route: str) -> np.ndarray:
-    """(n, q) latents for a task whose one eigenvector is the constant, given its fit `mean`."""
-    shapes, rows = shapes_of(task, mean.moves), np.flatnonzero(np.isfinite(task.values[:, 0]))
-    likelihood = Likelihood(task.scene, assess(task, shapes).calibration)
-    rng = np.random.default_rng(task.seed)
-    if route == "modes":
-        space = soft_modes(task, mean, likelihood)[0]
-    else:
-        space = _eigenvolumes(task, mean, likelihood, sample_rows(rows, 10 * _SAMPLE, rng))
-    sample = sample_rows(rows, _SAMPLE, rng)
-    space, variances = _principal(space, space.weigh(shapes, sample))
-    centre = regression(space.weigh(shapes, sample), np.ones((len(sample), 1)))[0]
+def estimate_latents(task: Task, beads: Beads, route: str) -> np.ndarray:
+    """(n, q) latents for a task whose one eigenvector is the constant. `beads` are the model's."""
+    rows = np.flatnonzero(np.isfinite(task.values[:, 0]))
+    sample = sample_rows(rows, _SAMPLE, np.random.default_rng(task.seed))
+    average, volumes = _average(task, beads, sample), []
+    if route != "volumes":
+        weights, band = task.scene.bead_weights.numpy() * task.scene.shares, average.likelihood.band
+        mean = replace(zero_fields(task), moves=(average.points - task.network.positions)[None].astype(np.float32))
+        modes = task.team.agree(soft_modes(task, mean)[0])
+        components = _principal(average, [slope_of(average.points, weights, mode, band) for mode in modes], sample)
+        volumes = components.volumes
+    if route != "modes" and (
+        found := eigenvolumes(average.probe(volumes), average.occupied, sample, 0 if volumes else 4)
+    ):
+        components = _principal(average, volumes + found, sample)
+    probe, variances = average.probe(components.volumes), components.variances
     latents = np.full((len(task.values), len(variances)), np.nan)
     with progress("Placing particles", len(rows), "image") as bar:
-        for block in np.array_split(rows, -(-len(rows) // _SAMPLE)):
-            latents[block] = posterior(space.weigh(shapes, block).about(-centre), np.diag(variances))[0]
+        for block in np.array_split(rows, -(-len(rows) // _BLOCK)):
+            latents[block] = posterior(average.weigh(probe, block).about(-components.means), np.diag(variances))[0]
             bar.update(len(block))
-    return latents
+    # Halfway to equal spreads, so that the graph has room for a small motion beside a large one.
+    latents /= variances**0.25
+    return _sorted_by_shape(task, beads, latents) if np.sum(variances > 1) >= _CURVED else latents

@@ -36,6 +36,7 @@ from spectralchain.settings import FitSettings
 
 _BLOCK = 10_000
 _SMALLEST_MOVE = 0.25  # Å, root mean square
+_LEAST_CONTRAST_VARIANCE = 0.05**2  # what the beads' own faults amount to from one view to the next
 _GROUPS = 8  # for standard errors
 
 
@@ -55,9 +56,9 @@ class Refinement:
     sound: np.ndarray  # (n,) probability that the image shows the molecule
     shifts: np.ndarray  # (n, 2) Å
     turns: np.ndarray  # (n, 3) rotation vectors, applied to the molecule
-    places: np.ndarray  # (n, q) posterior means along the motions, Å
-    draws: np.ndarray  # (n, q) one draw from each posterior
-    place_variance: np.ndarray  # (p,) Å²: what the doubt about a particle's place means for each bead
+    offsets: np.ndarray  # (n, q) Å along the motions, from the place that was weighed to the posterior's mean
+    drawn: np.ndarray  # (n, q) the same to one draw from the posterior
+    spread: np.ndarray  # (OWN,) the variances of the contrast and the pose over the particles
     latents: Use
     passes: int = 0
     settled: bool = False  # whether the fit may stay as it is
@@ -72,7 +73,7 @@ class Refinement:
         )
 
 
-def unrefined(count: int, beads: int) -> Refinement:
+def unrefined(count: int) -> Refinement:
     nothing = np.zeros((count, 0))
     return Refinement(
         np.ones(count),
@@ -81,7 +82,7 @@ def unrefined(count: int, beads: int) -> Refinement:
         np.zeros((count, 3)),
         nothing,
         nothing,
-        np.zeros(beads),
+        np.eye(OWN)[0] * _Population.variance,
         Use.KEPT,
     )
 
@@ -129,9 +130,9 @@ def _spread(evidence: Evidence, refine_poses: bool) -> tuple[np.ndarray, np.ndar
         values = np.einsum("gii->gi", estimates)[:, part].mean(1)
         return float(values.mean()) if values.mean() > 3 * values.std(ddof=1) / np.sqrt(_GROUPS) else 0.0
 
-    motion = estimates.mean(0)[OWN:, OWN:]
-    if len(motion) and abs(motion[0, 0]) < 3 * estimates[:, OWN, OWN].std(ddof=1) / np.sqrt(_GROUPS):
-        motion[0], motion[:, 0] = 0, 0
+    values, axes = np.linalg.eigh(estimates.mean(0)[OWN:, OWN:])
+    errors = np.einsum("ij,gik,kj->gj", axes, estimates[:, OWN:, OWN:], axes).std(0, ddof=1) / np.sqrt(_GROUPS)
+    motion = axes * np.where(np.abs(values) > 3 * errors, values, 0) @ axes.T
     pose = np.diag([variance(SHIFT)] * 2 + [variance(TURN)] * 3) * refine_poses
     return block_diag(variance(CONTRAST), pose, positive_part(motion)), motion
 
@@ -160,24 +161,52 @@ def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: f
     return Use.COMBINED if unexplained[0, 0] > max(0.3 * noise, least) else Use.KEPT
 
 
-def _matters(change: np.ndarray, radius: float, with_places: bool) -> bool:
-    """Whether changes (n, c) to the particles are worth another fit."""
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric one, which changes smoothly with the covariance (..., q, q) where its eigenvectors do not."""
+    values, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(values.clip(0))[..., None, :] @ axes.swapaxes(-1, -2)
+
+
+def _matters(change: np.ndarray, radius: float) -> bool:
+    """Whether changes (n, c) to the contrasts and poses are worth another fit."""
     size = np.mean(change**2, 0)
-    moved = size[SHIFT].sum() + size[TURN].sum() * radius**2 * 2 / 3 + with_places * size[OWN:].sum()
+    moved = size[SHIFT].sum() + size[TURN].sum() * radius**2 * 2 / 3
     return bool(moved > _SMALLEST_MOVE**2 or size[0] > 0.1**2)
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """The evidence of some sound particles, about the average contrast, the given pose and the mean structure."""
+
+    evidence: Evidence
+    rows: np.ndarray
+    population: _Population
+
+    def prior(self, expected: np.ndarray, refine_poses: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For expected places (n, q): means (n, c), their covariance, and the signed covariance along the motions."""
+        means = np.column_stack([np.zeros((len(expected), OWN)), np.nan_to_num(expected)])
+        means[:, CONTRAST] = self.population.mean - 1
+        covariance, unexplained = _spread(self.evidence.about(-means[self.rows]), refine_poses)
+        covariance[0, 0] = self.population.variance
+        return means, covariance, unexplained
+
+    def expected(self, predictors: np.ndarray) -> np.ndarray:
+        """(n, q) the places that eigenvectors (n, K) suggest."""
+        return predictors @ regression(self.evidence, predictors[self.rows].astype(float))[:, OWN:]
 
 
 def refine(
     task: Task,
     moves: np.ndarray,
     motions: Motions,
-    given_values: np.ndarray,
+    given_values: np.ndarray | None,
     previous: Refinement,
     settings: FitSettings,
 ) -> Refinement:
     """One update of every particle, or `previous`, marked as settled, if a sample shows that little would change.
 
-    `task` holds the present views and places. `given_values` (n, K) are the eigenvectors of the given latents.
+    `task` holds the present views and places. The places' prior is what the given latents' eigenvectors (n, K)
+    suggest. Without those it is the present place, and the update is what that still lacks.
     """
     rng, shapes = np.random.default_rng([task.seed, previous.passes]), shapes_of(task, moves)
     # Linearised at the average contrast, since a junk image's own is near zero.
@@ -187,61 +216,52 @@ def refine(
     places = task.values @ motions.loadings
     present = np.column_stack([np.zeros(len(places)), previous.shifts, previous.turns, places])
 
-    sample = sample_rows(rows, _BLOCK, rng)
-    first = weigh_images(likelihood, shapes, sample, channels)
+    chosen = sample_rows(rows, _BLOCK, rng)
+    first = weigh_images(likelihood, shapes, chosen, channels)
     population = _population(*_own_contrast(first))
     sound = population.soundness(*_own_contrast(first)) > 0.5
-    seen, seen_rows = first.of(sound).about(present[sample[sound]]), sample[sound]
+    sample, use = _Sample(first.of(sound).about(present[chosen[sound]]), chosen[sound], population), previous.latents
+    expected = places if given_values is None else sample.expected(given_values)
+    means, covariance, unexplained = sample.prior(expected, settings.refine_poses)
+    if use is Use.KEPT and settings.refine_latents and channels:
+        shared = _shared_noise(likelihood, shapes, sample.rows, channels[0], places[sample.rows, 0])
+        use = _use_of_latents(sample.evidence, unexplained, shared, motions.amplitudes[0])
+    if use is Use.REPLACED and given_values is not None:
+        means, covariance, _ = sample.prior(sample.expected(given_values[:, :1]), settings.refine_poses)
 
-    def prior(use: Use) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its means (n, c) are the average contrast, the given pose, and the place that the latents suggest."""
-        predictors = given_values[:, :1] if use == Use.REPLACED else given_values
-        means = np.nan_to_num(predictors @ regression(seen, predictors[seen_rows].astype(float)))
-        means[:, :OWN] = 0
-        means[:, CONTRAST] = population.mean - 1
-        covariance, unexplained = _spread(seen.about(-means[seen_rows]), settings.refine_poses)
-        covariance[0, 0] = population.variance
-        return means, covariance, unexplained
-
-    use = previous.latents
-    means, covariance, unexplained = prior(use)
-    if use == Use.KEPT and settings.refine_latents and channels:
-        shared = _shared_noise(likelihood, shapes, seen_rows, channels[0], places[seen_rows, 0])
-        use = _use_of_latents(seen, unexplained, shared, motions.amplitudes[0])
-        means, covariance, _ = prior(use)
-
-    change = means[seen_rows] + posterior(seen.about(-means[seen_rows]), covariance)[0] - present[seen_rows]
-    change[:, 0] = (1 + change[:, 0]) / population.mean - previous.contrast[seen_rows]
-    radius = float(np.sqrt((task.network.positions**2).sum(1).mean()))
-    matters = _matters(change, radius, use != Use.KEPT) or use != (previous.latents if previous.passes else Use.KEPT)
+    change = posterior(sample.evidence.about(-means[sample.rows]), covariance)[0] + (means - present)[sample.rows]
+    change[:, 0] = (1 + change[:, 0]) / population.mean - previous.contrast[sample.rows]
+    matters = (use is not Use.KEPT and covariance[OWN:].any()) or _matters(
+        change, float(np.sqrt((task.network.positions**2).sum(1).mean()))
+    )
     if task.team.agree(previous.passes and not matters):
-        return replace(previous, settled=True)
+        noise = rng.normal(size=places.shape) @ _root(covariance[OWN:, OWN:])
+        return task.team.agree(replace(previous, offsets=0 * noise, drawn=noise, settled=True))
 
-    updated, soundness = means.copy(), np.ones(len(means))
-    draws, variances = np.full(places.shape, np.nan), np.zeros(len(channels))
-    others = np.setdiff1d(rows, sample)
+    updated, soundness, noise = means.copy(), np.ones(len(means)), np.zeros(places.shape)
+    others = np.setdiff1d(rows, chosen)
     with progress("Refining particles", len(rows), "image") as bar:
-        for block in [sample, *(others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK))]:
-            evidence = first if block is sample else weigh_images(likelihood, shapes, block, channels)
+        for block in [chosen, *(others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK))]:
+            evidence = first if block is chosen else weigh_images(likelihood, shapes, block, channels)
             soundness[block] = population.soundness(*_own_contrast(evidence))
             change, spread = posterior(evidence.about(present[block] - means[block]), covariance)
             updated[block] += change * soundness[block, None]
-            values, axes = np.linalg.eigh(spread[:, OWN:, OWN:])
-            noise = np.einsum("nij,nj->ni", axes, np.sqrt(values.clip(0)) * rng.normal(size=values.shape))
-            draws[block] = updated[block, OWN:] + noise
-            variances += np.einsum("nii->i", spread)[OWN:] / len(rows)
+            # Latents that stay as they are leave all of the doubt that the images find in them.
+            root = _root((covariance if use is Use.KEPT else spread)[..., OWN:, OWN:])
+            noise[block] = (root @ rng.normal(size=(len(block), len(channels), 1)))[..., 0]
             bar.update(len(block))
-    variances = np.diag(covariance)[OWN:] if use == Use.KEPT else variances
+    offsets = (updated[:, OWN:] - places) * (use is not Use.KEPT)
+    variances = np.diag(covariance)[:OWN] + np.eye(OWN)[0] * _LEAST_CONTRAST_VARIANCE
     refinement = Refinement(
         contrast=np.maximum((1 + updated[:, 0]) / population.mean, 0.05),
         sound=soundness,
         shifts=updated[:, SHIFT],
         turns=updated[:, TURN],
-        places=np.where(np.isnan(draws), np.nan, updated[:, OWN:]),
-        draws=draws,
-        place_variance=np.einsum("q,qpa->p", variances.clip(0), motions.fields**2),
+        offsets=offsets,
+        drawn=offsets + noise,
+        spread=variances,
         latents=use,
         passes=previous.passes + 1,
-        settled=not matters and population.junk < 0.01,
+        settled=use is Use.KEPT and not matters and population.junk < 0.01,
     )
     return task.team.agree(refinement)

@@ -7,7 +7,7 @@ import json
 import os
 import typing
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from enum import Enum
@@ -85,12 +85,15 @@ def save_record(path: Path, record: Any) -> None:
         os.fsync(stream.fileno())
 
 
-def load_record(path: Path, kind: type[Record]) -> Record:
+def load_record(path: Path, kind: type[Record], lacking: Sequence[str] = ()) -> Record:
+    """`lacking` names the fields that the file's format did not have yet. They get their defaults."""
     arrays = load_npz(path)
 
     def rebuild(kind: Any, prefix: str) -> Any:
         values = {}
         for name, hint in typing.get_type_hints(kind).items():
+            if prefix + name in lacking:
+                continue
             if is_dataclass(hint):
                 values[name] = rebuild(hint, f"{prefix}{name}.")
             elif prefix + name not in arrays:

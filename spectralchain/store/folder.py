@@ -17,7 +17,7 @@ from spectralchain.store.files import read_json, unwritable, write_json
 from spectralchain.store.ownership import Destination
 
 log = logging.getLogger(__name__)
-FORMAT = 1
+FORMAT = 2
 STAGES = {"model": "model", "embedding": "embed", "fit": "fit"}  # each folder, and the command that makes it
 MARKER, SUMMARY, DESCRIPTION, LOG = "run.json", "summary.json", "stage.json", "run.log"
 
@@ -47,6 +47,11 @@ class Stage:
         return read_json(path) if path.exists() else {}
 
     @property
+    def format(self) -> int:
+        """The format that the stage was written in. It stays so until it is redone, whatever its folder's has become."""
+        return self.description.get("format", 1)
+
+    @property
     def is_outdated(self) -> bool:
         """Whether a stage of this folder that this one was made from has been redone since."""
         sources = self.description.get("made_from", {})
@@ -64,7 +69,8 @@ class Stage:
         """Put the draft in place. The stage that it replaces is kept, once, under replaced/."""
         scaffolding = ("checkpoints", _draft_mark(description["digest"]))
         files = sorted(path.name for path in self.draft.iterdir() if path.name not in scaffolding)
-        write_json(self.draft / DESCRIPTION, {"version": __version__, **description, "files": files})
+        write_json(self.draft / DESCRIPTION, {"version": __version__, "format": FORMAT, **description, "files": files})
+        write_json(self.run / MARKER, {**check_format(self.run), "format": FORMAT})  # older releases would misread it
         former = self.run / "replaced" / self.name
         if self.folder.exists():
             self._rescue(former, files)
@@ -95,9 +101,9 @@ def check_format(run: Path) -> dict[str, Any]:
     if not (run / MARKER).is_file():
         raise InputError(f"{run}: is not a run folder (it has no {MARKER}). Give the --out folder of a run.")
     marker = read_json(run / MARKER)
-    if marker.get("format") != FORMAT:
+    if marker.get("format") not in range(1, FORMAT + 1):
         raise InputError(
-            f"{run}: has format version {marker.get('format')}, and this release reads {FORMAT}. Update spectralchain."
+            f"{run}: has format version {marker.get('format')}, and this release reads 1 to {FORMAT}. Update spectralchain."
         )
     return marker
 
@@ -113,7 +119,7 @@ def finished(run: Path, name: str) -> Stage:
 
 
 def write_summary(run: Path) -> None:
-    summary: dict[str, Any] = {"format": FORMAT, "warnings": []}
+    summary: dict[str, Any] = {"format": check_format(run)["format"], "warnings": []}
     for stage in (Stage(run, name) for name in STAGES):
         if not stage.is_outdated:
             figures = stage.description.get("figures", {})

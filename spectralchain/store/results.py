@@ -14,7 +14,7 @@ from spectralchain.store.folder import Stage, finished
 MODEL, SOURCE = "model.npz", "source_model"
 EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
 CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
-CONTENTS, UNMODELLED = "contents.npz", "unmodelled.mrc"
+CONTENTS, UNMODELLED, LANDSCAPE = "contents.npz", "unmodelled.mrc", "landscape.npz"
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,17 @@ class Contents:
 
 
 @dataclass(frozen=True)
+class Landscape:
+    """The distribution of n particles over c places, free of the noise in each one's place, and its s distinct states."""
+
+    places: np.ndarray  # (c, q) along the result's principal motions; none if nothing moves
+    weights: np.ndarray  # (1 + replicates, c): the distribution, and those of bootstrap samples of the images
+    state: np.ndarray  # (n,) from 1, by descending share; 0 for junk and excluded particles, or if there are no states
+    shares: np.ndarray  # (s,)
+    errors: np.ndarray  # (s,) standard errors
+
+
+@dataclass(frozen=True)
 class Loss:
     phase: str
     step: int
@@ -103,6 +114,12 @@ def read_contents(run: Path) -> Contents:
     count = sum(map(len, stream_rows(stage.folder / RESULT, "motion")))
     none = np.zeros((figures["particles"], 0), np.float32)
     return Contents(np.zeros(count, int), none, np.zeros(count, bool), np.full(count, np.nan), np.nan)
+
+
+def read_landscape(run: Path) -> Landscape | None:
+    """Fits of format 1 have none."""
+    stage = finished(run, "fit")
+    return load_record(stage.folder / LANDSCAPE, Landscape) if "populations" in stage.description["figures"] else None
 
 
 def read_loss_file(path: Path) -> list[Loss]:

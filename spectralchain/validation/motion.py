@@ -16,18 +16,20 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.evidence import centred, motion_channels, variation, weigh_images
+from spectralchain.fit.evidence import centred, motion_channels, secant_channels, variation, weigh_images
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.task import Task, assess, mean_only, shapes_of
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.particles.own_latents import soft_modes
+from spectralchain.particles.modes import soft_modes
 
 _MODES_SAMPLE = 10_000
 SIGNIFICANT = 4.0  # standard errors
 _BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
 # Less than this is what small faults of the bead model can imitate, however many images there are.
 SMALLEST_MOTION = 0.15  # Å, root mean square
+_LOCAL_BEADS = 20  # or ten times as much, in so many beads
+_LEAST_REACH = 0.02  # Å, below which a difference of projections is rounding
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,11 @@ class Validation:
         along_fit = self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION
         return self.latents_help and along_fit and self.images_vary
 
+    @property
+    def supported(self) -> np.ndarray:
+        """(K,) bool: the constant, and the eigenvectors that help with a motion that was detected."""
+        return ((self.gains > 0) & self.motion_detected) | (np.arange(len(self.gains)) == 0)
+
 
 def _nested_losses(trial: Trial, likelihood: Likelihood, rows: np.ndarray) -> np.ndarray:
     """(rows, K): the loss of each image with the first 1, 2, ... K eigenvectors."""
@@ -94,6 +101,37 @@ def mean_and_error(samples: np.ndarray, image_ids: np.ndarray) -> tuple[np.ndarr
     return mean, error.clip(1e-12)
 
 
+def gain_over(task: Task, moves: np.ndarray, rival: np.ndarray, image_ids: np.ndarray) -> float:
+    """By how many standard errors some moves (K, p, 3) explain the held-out images better than others."""
+    shapes, other = shapes_of(task, moves), shapes_of(task, rival)
+    likelihood = Likelihood(task.scene, assess(task, shapes).calibration)
+
+    def work(batch: np.ndarray) -> list[torch.Tensor]:
+        return [likelihood.losses(other(batch), batch) - likelihood.losses(shapes(batch), batch)]
+
+    (gains,) = task.scene.images.for_each(work, task.held_out, likelihood.floats_each)
+    gain, error = mean_and_error(gains[:, None].astype(float), image_ids[task.held_out])
+    return float(gain[0] / error[0])
+
+
+def _variation_along_fit(trial: Trial, likelihood: Likelihood, image_ids: np.ndarray) -> tuple[float, float]:
+    """Test 2 for the clearest of the main motions: its variance in Å², and that in standard errors."""
+    task, motions = trial.task, principal_motions(trial.moves, 3, trial.task.network.modelled)
+    if not len(motions.fields):
+        return 0.0, 0.0
+    rows = sample_rows(
+        trial.unseen, int(np.clip(len(trial.unseen) // 5, 6000, 50_000)), np.random.default_rng(task.seed)
+    )
+    reach = motions.amplitudes.clip(_LEAST_REACH)
+    channels = secant_channels(likelihood, motions.fields * reach[:, None, None])
+    evidence = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
+    variance, significance = variation(centred(evidence.without_nuisance()), image_ids[rows])
+    best = int(np.argmax(significance))
+    # A change of a few residues is small on average, but no fault of the beads imitates it.
+    peak = np.sort(np.linalg.norm(motions.fields[best, : task.network.modelled], axis=1))[-_LOCAL_BEADS:].mean()
+    return float(variance[best] * (reach[best] * max(1, peak / 10)) ** 2), float(significance[best])
+
+
 def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> Validation:
     """Judge one fit on its held-out images, or two half-set fits on each other's."""
     gains, ids, free = [], [], []
@@ -105,12 +143,7 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
         losses = _nested_losses(trial, likelihood, rows)
         gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
         ids.append(image_ids[rows])
-        channels = motion_channels(likelihood, principal_motions(trial.moves, 3, task.network.modelled).fields)
-        variance, significance = np.zeros(1), np.zeros(1)
-        if channels:
-            evidence = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
-            variance, significance = variation(centred(evidence.without_nuisance()), ids[-1])
-        free.append((variance[np.argmax(significance)], significance.max()))
+        free.append(_variation_along_fit(trial, likelihood, image_ids))
     gain, all_ids = np.concatenate(gains), np.concatenate(ids)
     total, total_error = mean_and_error(gain.sum(1, keepdims=True), all_ids)
     agreement, uncertainty = np.full(gain.shape[1], np.nan), np.full(residues, np.nan)
@@ -137,9 +170,10 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     The modes count as a thermal motion would excite them. Those weights owe nothing to the images, so all can be used.
     """
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
-    space, stiffness = soft_modes(task, mean, Likelihood(task.scene, assess(task, shapes).calibration))
+    likelihood, (modes, stiffness) = Likelihood(task.scene, assess(task, shapes).calibration), soft_modes(task, mean)
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
-    evidence, compliance = centred(space.weigh(shapes, rows)), np.linalg.inv(stiffness)
+    evidence = centred(weigh_images(likelihood, shapes, rows, motion_channels(likelihood, modes)).without_nuisance())
+    compliance = np.linalg.inv(stiffness)
     products = np.einsum("ni,ni->n", evidence.score[:, 0] @ compliance, evidence.score[:, 1])
     first, second = (evidence.information[:, side] @ compliance for side in (0, 1))
     variance = np.trace(compliance) * products.sum() / max(np.einsum("nij,nji->", first, second), 1e-30)

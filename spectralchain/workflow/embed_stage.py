@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from spectralchain.embedding.basis import embed
-from spectralchain.fit.fields import fit_fields, zero_fields
 from spectralchain.particles.own_latents import estimate_latents
 from spectralchain.records import Particles
 from spectralchain.settings import EmbedSettings
@@ -76,9 +75,8 @@ def embed_own(job: Job, model: Stage, particles: Particles) -> None:
 
     def work(folder: Path) -> dict[str, Any]:
         journal = FolderJournal(folder, job.team)
-        task = set_up(job, model, particles, np.ones(len(particles), bool), journal).whole
-        mean = fit_fields(task, zero_fields(task), "mean", journal)
-        latents = estimate_latents(task, mean, settings.own_embedding)
+        setup = set_up(job, model, particles, np.ones(len(particles), bool), journal)
+        latents = estimate_latents(setup.whole, setup.sample.beads, settings.own_embedding)
         figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings, own=True))
         return {
             "inputs": {"particles": str(particles.path.resolve())},

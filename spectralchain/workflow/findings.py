@@ -113,6 +113,9 @@ def figures_of(
         "mean_motion": _rounded(result.motion.mean()),
         "largest_motion": _rounded(result.motion.max()),
         "mean_uncertainty": _rounded(result.uncertainty.mean()),
+        "motions": outcome.populations.motions,
+        "populations": [_rounded(share, 4) for share in outcome.populations.shares],
+        "population_errors": [_rounded(error, 4) for error in outcome.populations.errors],
         "swelling": _rounded(outcome.swelling),
         "junk": int(result.junk.sum()),
         "contrast_spread": _rounded(refinement.contrast[rows].std()),
@@ -134,8 +137,8 @@ def figures_of(
                 "agreement": _rounded(validation.agreement[index]),
                 "gain": _rounded(validation.gains[index], 4),
                 "gain_error": _rounded(validation.gain_errors[index], 4),
-                "kept": bool(outcome.state.kept[index]),
+                "kept": bool(validation.supported[index]) or not halves,
             }
-            for index in range(1, len(outcome.state.kept))
+            for index in range(1, len(validation.gains))
         ]
     return figures

@@ -13,14 +13,16 @@ import torch
 
 from spectralchain.chain.flexibility import allowed_coefficients
 from spectralchain.chain.frenet import load
+from spectralchain.chain.tracks import trace_weights, tracks_of
 from spectralchain.embedding.basis import Embedding
+from spectralchain.embedding.landmarks import landmarks_of
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.fit.motions import principal_motions
-from spectralchain.fit.skeleton import Skeleton, chain_shapes
-from spectralchain.fit.task import Task, assess
+from spectralchain.fit.skeleton import Skeleton
+from spectralchain.fit.task import Task, assess, mean_only, shapes_of
 from spectralchain.imaging.band import images_of
-from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.output.conformations import Conformations
 from spectralchain.output.models import BYTES_PER_ATOM
 from spectralchain.output.particle_files import write_particle_table, write_refined_poses
@@ -34,28 +36,31 @@ from spectralchain.store.results import (
     CONTENTS,
     EMBEDDING,
     GIVEN_SPECTRUM,
+    LANDSCAPE,
     REFINED_POSES,
     RESULT,
     SOURCE,
     UNMODELLED,
     FitResult,
+    Landscape,
 )
 from spectralchain.workflow.findings import density_warnings, figures_of, swelling_sentence
 from spectralchain.workflow.inventory import contents_of, inventory_of, unmodelled_volume
 from spectralchain.workflow.job import FolderJournal, Job, images_digest
-from spectralchain.workflow.pipeline import Outcome, State, fit
+from spectralchain.workflow.pipeline import Outcome, fit
 from spectralchain.workflow.setup import Setup, mismatch, set_up
+from spectralchain.workflow.state import State
 
 log = logging.getLogger(__name__)
 _EXAMPLES = 6
+_SHOWN_MOTIONS = 4  # or as many as the images support
+_WATCHED = 96  # particles, spread over all the shapes, in which close contacts are looked for
 _MOST_SWELLING = 0.1
 
 
-def _examples(task: Task, skeleton: Skeleton, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _examples(task: Task, fitted: Shapes, rows: np.ndarray) -> np.ndarray:
     """(3, rows, size, size): observed images, and the reference's and the fit's, all whitened as the fit sees them."""
-    fitted, unmoved = (
-        chain_shapes(task, skeleton, torch.from_numpy(each)) for each in (coefficients, 0 * coefficients)
-    )
+    unmoved = shapes_of(mean_only(task), np.zeros((1, *task.network.positions.shape)))
     likelihood = Likelihood(task.scene, assess(task, fitted).calibration)
     band = likelihood.band
     # The observed images are shown through the model's own envelope, without which they are noise to the eye.
@@ -72,6 +77,27 @@ def _examples(task: Task, skeleton: Skeleton, coefficients: np.ndarray, rows: np
     return task.scene.images.for_each(work, rows, likelihood.floats_each)[0].swapaxes(0, 1)
 
 
+def _conformations(placed: Conformations, outcome: Outcome) -> Conformations:
+    if len(outcome.coefficients):
+        return replace(placed, coefficients=outcome.coefficients)
+    state = outcome.state
+    beads, rng = state.sample.beads, np.random.default_rng(state.task.seed)
+    extremes = landmarks_of(state.embedding.values, _WATCHED, rng).values
+    moves = state.all_moves[:, : len(beads.weights)]
+    return replace(placed, tracks=tracks_of(placed.reference, placed.chain, beads, moves, extremes))
+
+
+def _landscape(outcome: Outcome, result: FitResult) -> Landscape:
+    found, rows = outcome.populations, result.sound_rows
+    to_places = np.linalg.lstsq(
+        result.values[rows][:, outcome.state.kept].astype(float), result.places[rows], rcond=None
+    )[0]
+    places = found.values @ to_places if found.values.size else found.values
+    state = np.zeros(len(found.state), np.int32)
+    state[rows] = found.state[rows]
+    return Landscape(places.astype(np.float32), found.weights, state, found.shares, found.errors)
+
+
 def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> FitResult:
     task = outcome.state.task
     values, reference, rng = outcome.state.embedding.values, setup.model.reference, np.random.default_rng(task.seed)
@@ -80,12 +106,13 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
     sample = values[sample_rows(sound, int(np.clip(4e6 // len(reference.trace), 200, 2000)), rng)].astype(float)
     traces = conformations.traces(sample)
     preview = np.linalg.lstsq(sample, traces.reshape(len(sample), -1), rcond=None)[0].reshape(-1, *traces.shape[1:])
-    preview[1:] *= outcome.coefficients[1:].any()  # rounding must not look like a motion
+    preview[1:] *= (
+        outcome.coefficients[1:].any() or outcome.state.fields.moves[1:].any()
+    )  # rounding must not look like a motion
     moves = np.concatenate([preview[:1] - reference.trace - setup.model.centre, preview[1:]])
-    places = values @ principal_motions(moves, 4).loadings
+    places = values @ principal_motions(moves, max(_SHOWN_MOTIONS, outcome.populations.motions)).loadings
     along = sound[np.argsort(places[sound, 0])] if places.size else sound
     example_rows = along[np.linspace(0.03 * len(along), 0.97 * len(along), _EXAMPLES).astype(int)]
-    final = replace(task, values=values)
     return FitResult(
         values=values,
         preview=preview.astype(np.float32),
@@ -97,7 +124,7 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
         segment=reference.segment,
         chain_name=reference.chain_name,
         number=reference.number,
-        examples=_examples(final, outcome.skeleton, outcome.coefficients, example_rows),
+        examples=_examples(task, outcome.shapes(), example_rows),
         example_rows=example_rows,
     )
 
@@ -117,18 +144,20 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         included = np.isfinite(embedding.values[:, 0])
         journal = FolderJournal(folder, job.team)
         setup = set_up(job, model, particles, included, journal, settings.optimiser == "sgd")
-        conformations = Conformations(setup.model.reference, setup.model.anchors, setup.model.centre, np.zeros(0))
+        conformations = Conformations(setup.model.reference, setup.model.anchors, setup.model.centre)
         chain, task, beads = conformations.chain, setup.task(embedding.values, embedding.typical), setup.sample.beads
         allowed = allowed_coefficients(
             chain, setup.model.limits, embedding_stage.description["settings"]["eigenvectors"]
         )
         skeleton = Skeleton(chain, load(chain, beads.residue, beads.positions), allowed)
-        outcome = fit(State.at_start(task, embedding, setup.sample, setup.makeup), skeleton, settings, journal)
+        start = State.at_start(task, embedding, setup.sample, setup.makeup)
+        outcome = fit(start, skeleton, trace_weights(setup.model.reference, beads), settings, journal)
         if abs(outcome.swelling - 1) > _MOST_SWELLING and image_settings.match_check:
             raise mismatch(model, particles, swelling_sentence(outcome.swelling))
-        conformations = replace(conformations, coefficients=outcome.coefficients)
+        conformations = _conformations(conformations, outcome)
         result = _result(setup, outcome, conformations)
         reference, contents = setup.model.reference, contents_of(outcome)
+        landscape = _landscape(outcome, result)
         figures = figures_of(outcome, embedding.values, particles, result, settings.validation)
         figures.update(
             inventory_of(outcome, reference, contents, result.sound_rows),
@@ -144,7 +173,13 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             state = outcome.state
             shutil.copyfile(model.folder / SOURCE, folder / SOURCE)
             shutil.copyfile(embedding_stage.folder / EMBEDDING, folder / GIVEN_SPECTRUM)
-            records = {CONFORMATIONS: conformations, EMBEDDING: state.embedding, RESULT: result, CONTENTS: contents}
+            records = {
+                CONFORMATIONS: conformations,
+                EMBEDDING: state.embedding,
+                RESULT: result,
+                CONTENTS: contents,
+                LANDSCAPE: landscape,
+            }
             for name, record in records.items():
                 save_record(folder / name, record)
             if volume := unmodelled_volume(outcome):

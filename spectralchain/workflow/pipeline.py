@@ -6,78 +6,81 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
+from scipy import sparse
 
-from spectralchain.embedding.basis import Embedding, embed
 from spectralchain.fit.angles import fit_angles
-from spectralchain.fit.fields import Fields, fit_fields, zero_fields
+from spectralchain.fit.fields import Fields, fit_fields
 from spectralchain.fit.journal import Journal
-from spectralchain.fit.motions import Motions, principal_motions
+from spectralchain.fit.scouting import scout
 from spectralchain.fit.sgd import fit_by_sgd
-from spectralchain.fit.skeleton import Skeleton
-from spectralchain.fit.task import Task
-from spectralchain.particles.refinement import Refinement, Use, refine, unrefined
+from spectralchain.fit.skeleton import Skeleton, chain_shapes
+from spectralchain.fit.strengths import Strengths
+from spectralchain.fit.swings import with_swings
+from spectralchain.fit.task import shapes_of
+from spectralchain.imaging.scene import Shapes
+from spectralchain.particles.places import supported_motions
+from spectralchain.particles.populations import Populations, populations_at_rest
 from spectralchain.placement.density import Survey
-from spectralchain.settings import EmbedSettings, FitSettings
-from spectralchain.validation.motion import Trial, Validation, validate, variation_in_soft_modes
-from spectralchain.workflow.makeup import Makeup, Sample, as_surveyed, furnished, look, weigh_fillers, weigh_parts
+from spectralchain.settings import FitSettings
+from spectralchain.validation.motion import SIGNIFICANT, Trial, Validation, gain_over, validate, variation_in_soft_modes
+from spectralchain.validation.remainder import remaining_variance
+from spectralchain.validation.uncertainty import field_variance, place_variance
+from spectralchain.workflow.alternation import Alternation
+from spectralchain.workflow.makeup import Makeup, as_surveyed, look, weigh_fillers, weigh_parts
+from spectralchain.workflow.state import REFIT_ROUNDS, State
 
-_MOTIONS = 4
-_REFINEMENTS = 3
-_REFIT_ROUNDS = 3
-
-
-@dataclass(frozen=True)
-class State:
-    """Where a fit stands. Each step takes one and returns the next."""
-
-    task: Task  # its values are those that the fields are fitted at
-    fields: Fields
-    embedding: Embedding  # the given one, or that of the re-estimated latents
-    kept: np.ndarray  # (K,) which of the given eigenvectors are used
-    refinement: Refinement
-    sample: Sample
-    makeup: Makeup
-    validation: Validation | None = None
-
-    @classmethod
-    def at_start(cls, task: Task, embedding: Embedding, sample: Sample, makeup: Makeup) -> State:
-        particles, count = task.values.shape
-        refinement = unrefined(particles, len(task.network.positions))
-        return cls(task, zero_fields(task), embedding, np.ones(count, bool), refinement, sample, makeup)
-
-    def restricted(self, kept: np.ndarray) -> State:
-        fields = replace(self.fields, moves=self.fields.moves[kept], strengths=self.fields.strengths[kept])
-        return replace(self, task=replace(self.task, values=self.task.values[:, kept]), fields=fields, kept=kept)
-
-    def made_of(self, makeup: Makeup) -> State:
-        return replace(self, makeup=makeup, task=furnished(self.task, self.sample, makeup))
-
-    def fitted(self, phase: str, journal: Journal, most_rounds: int | None = None) -> State:
-        return replace(self, fields=fit_fields(self.task, self.fields, phase, journal, most_rounds))
+_ROUGH_ROUNDS = 4
 
 
 @dataclass(frozen=True)
 class Outcome:
     state: State
     skeleton: Skeleton
-    coefficients: np.ndarray  # (K, chain.size), for the eigenvectors of the state's embedding
+    coefficients: np.ndarray  # (K, chain.size) for the state's embedding; none if the chain follows the fields
     uncertainty: np.ndarray  # (m,) Å, NaN without half-sets
+    populations: Populations
     survey: Survey | None = None  # of the finished fit
+
+    def shapes(self) -> Shapes:
+        """Of the particles, at their own places."""
+        task = replace(self.state.task, values=self.state.embedding.values)
+        if len(self.coefficients):
+            return chain_shapes(task, self.skeleton, torch.from_numpy(self.coefficients))
+        return shapes_of(task, self.state.all_moves)
 
     @property
     def swelling(self) -> float:
         return self.state.task.network.swelling(self.state.fields.moves[0])
 
 
-def _fit_halves(state: State, journal: Journal) -> tuple[State, list[Trial]]:
+def _scouted(state: State, journal: Journal) -> State:
+    """Start from a rough shape for each latent, as far as images that had no say in it bear it out."""
+    task, residue = state.task, state.sample.beads.residue
+
+    def better(moves: np.ndarray, *rivals: np.ndarray) -> np.ndarray:
+        gains = [gain_over(task, moves, rival, state.sample.split.image_ids) for rival in rivals]
+        return moves if task.team.agree(min(gains) > SIGNIFICANT) else rivals[0]
+
+    def work() -> Fields:
+        rough = scout(task, residue, state.embedding.coordinates).fields(task)
+        moves = better(rough, state.fields.moves, rough * (np.arange(len(rough)) == 0)[:, None, None])
+        swung = with_swings(task, residue, moves)
+        return replace(state.fields, moves=moves if swung is moves else better(swung, moves))
+
+    return replace(state, fields=journal.once("scouted", Fields, work)) if len(state.kept) > 1 else state
+
+
+def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tuple[State, list[Trial]]:
     """Two fits that start apart and see different images, and their average as a start for the whole."""
     task, split, trials, fits = state.task, state.sample.split, [], []
     for side in (0, 1):
         own = replace(task, training=split.within(task.training, side), held_out=split.within(task.held_out, side))
-        fits.append(fit_fields(own, state.fields, f"half {side + 1}", journal))
+        fits.append(fit_fields(own, state.fields, f"half {side + 1}", journal, most_rounds))
         trials.append(Trial(own, fits[-1].moves, split.within(task.training, 1 - side)))
     first, second = fits
-    average = Fields((first.moves + second.moves) / 2, np.sqrt(first.strengths * second.strengths), len(task.training))
+    strengths = Strengths.of((first.strengths.covariance + second.strengths.covariance) / 2, task.network.has_fillers)
+    average = Fields((first.moves + second.moves) / 2, strengths, len(task.training), measured=first.measured)
     return replace(state, fields=average), trials
 
 
@@ -101,11 +104,16 @@ def _fit_fields(state: State, halves: bool, journal: Journal) -> State:
         state = state.fitted("all", journal)
         trial = Trial(state.task, state.fields.moves, state.task.held_out)
         return replace(state, validation=_judge(state, [trial], journal))
-    state, trials = _fit_halves(state, journal)
+    # From a scouted start, latents of our own need only a rough fit: every particle is about to be placed again.
+    rough = state.embedding.from_images and state.fields.moves.any()
+    state, trials = _fit_halves(state, _ROUGH_ROUNDS if rough else None, journal)
     validation = _judge(state, trials, journal)
-    kept = (validation.gains > 0) & validation.motion_detected
-    kept[0] = True
-    return replace(state, validation=validation).restricted(kept).fitted("all", journal)
+    kept = validation.supported
+    return (
+        replace(state, validation=validation)
+        .restricted(kept)
+        .fitted("all", journal, 2 if rough and kept[1:].any() else None)
+    )
 
 
 def _fit_makeup(state: State, name: str, journal: Journal) -> State:
@@ -117,7 +125,7 @@ def _fit_makeup(state: State, name: str, journal: Journal) -> State:
         state = state.made_of(journal.once(f"parts {name}", Makeup, step))
     if len(state.makeup.fillers.weights):
         step = partial(weigh_fillers, state.task, state.fields.moves, state.makeup)
-        state = state.made_of(journal.once(f"weights {name}", Makeup, step)).fitted(name, journal, _REFIT_ROUNDS)
+        state = state.made_of(journal.once(f"weights {name}", Makeup, step)).fitted(name, journal, REFIT_ROUNDS)
     return state
 
 
@@ -128,93 +136,69 @@ def _look_again(state: State, journal: Journal) -> tuple[State, Survey]:
         return state, found
     makeup, moves = as_surveyed(state.task, state.fields.moves, state.makeup, found)
     state = replace(state.made_of(makeup), fields=replace(state.fields, moves=moves))
-    state = _fit_makeup(state.fitted("completed", journal, _REFIT_ROUNDS), "completed fillers", journal)
+    state = _fit_makeup(state.fitted("completed", journal, REFIT_ROUNDS), "completed fillers", journal)
     return state, look(state.task, state.fields.moves, state.sample, has_settled=True)
 
 
-def _embedded_anew(state: State, motions: Motions, count: int) -> State:
-    """Embed the re-estimated latents and carry the fields over. The embedding is at the posterior means.
-
-    The task gets the *draws*: fitting at the means, which share their images' noise, would exaggerate the motion.
-    """
-    task, fields, refinement = state.task, state.fields, state.refinement
-    team, rows = task.team, task.training
-    drawn = embed(refinement.draws, EmbedSettings(eigenvectors=max(2, count)), np.random.default_rng(task.seed), team)
-    coordinates = drawn.basis.coordinates(refinement.places)
-    at_means = replace(drawn, coordinates=coordinates, values=drawn.basis.at(coordinates, team).astype(np.float32))
-    known = np.column_stack([task.values[rows], refinement.draws[rows] - task.values[rows] @ motions.loadings])
-    mixing = np.linalg.lstsq(drawn.values[rows].astype(float), known, rcond=None)[0]
-    moves = np.tensordot(mixing, np.concatenate([fields.moves, motions.fields]), 1).astype(np.float32)
-    strengths = np.sort(fields.strengths)[np.minimum(np.arange(len(moves)), len(fields.strengths) - 1)]
-    return replace(
-        state,
-        embedding=team.agree(at_means),
-        task=replace(task, values=team.agree(drawn.values)),
-        fields=replace(fields, moves=moves, strengths=strengths),
-    )
-
-
-def _refine_particles(state: State, skeleton: Skeleton, settings: FitSettings, journal: Journal) -> State:
-    """Alternate between the particles and the fields, which is expectation maximisation."""
-    validation, given = state.validation, state.task
+def _has_motion(state: State, settings: FitSettings) -> bool:
+    validation = state.validation
     assert validation is not None
     # Without half-sets the tests on unseen images have few of them, so any sign of motion will do.
-    has_motion = validation.motion_detected or (not settings.validation and validation.images_vary)
-    # A limit on the eigenvectors of a range speaks of the given ones, so then they have to stay.
-    unlimited = bool((skeleton.allowed[1:] == skeleton.allowed[-1]).all())
-    settings = replace(settings, refine_latents=settings.refine_latents and has_motion and unlimited)
-    if state.embedding.from_images and settings.refine_latents:
-        state = replace(state, refinement=replace(state.refinement, latents=Use.REPLACED))
-    at_means = given.values
-    for number in range(1, _REFINEMENTS + 1):
-        motions, task = (
-            principal_motions(state.fields.moves, _MOTIONS, given.network.modelled),
-            replace(state.task, values=at_means),
-        )
-        step = partial(refine, task, state.fields.moves, motions, given.values, state.refinement, settings)
-        state = replace(state, refinement=journal.once(f"particles {number}", Refinement, step))
-        if state.refinement.settled:
-            break
-        state = replace(state, task=task.seen_as(state.refinement.applied_to(given.scene.views)))
-        if state.refinement.latents is not Use.KEPT:
-            state = _embedded_anew(state, motions, len(skeleton.allowed))
-            at_means = state.embedding.values
-        state = state.fitted(f"refined {number}", journal, _REFIT_ROUNDS)
-    return state
+    return validation.motion_detected or (not settings.validation and validation.images_vary)
 
 
 def _fit_angles(state: State, skeleton: Skeleton, journal: Journal) -> tuple[Skeleton, np.ndarray]:
     """The skeleton with its fillers, and the coefficients (K, chain.size)."""
-    task, fields, as_given = state.task, state.fields, state.refinement.latents is Use.KEPT
-    columns = np.flatnonzero(state.kept) if as_given else np.arange(task.values.shape[1])
+    task, fields, size = state.task, state.fields, len(state.fields.moves)
     # Eigenvectors that were dropped have no motion of their own, but the angles may need them to stay in step.
-    if as_given and len(columns) > 1:
-        task = replace(task, values=state.embedding.values)
-    size = task.values.shape[1]
-    moves, strengths = np.zeros((size, *fields.moves.shape[1:]), np.float32), np.full(size, fields.strengths.max())
-    moves[columns], strengths[columns] = fields.moves, fields.strengths
+    if size > 1 and not state.kept.all():
+        task, size = replace(task, values=state.embedding.values), len(state.kept)
+        fields = fields.mixed(np.eye(size)[:, state.kept], task.network)
     skeleton = replace(skeleton, allowed=skeleton.allowed[:size])
     if len(state.makeup.fillers.weights):
-        fillers = moves[:, task.network.modelled :].copy()
+        fillers = fields.moves[:, task.network.modelled :].copy()
         fillers[0] += state.makeup.fillers.positions
         skeleton = replace(skeleton, fillers=fillers)
     coefficients = np.zeros((state.embedding.values.shape[1], skeleton.chain.size), np.float32)
-    coefficients[:size] = fit_angles(task, skeleton, Fields(moves, strengths), journal).matrix
+    coefficients[:size] = fit_angles(task, skeleton, fields, journal).matrix
     return skeleton, coefficients
 
 
-def fit(start: State, skeleton: Skeleton, settings: FitSettings, journal: Journal) -> Outcome:
-    """`skeleton.allowed` has a row for each eigenvector that was asked for, which the embedding may lack."""
-    residues = len(skeleton.chain.trace)
+def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
+    """(m,) Å."""
+    task, validation = state.task, state.validation
+    assert validation is not None
+    sound = np.flatnonzero(np.isfinite(task.values[:, 0]) & (state.refinement.sound > 0.5))
+    of_fields = field_variance(task, state.fields, to_trace, state.sample.split.image_ids)
+    of_places = place_variance(state.doubts[sound], state.fields.moves, to_trace)
+    rest = remaining_variance(task, state.fields, supported_motions(task, state.fields), to_trace)
+    return np.sqrt(of_fields + of_places + rest)
+
+
+def fit(
+    start: State, skeleton: Skeleton, to_trace: sparse.csr_matrix, settings: FitSettings, journal: Journal
+) -> Outcome:
+    """`skeleton.allowed` has a row for each eigenvector that was asked for, which the embedding may lack.
+
+    `to_trace` (m, p) takes the moves of the model's beads to the residues'.
+    """
+    unknown = np.full(len(skeleton.chain.trace), np.nan)
     if settings.optimiser == "sgd":
         skeleton = replace(skeleton, allowed=skeleton.allowed[: len(start.kept)])
         matrix = fit_by_sgd(start.task, skeleton, settings, journal).matrix
-        return Outcome(start, skeleton, matrix, np.full(residues, np.nan))
-    state = _fit_fields(start, settings.validation, journal)
+        return Outcome(
+            start, skeleton, matrix, unknown, populations_at_rest(start.makeup.occupancy, start.task.scene.views.weight)
+        )
+    state = _fit_fields(_scouted(start, journal), settings.validation, journal)
     state = _fit_makeup(state, "fillers", journal)
-    state = _refine_particles(state, skeleton, settings, journal)
-    state, survey = _look_again(state, journal)
-    skeleton, coefficients = _fit_angles(state, skeleton, journal)
-    assert state.validation is not None
-    uncertainty = np.sqrt(state.validation.uncertainty**2 + state.refinement.place_variance[:residues])
-    return Outcome(state, skeleton, coefficients, uncertainty, survey)
+    # A limit on the eigenvectors of a range speaks of the given ones, so then they have to stay.
+    has_motion, stay = _has_motion(state, settings), (skeleton.allowed[1:] != skeleton.allowed[-1]).any()
+    free = replace(settings, refine_latents=bool(settings.refine_latents and has_motion and not stay))
+    alternation = Alternation(state.task, free, len(skeleton.allowed), journal)
+    state, survey = _look_again(alternation.refined(state), journal)
+    state, populations = alternation.concluded(state, has_motion)
+    uncertainty = _uncertainty(state, to_trace) if settings.validation else unknown
+    coefficients = np.zeros((0, skeleton.chain.size), np.float32)
+    if (skeleton.allowed != skeleton.chain.movable).any():
+        skeleton, coefficients = _fit_angles(state, skeleton, journal)
+    return Outcome(state, skeleton, coefficients, uncertainty, populations, survey)

@@ -1,0 +1,141 @@
+"""A start for motions of any size.
+
+An image pulls on a domain only where the two overlap, so a gradient cannot take a domain 50 Å away or round a loop.
+Here the particles are divided into cells of like latents, and a coarse model is fitted to one cell after another.
+The cell that is most like the reference comes first, and each of the others starts from a neighbour's shape.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import splu
+from scipy.spatial.distance import cdist
+
+from spectralchain.chain.beads import compact_groups, group_means
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.coarse import RESOLUTION, Coarse, coarse_model
+from spectralchain.fit.curvature import spring_matrix
+from spectralchain.fit.lbfgs import descend
+from spectralchain.fit.task import Task
+from spectralchain.imaging.scene import Likelihood, Scene, Shapes, calibration_of
+from spectralchain.progress import progress
+
+_CELL_IMAGES = 150  # these place a domain to about 1 Å
+_MOST_CELLS = 48  # which takes a full turn in steps of 8 degrees, or two swings in a grid of 7 by 7
+_MEAN_IMAGES = 1000
+_STAGES = ((3.6 * RESOLUTION, 5), (1.9 * RESOLUTION, 5), (RESOLUTION, 6))  # Å, and steps at each
+_STIFFNESS = 20.0  # of a group's springs, against the images' pull on it: domains hold, and interfaces give way
+_NEIGHBOURS = 3
+
+
+def _at_rest(scene: Scene, points: np.ndarray) -> Shapes:
+    beads = scene.on_device(points)
+    return lambda rows: beads.expand(len(rows), -1, -1)
+
+
+def _loss(coarse: Coarse, points: np.ndarray, rows: np.ndarray) -> float:
+    sums = coarse.scene.shell_sums(_at_rest(coarse.scene, points), rows)
+    return coarse.scene.images.team.agree(coarse.scene.loss_per_image(sums, calibration_of(sums)))
+
+
+def _fitted_at(coarse: Coarse, start: np.ndarray, rows: np.ndarray, resolution: float, steps: int) -> np.ndarray:
+    scene = coarse.scene.coarsened(resolution)
+    sums, team = scene.shell_sums(_at_rest(scene, start), rows), scene.images.team
+    calibration, order = calibration_of(sums), np.arange(1, scene.images.band.shells + 1)
+    # A sharp edge to the band would give the pull false rings, in which a domain could settle.
+    noise = calibration.noise * np.exp(2 * (order / order[-1]) ** 2)
+    likelihood = Likelihood(scene, replace(calibration, noise=noise, shells=len(order)))
+    curvature = (
+        2 / 3 * np.sum(calibration.scale**2 * sums.model / noise * (2 * np.pi * order / scene.images.band.length) ** 2)
+    )
+    unit = max(curvature / len(start), 1e-9)  # of the loss, so that shifting the whole by 1 Å costs each group a half
+
+    def objective(points: torch.Tensor) -> tuple[float, torch.Tensor]:
+        shapes = _at_rest(scene, points.numpy())
+
+        def work(batch: np.ndarray) -> list[torch.Tensor]:
+            loss, forces = likelihood.loss_and_forces(shapes(batch), batch)
+            return [loss, forces.sum(0)]
+
+        loss, gradient = scene.images.add_up(work, rows, likelihood.floats_each)
+        energy, strain, _ = coarse.strained(points.numpy())
+        return team.agree(
+            (float(loss) / unit + _STIFFNESS * energy, gradient / unit + _STIFFNESS * torch.from_numpy(strain))
+        )
+
+    matrix = spring_matrix(start, coarse.network.pairs, _STIFFNESS * coarse.strained(start)[2], tether=1.0)
+    factors = splu(matrix.tocsc().astype(float), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+    def precondition(gradient: torch.Tensor) -> torch.Tensor:
+        return team.agree(torch.from_numpy(factors.solve(gradient.numpy().ravel())).view_as(gradient))
+
+    def first_step(direction: torch.Tensor) -> float:
+        return resolution / 3 / float(direction.norm(dim=1).max())
+
+    *_, (points, _) = islice(descend(objective, torch.from_numpy(start), precondition, first_step), steps + 1)
+    return points.numpy()
+
+
+def _fitted(coarse: Coarse, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    for resolution, steps in _STAGES:
+        points = _fitted_at(coarse, points, rows, resolution, steps)
+    return points
+
+
+def scout_mean(task: Task, residue: np.ndarray) -> np.ndarray:
+    """(p, 3) Å: rough moves from the reference to where most of the density lies."""
+    coarse, rows = (
+        coarse_model(task, residue),
+        sample_rows(task.training, _MEAN_IMAGES, np.random.default_rng(task.seed)),
+    )
+    return (coarse.carried(_fitted(coarse, coarse.network.positions, rows)) - coarse.beads).astype(np.float32)
+
+
+def _grown(coarse: Coarse, cells: list[np.ndarray], centres: np.ndarray) -> list[np.ndarray]:
+    """A shape (c, 3) for each cell of rows, whose latents lie about centres (cells, q)."""
+    reference, distance = coarse.network.positions, cdist(centres, centres)
+    shapes: dict[int, np.ndarray] = {}
+    cell = int(np.argmin([_loss(coarse, reference, rows) for rows in cells]))
+    with progress("Scouting", len(cells), "cell") as bar:
+        while len(shapes) < len(cells):
+            nearest = sorted(shapes, key=distance[cell].__getitem__)[:_NEIGHBOURS]
+            starts = [reference, *(shapes[each] for each in nearest)]
+            start = starts[int(np.argmin([_loss(coarse, each, cells[cell]) for each in starts]))]
+            shapes[cell] = _fitted(coarse, start, cells[cell])
+            reach = distance[list(shapes)].min(0)
+            reach[list(shapes)] = np.inf
+            cell = int(np.argmin(reach))
+            bar.update()
+    return [shapes[cell] for cell in range(len(cells))]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some particles, divided into c cells of like latents, and a rough shape for each."""
+
+    rows: np.ndarray
+    cell: np.ndarray  # (rows,)
+    moves: np.ndarray  # (c, p, 3) Å from the reference
+
+    def fields(self, task: Task) -> np.ndarray:
+        """The moves (K, p, 3) for the task's eigenvectors that come closest."""
+        values = task.values[self.rows].astype(float)
+        sums = group_means(values, self.cell).T * np.bincount(self.cell)
+        moves = np.tensordot(np.linalg.lstsq(values.T @ values, sums, rcond=1e-6)[0], self.moves, 1)
+        moves[0, task.network.modelled :] = 0
+        return moves.astype(np.float32)
+
+
+def scout(task: Task, residue: np.ndarray, latents: np.ndarray) -> Cells:
+    """For particles with these latents (n, q). `residue` is that of each of the model's beads."""
+    coarse, rng = coarse_model(task, residue), np.random.default_rng(task.seed)
+    rows = sample_rows(task.training, 4 * _MOST_CELLS * _CELL_IMAGES, rng)
+    count = int(np.clip(len(rows) // _CELL_IMAGES, 2, _MOST_CELLS))
+    cell = task.team.agree(compact_groups(latents[rows], np.zeros(len(rows), int), count))
+    cells = [rows[cell == each][:_CELL_IMAGES] for each in range(cell.max() + 1)]
+    shapes = _grown(coarse, cells, group_means(latents[rows], cell))
+    return task.team.agree(Cells(rows, cell, np.array([coarse.carried(each) - coarse.beads for each in shapes])))

@@ -1,0 +1,167 @@
+"""A start for local changes: a stretch of chain that swings about its two ends, as a loop does when it flips.
+
+A loop that has moved further than its own width feels no pull, and is too small for the coarse model. But its density
+comes and goes with the latents, and so does that of its other place. So each such stretch is tried at every angle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import ndimage, sparse
+from scipy.spatial.distance import cdist
+
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.imaging.scene import Likelihood
+
+_RESOLUTION = 8.0  # Å, at which a loop that is nearly right still counts
+_IMAGES, _SITES = 4000, 4
+_LENGTHS = range(4, 25)  # residues: shorter stretches need no search, and longer ones are domains
+_ANGLES = np.radians([each for each in range(-165, 181, 15) if abs(each) > 15])
+_REACH, _SPACING = 20.0, 2.0  # Å, of the lattice around a site
+_FAR = 4.0  # Å: a bead that moves less is within the reach of the fit
+_FINALISTS = 200
+_LEAST_SHARE = 0.15  # the standard deviation of the share of the particles that have swung, over the latents
+_LEAST_GAIN = 50.0  # nats; noise reaches about 25, in 16 eigenvectors and thousands of tries
+
+
+@dataclass(frozen=True)
+class _Swing:
+    ends: np.ndarray  # (2,) the beads that the axis goes through
+    members: np.ndarray  # beads
+    angle: float
+
+    def of(self, shapes: np.ndarray) -> np.ndarray:
+        """The members' new places (..., members, 3) in shapes (..., p, 3)."""
+        first, last = shapes[..., self.ends[0], None, :], shapes[..., self.ends[1], None, :]
+        axis, arms = (
+            (last - first) / np.linalg.norm(last - first, axis=-1, keepdims=True),
+            shapes[..., self.members, :] - first,
+        )
+        along = axis * (arms * axis).sum(-1, keepdims=True)
+        return first + along + np.cos(self.angle) * (arms - along) + np.sin(self.angle) * np.cross(axis, arms)
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The images' residuals, regressed on the eigenvectors."""
+
+    task: Task
+    moves: np.ndarray
+    likelihood: Likelihood
+    rows: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.task.network.positions + self.moves[0]
+
+    def pulls(self, fields: np.ndarray) -> np.ndarray:
+        """(K, v) nats per image for a unit of weight at points whose places are eigenvector values times fields (K, v, 3)."""
+        task, scene = self.task, self.task.scene
+        shapes, flat = shapes_of(task, self.moves), scene.on_device(fields).flatten(1)
+
+        def work(batch: np.ndarray) -> list[torch.Tensor]:
+            values = scene.on_device(task.values[batch])
+            return [values.T @ self.likelihood.wanted_at((values @ flat).unflatten(1, (-1, 3)), shapes(batch), batch)]
+
+        (total,) = scene.images.add_up(work, self.rows, self.likelihood.floats_each + fields[0].size)
+        return total.numpy() / len(self.rows)
+
+    def curvature(self) -> Callable[[np.ndarray, np.ndarray], float]:
+        """Of an image's loss, for the amplitude of points (v, 3) with weights (v,), over all views."""
+        band, distances = self.likelihood.band, np.arange(0, 100, 0.25)
+        power = 2 * np.bincount(band.shell) * self.likelihood.calibration.strength[: band.shells]
+        overlap = np.sinc(2 * np.outer(distances, np.arange(1, band.shells + 1) / band.length)) @ power
+        return lambda points, weights: max(
+            weights @ np.interp(cdist(points, points), distances, overlap) @ weights, 1e-9
+        )
+
+
+def _sites(search: _Search, residue: np.ndarray) -> Iterator[int]:
+    """The middles of the stretches of five residues whose density varies most with the latents, if it does enough."""
+    weights, mean = search.task.scene.bead_weights.numpy()[: len(residue)], search.mean[: len(residue)]
+    fields = np.concatenate([mean[None], search.moves[1:, : len(residue)]])
+    pulls = sparse.csr_matrix((weights, (residue, np.arange(len(residue))))) @ search.pulls(fields)[1:].T
+    strength, curvature = (
+        np.linalg.norm(5 * ndimage.uniform_filter1d(pulls, 5, 0, mode="constant"), axis=1),
+        search.curvature(),
+    )
+    for _ in range(_SITES):
+        site = int(np.argmax(strength))
+        own = np.abs(residue - site) <= 2
+        size = curvature(mean[own], weights[own])
+        if strength[site] > _LEAST_SHARE * size and len(search.rows) * strength[site] ** 2 / size > _LEAST_GAIN:
+            yield site
+        strength[np.linalg.norm(mean[: len(strength)] - mean[site], axis=1) < 0.75 * _REACH] = 0
+
+
+def _density_near(search: _Search, site: int) -> Callable[[np.ndarray], np.ndarray]:
+    """The pulls (K, v) at points (v, 3) of the mean structure, from a lattice that rides on the beads around a site."""
+    mean, axis = search.mean, np.arange(-_REACH, _REACH + 1, _SPACING)
+    lattice = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), -1).reshape(-1, 3)
+    near = np.argsort(np.linalg.norm(mean - mean[site], axis=1))[:100]
+    riding = np.insert(lattice, 0, 1, 1) @ np.linalg.pinv(np.insert(mean[near] - mean[site], 0, 1, 1))
+    fields = riding @ search.moves[:, near]
+    fields[0] = mean[site] + lattice
+    volumes = search.pulls(fields).reshape(-1, *[len(axis)] * 3)
+    return lambda points: np.array(
+        [ndimage.map_coordinates(each, (points - mean[site] + _REACH).T / _SPACING, order=1) for each in volumes]
+    )
+
+
+def _best_swing(search: _Search, residue: np.ndarray, site: int) -> tuple[_Swing, np.ndarray] | None:
+    """With the share of the particles that make it, as coefficients (K,) of the eigenvectors."""
+    mean, segment, weights = search.mean, search.task.network.segment, search.task.scene.bead_weights.numpy()
+    stretches = [(first, first + length + 1) for length in _LENGTHS for first in range(site - length, site)]
+    swings = [
+        _Swing(np.array([first, last]), np.flatnonzero((residue > first) & (residue < last)), angle)
+        for first, last in stretches
+        if first >= 0 and last <= residue.max() and segment[first] == segment[last]
+        for angle in _ANGLES
+    ]
+    if not swings:
+        return None
+    density, places = _density_near(search, site), [swing.of(mean) for swing in swings]
+    members, starts = np.concatenate([each.members for each in swings]), np.cumsum([0, *map(len, places)])[:-1]
+    travel = np.linalg.norm(np.concatenate(places) - mean[members], axis=1)
+    gained, lost = density(np.concatenate(places)) * weights[members], density(mean)[:, members] * weights[members]
+    pulls = np.add.reduceat(gained - lost, starts, 1)
+    rough = (pulls[1:] ** 2).sum(0) / np.add.reduceat((travel / _FAR).clip(max=1) ** 2, starts).clip(1)
+    curvature, finalists = search.curvature(), np.argsort(-rough)[:_FINALISTS]
+    sizes = np.array([
+        curvature(np.vstack([places[each], mean[swings[each].members]]), np.outer([1, -1], weights[swings[each].members]).ravel())
+        for each in finalists
+    ])  # fmt: skip
+    gains = len(search.rows) * (pulls[1:, finalists] ** 2).sum(0) / sizes / 2
+    best = finalists[np.argmax(gains)]
+    shares, own = pulls[:, best] / sizes[np.argmax(gains)], slice(starts[best], starts[best] + len(places[best]))
+    appears, vanishes = (each[1:, own] @ (travel[own] > _FAR) for each in (gained, -lost))
+    # Density that only vanishes is disorder, and density that only appears is a ligand.
+    balanced = appears @ vanishes > 0.15 * np.sum((appears + vanishes) ** 2)
+    found = balanced and gains.max() > _LEAST_GAIN and np.linalg.norm(shares[1:]) > _LEAST_SHARE
+    return (swings[best], shares) if found else None
+
+
+def with_swings(task: Task, residue: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Moves (K, p, 3) with the swings that the images ask for. `residue` is that of each of the model's beads."""
+    coarse = replace(task, scene=task.scene.coarsened(_RESOLUTION))
+    likelihood = Likelihood(coarse.scene, assess(coarse, shapes_of(task, moves)).calibration)
+    rng = np.random.default_rng(task.seed)
+    search = _Search(coarse, moves, likelihood, sample_rows(task.training, _IMAGES, rng))
+    values = task.values[sample_rows(task.training, 1000, rng)]
+    for site in task.team.agree(list(_sites(search, residue))):
+        found = task.team.agree(_best_swing(search, residue, site))
+        if found is None:
+            break
+        (swing, shares), moves = found, search.moves.copy()
+        used = np.append(swing.ends, swing.members)
+        shapes = task.network.positions[used] + np.tensordot(values, moves[:, used], 1)
+        change = _Swing(np.arange(2), np.arange(2, len(used)), swing.angle).of(shapes) - shapes[:, 2:]
+        change *= (values @ shares).clip(0, 1)[:, None, None]
+        moves[:, swing.members] += np.tensordot(np.linalg.pinv(values), change, 1)
+        search = replace(search, moves=moves)
+    return search.moves

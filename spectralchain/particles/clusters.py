@@ -1,0 +1,141 @@
+"""Does a distribution over places have distinct states?
+
+Its peaks are joined unless a deep valley parts them, and they are narrow against their distance. A distribution that is
+estimated from noisy images forms lumps of its own, so each valley that is left must also be one that the images insist on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
+
+from spectralchain.particles.places import relative
+
+RAREST = 0.01  # the smallest share that is called a state: ten of the candidates
+_VALLEY = 0.4  # of the lower peak's density: a barrier of about kT
+_NEIGHBOURS = 12
+_DISTINCT = 2.5  # distance over the sum of two widths. The pieces of an even continuum reach 1.7, and of a ring 2.1.
+_LINE = np.linspace(-0.75, 1.75, 21)  # places on the line from one state, at 0, to another, at 1
+_NEWTON_STEPS = 12
+_CONVINCING = 12.0  # nats, which a valley's two or three free numbers gain by chance less than once in 10,000
+# The log-likelihoods (n, s) of the images at shapes that are mixtures (s, c) of the candidates.
+Likelihoods = Callable[[np.ndarray], torch.Tensor]
+
+
+def _peaks(places: np.ndarray, weights: np.ndarray, doubt: float) -> np.ndarray:
+    """(c,) the peak that each candidate belongs to, from 0."""
+    distance = cdist(places, places)
+    order = np.argsort(distance, 1, kind="stable")
+    enclosing = np.take_along_axis(distance, order, 1)[
+        np.arange(len(order)), (weights[order].cumsum(1) < RAREST).sum(1)
+    ]
+    width = max(doubt / 2, float(weights @ enclosing), 1e-3)
+
+    def kernel(points: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * cdist(points, places, "sqeuclidean") / width**2) * weights
+
+    density, near = kernel(places).sum(1), order[:, : _NEIGHBOURS + 1]
+    tree = minimum_spanning_tree(distance + 1e-9).nonzero()  # repeated candidates would be each other's only neighbours
+    first, second = np.append(np.repeat(np.arange(len(near)), near.shape[1]), tree[0]), np.append(near, tree[1])
+    passes = np.minimum.reduce([density[first], density[second], kernel((places[first] + places[second]) / 2).sum(1)])
+    peak = np.arange(len(places))
+    for edge in np.argsort(-passes, kind="stable"):
+        lower, higher = sorted((peak[first[edge]], peak[second[edge]]), key=density.__getitem__)
+        if lower != higher and passes[edge] > _VALLEY * density[lower]:
+            peak[peak == lower] = higher
+    mass = np.bincount(peak, weights, len(peak))
+    tops = np.flatnonzero(mass >= min(RAREST, mass.max()))
+    counted = np.flatnonzero(np.isin(peak, tops))
+    return np.searchsorted(tops, peak[counted[distance[:, counted].argmin(1)]])
+
+
+def _mixtures(label: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(states, c) each state's distribution."""
+    members = (label == np.arange(label.max() + 1)[:, None]) * weights
+    return members / members.sum(1, keepdims=True)
+
+
+def _neighbours(centres: np.ndarray) -> list[tuple[int, int]]:
+    return list(zip(*minimum_spanning_tree(cdist(centres, centres) + 1e-9).nonzero()))
+
+
+def _joined(label: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
+    return np.unique(np.where(label == pair[0], pair[1], label), return_inverse=True)[1]
+
+
+def _compact(label: np.ndarray, places: np.ndarray, weights: np.ndarray, doubt: float) -> np.ndarray:
+    """Join neighbours that are mere pieces of one spread, the least distinct first."""
+    while label.max():
+        mixtures = _mixtures(label, weights)
+        centres, ratios = mixtures @ places, {}
+        for pair in _neighbours(centres):
+            apart = centres[pair[1]] - centres[pair[0]]
+            along, both = places @ apart / np.linalg.norm(apart), mixtures[list(pair)]
+            # The weights undo a blur only down to about half the doubt.
+            widths = np.sqrt((both @ along**2 - (both @ along) ** 2 - (doubt / 2) ** 2).clip(1e-12))
+            ratios[pair] = np.linalg.norm(apart) / widths.sum()
+        closest = min(ratios, key=ratios.__getitem__)
+        if ratios[closest] > _DISTINCT:
+            break
+        label = _joined(label, closest)
+    return label
+
+
+def best_mixture(columns: np.ndarray, say: np.ndarray) -> tuple[np.ndarray, float]:
+    """The likeliest weights (s,) for likelihoods (n, s), and their log-likelihood. Each step solves a quadratic model."""
+    say_of, weights = say / say.sum(), np.full(columns.shape[1], 1 / columns.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        ratios = columns / (columns @ weights)[:, None]
+        curvature = ratios.T * say_of @ ratios
+        root = np.linalg.cholesky(curvature + np.diag(1e-8 * np.diag(curvature) + 1e-12))
+        target = nnls(root.T, np.linalg.solve(root, 2 * say_of @ ratios - 1), maxiter=100 * len(weights))[0]
+        trials = weights + np.outer([0.99, 0.5, 0.1, 0], target / target.sum() - weights)
+        scores = say @ np.log(columns @ trials.T)
+        weights = trials[np.argmax(scores)]
+    return weights, float(scores.max())
+
+
+def _has_valley(line: torch.Tensor, others: torch.Tensor, say: np.ndarray) -> bool:
+    """Whether some density along the line beats all those with one peak. Both are log-likelihoods (n, ...)."""
+    both, index = relative(torch.cat([line, others], 1)).double().numpy(), np.arange(len(_LINE))
+    weights, free = best_mixture(both, say)
+
+    def peaked_at(top: int) -> float:  # such a density is a mixture of even ones that reach the peak
+        spans = (index[:, None] - top) * (index[:, None] - index) <= 0
+        return best_mixture(np.hstack([both[:, index] @ (spans / spans.sum(0)), both[:, len(index) :]]), say)[1]
+
+    return all(free - peaked_at(top) > _CONVINCING for top in [len(index) // 2, *np.argsort(-weights[index])[:4]])
+
+
+def states_among(
+    places: np.ndarray, weights: np.ndarray, doubt: float, at_candidates: torch.Tensor, at: Likelihoods, say: np.ndarray
+) -> np.ndarray:
+    """(c,) a state, from 0, for candidates at places (c, q) with these weights.
+
+    `doubt` is the typical error of one particle's place. `at_candidates` (n, c) are the log-likelihoods of images, and
+    `say` (n,) is how much each counts.
+    """
+    label, proven = _peaks(places, weights / weights.sum(), doubt), set()
+    likelihoods, highest = relative(at_candidates), at_candidates.amax(1, keepdim=True)
+    while (label := _compact(label, places, weights, doubt)).max():
+        mixtures = _mixtures(label, weights)
+        in_states = likelihoods @ torch.from_numpy(mixtures.T).float()
+        posterior = in_states.numpy() * np.bincount(label, weights)
+        for pair in _neighbours(mixtures @ places):
+            if (members := np.isin(label, pair).tobytes()) in proven:
+                continue
+            concerned = posterior[:, pair].sum(1) > 1e-3 * posterior.sum(1)
+            line = at(np.column_stack([1 - _LINE, _LINE]) @ mixtures[list(pair)]) - highest
+            others = in_states[:, np.setdiff1d(np.arange(len(mixtures)), pair)].log()
+            if not _has_valley(line[concerned], others[concerned], say[concerned]):
+                label = _joined(label, pair)
+                break
+            proven.add(members)
+        else:
+            break
+    return label

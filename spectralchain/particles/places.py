@@ -1,0 +1,206 @@
+"""Each particle's posterior over a thousand candidate shapes, under a distribution that is estimated from all of them.
+
+The candidates are other particles' shapes. Their weights are found by expectation maximisation, with no assumption on
+the distribution's form. It may have separate states, a rare one, a curved path or a closed loop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.curvature import image_matrix
+from spectralchain.fit.evidence import positive_part
+from spectralchain.fit.fields import Fields
+from spectralchain.fit.motions import Motions, principal_motions
+from spectralchain.fit.probe import Probe
+from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.imaging.scene import Likelihood
+from spectralchain.particles.refinement import Refinement
+from spectralchain.particles.span import Amounts, Candidates, Span, span_of
+from spectralchain.progress import progress
+
+_CANDIDATES = 1000
+_BLOCK, _BLOCKS_SAMPLED = 2000, 5
+# Each step of the weights sharpens the distribution. This many undo a blur of a third of one image's noise, and more
+# would only break a continuum into lumps.
+_STEPS = 40
+_MEDIAN_STEPS = 5
+
+
+@dataclass(frozen=True)
+class Places:
+    """Eigenvector values (n, K) of each particle, NaN if it is excluded."""
+
+    centres: np.ndarray  # the best guess
+    draws: np.ndarray  # from the posterior
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Candidates, and what a sample of the images says of them."""
+
+    candidates: Candidates
+    amounts: np.ndarray  # (c, r)
+    span: Span
+    probe: Probe
+    refinement: Refinement
+    blocks: list[np.ndarray]  # the sample's rows
+    seen: list[Amounts]
+
+    def evidence(self, rows: np.ndarray) -> Amounts:
+        return _amounts_in(self.probe, self.refinement, rows)
+
+    def likelihoods(self, amounts: np.ndarray) -> torch.Tensor:
+        """(sample, c) logarithms."""
+        return torch.cat([each.likelihoods(amounts) for each in self.seen])
+
+    @property
+    def say(self) -> torch.Tensor:
+        """(sample,) each image's say, which is none for junk."""
+        return torch.from_numpy(self.span.task.scene.views.weight[np.concatenate(self.blocks)]).float()
+
+
+def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> Amounts:
+    poses = np.column_stack([refinement.shifts[rows], refinement.turns[rows]])
+    return Amounts.of(probe.weigh(rows), poses, refinement.spread, 1.0)
+
+
+def supported_motions(task: Task, fields: Fields) -> Motions:
+    """The fit's first principal motion, and as many others as stand above what noise would give.
+
+    A field of f free numbers, fitted to n images of pure noise together with their places, finds a variance of
+    2 √(f / n) times one image's noise (Marchenko and Pastur).
+    """
+    motions = principal_motions(fields.moves, len(fields.moves), task.network.modelled, 1e-3)
+    likelihood = Likelihood(task.scene, assess(task, shapes_of(task, fields.moves)).calibration)
+    flat = motions.fields.reshape(len(motions.fields), task.network.positions.size).T
+    signal = np.sum(flat * (image_matrix(task.network.positions, likelihood) @ flat), 0) * motions.amplitudes**2
+    chance = 2 * np.sqrt(fields.measured / task.scene.views.weight[task.training].sum())
+    return task.team.agree(motions.only((signal > chance) | (np.arange(len(signal)) == 0)))
+
+
+def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refinement) -> Chart:
+    """Half the candidates stray by another particle's likely error, one of the `doubts` (n, K), to find new places."""
+    rng, rows = np.random.default_rng(task.seed), np.flatnonzero(np.isfinite(task.values[:, 0]))
+    shuffled = rng.permutation(rows)
+    chosen = shuffled[np.argsort(refinement.sound[shuffled] < 0.5, kind="stable")][:_CANDIDATES]
+    values, others = task.values[chosen], np.roll(chosen, 1)[::2]
+    values[::2] += doubts[others]
+    candidates = Candidates(values, chosen)
+    span, probe, amounts = span_of(task, moves, candidates)
+    sample = sample_rows(rows, _BLOCK * _BLOCKS_SAMPLED, rng)
+    blocks = np.array_split(sample, -(-len(sample) // _BLOCK))
+    with progress("Weighing places", len(blocks), "block") as bar:
+        seen = [(_amounts_in(probe, refinement, block), bar.update())[0] for block in blocks]
+    return Chart(candidates, amounts, span, probe, refinement, blocks, seen)
+
+
+def relative(logarithms: torch.Tensor) -> torch.Tensor:
+    """Each row's exponentials, with the largest as 1. The floor keeps clear of slow denormal numbers."""
+    return (logarithms - logarithms.amax(1, keepdim=True)).clamp_(min=-40).exp_()
+
+
+def mixture_weights(
+    likelihoods: torch.Tensor, say: torch.Tensor, steps: int = _STEPS, nearness: torch.Tensor | None = None
+) -> torch.Tensor:
+    """(c, b) for likelihoods (n, c) and b ways (n, b) of counting the images.
+
+    With `nearness` (n, c), each image's prior is the weights times its row of that, which the likelihoods include.
+    """
+    weights = torch.ones(likelihoods.shape[1], say.shape[1])
+    for _ in range(steps):
+        expected = 1 if nearness is None else nearness.T @ (say / (nearness @ weights))
+        weights = weights * (likelihoods.T @ (say / (likelihoods @ weights))) / expected
+        weights = (weights / weights.sum(0)).clamp_(min=1e-12)
+    return weights
+
+
+@dataclass(frozen=True)
+class _Hint:
+    """What given latents say of the places along q motions."""
+
+    predictors: np.ndarray  # (n, K) their eigenvectors
+    slopes: np.ndarray  # (K, q)
+    precision: np.ndarray  # (q, q) of what they leave open, widened so that some candidates are always near
+    openness: np.ndarray  # (q, q): how far each direction is left to the candidates, from 0 to 1
+
+    @classmethod
+    def of(cls, predictors: np.ndarray, places: np.ndarray, rows: np.ndarray, spacing: float) -> _Hint:
+        slopes = np.linalg.lstsq(predictors[rows].astype(float), places[rows], rcond=None)[0]
+        rest = places[rows] - predictors[rows] @ slopes
+        spread = positive_part(rest.T @ rest / len(rows))
+        precision = np.linalg.inv(spread + spacing**2 * np.eye(len(spread)))
+        return cls(predictors, slopes, precision, precision @ spread)
+
+    def nearness(self, rows: np.ndarray, places: np.ndarray) -> torch.Tensor:
+        """(rows, c) logarithms, for candidates at places (c, q)."""
+        root = np.linalg.cholesky(self.precision)
+        return _square_distances(self.predictors[rows] @ self.slopes @ root, places @ root).mul_(-0.5)
+
+    def held_back(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Offsets (rows, q) that return places to the latents' wherever those are sharper than the candidates are dense."""
+        beyond = places - self.predictors[rows] @ self.slopes
+        return beyond @ self.openness - beyond
+
+
+def _square_distances(first: np.ndarray | torch.Tensor, second: np.ndarray | torch.Tensor) -> torch.Tensor:
+    points, others = (torch.as_tensor(each).float() for each in (first, second))
+    return (
+        torch.addmm(others.square().sum(1), points, others.T, alpha=-2)
+        .add_(points.square().sum(1, keepdim=True))
+        .clamp_(min=0)
+    )
+
+
+def _about_the_median(posterior: torch.Tensor, places: torch.Tensor, spacing: float) -> torch.Tensor:
+    """Weights (n, c) whose mean is the place with the least expected distance from the truth.
+
+    That is the posterior's mean if it has one peak. Between two peaks the mean would be a shape that no particle has.
+    """
+    weights = posterior
+    for _ in range(_MEDIAN_STEPS):
+        centres = weights @ places / weights.sum(1, keepdim=True)
+        weights = _square_distances(centres, places).add_(4 * spacing**2).rsqrt_().mul_(posterior)
+    return weights / weights.sum(1, keepdim=True)
+
+
+def _blocks(chart: Chart, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Amounts]]:
+    yield from zip(chart.blocks, chart.seen)
+    others = np.setdiff1d(rows, np.concatenate(chart.blocks))
+    for block in (others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK)):
+        yield block, chart.evidence(block)
+
+
+def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Places:
+    """`predictors` (n, K) are the eigenvectors of given latents that still have a say."""
+    task, values, sample = chart.span.task, chart.candidates.values, np.concatenate(chart.blocks)
+    places, rows = values @ motions.loadings, np.flatnonzero(np.isfinite(task.values[:, 0]))
+    spacing = float(np.median(cKDTree(places).query(places, [3])[0])) / np.sqrt(places.shape[1]) + 1e-3
+    hint = None if predictors is None else _Hint.of(predictors, task.values @ motions.loadings, sample, spacing)
+    likelihoods, nearness = chart.likelihoods(chart.amounts), hint and hint.nearness(sample, places)
+    if nearness is not None:
+        nearness = relative(nearness)
+        likelihoods += nearness.log()
+    prior = task.team.agree(mixture_weights(relative(likelihoods), chart.say[:, None], _STEPS, nearness))[:, 0].log()
+    centres, draws = np.full_like(task.values, np.nan), np.full_like(task.values, np.nan)
+    rng = np.random.default_rng([task.seed, chart.refinement.passes])
+    with progress("Placing particles", len(rows), "image") as bar:
+        for block, evidence in _blocks(chart, rows):
+            logarithms = evidence.likelihoods(chart.amounts).add_(prior)
+            posterior = relative(logarithms if hint is None else logarithms.add_(hint.nearness(block, places)))
+            centres[block] = _about_the_median(posterior, torch.from_numpy(places).float(), spacing).numpy() @ values
+            # A race of exponentials: unlike a running sum, it keeps its winner when the posterior changes a little.
+            draws[block] = values[
+                np.argmin(rng.standard_exponential(posterior.shape, np.float32) / posterior.numpy(), 1)
+            ]
+            for each in (centres, draws) if hint else ():
+                each[block] += motions.values_for(hint.held_back(block, each[block] @ motions.loadings))
+            bar.update(len(block))
+    centres[rows, 0] = 1
+    return task.team.agree(Places(centres, draws))

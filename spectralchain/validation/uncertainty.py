@@ -1,0 +1,81 @@
+"""How far each residue's position is likely to be from the truth.
+
+The fields' errors are simulated. Each replicate is one Newton step of a refit to perturbed data: the images' own
+residuals with random signs stand for their noise, and a draw from the prior for a truth with detail that the fit cannot
+see. That second part is the error that two half-sets share. The doubt about each particle's place is added to this.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.fields import Fields, curvature_at, prior_at, spring_landmarks
+from spectralchain.fit.springs import Prior
+from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.imaging.scene import Likelihood
+
+_FIELDS_DRAWN, _FEWEST_REPLICATES = 48, 6  # which leave each residue's figure about 15% of noise
+_IMAGES = 3000  # the noise of more is the same, but larger by the root of their number
+_SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
+
+
+def _noise_forces(
+    task: Task, fields: Fields, likelihood: Likelihood, image_ids: np.ndarray, signs: np.ndarray
+) -> torch.Tensor:
+    """(3p, replicates * K) along the strengths' axes, given a sign (images, replicates) for each image."""
+    scene, shapes = task.scene, shapes_of(task, fields.moves)
+    rows = task.training[
+        np.isin(
+            image_ids[task.training],
+            sample_rows(np.unique(image_ids[task.training]), _IMAGES, np.random.default_rng(task.seed)),
+        )
+    ]
+
+    def work(batch: np.ndarray) -> list[torch.Tensor]:
+        factors = scene.on_device(
+            signs[image_ids[batch], :, None] * (task.values[batch] @ fields.strengths.axes)[:, None]
+        ).flatten(1)
+        return [likelihood.loss_and_forces(shapes(batch), batch)[1].flatten(1).T @ factors]
+
+    return scene.images.add_up(work, rows, likelihood.floats_each)[0] * (len(task.training) / len(rows)) ** 0.5
+
+
+def _prior_forces(prior: Prior, points: np.ndarray, replicates: int, rng: np.random.Generator) -> torch.Tensor:
+    """(3p, replicates * K), whose covariance is the prior's stiffness about points (p, 3)."""
+    pairs, strengths = prior.network.pairs, np.tile(prior.strengths.values, replicates)
+    along = points[pairs[:, 0]] - points[pairs[:, 1]]
+    along *= (np.sqrt(prior.stiffness) / np.linalg.norm(along, axis=1).clip(1e-3))[:, None]
+    entries = (3 * pairs[..., None] + np.arange(3)).ravel(), np.repeat(np.arange(len(pairs)), 6)
+    root = sparse.csr_matrix((np.stack([along, -along], 1).ravel(), entries), (points.size, len(pairs)), np.float32)
+    tensions = rng.standard_normal((len(pairs), len(strengths)), np.float32)
+    tensions[prior.network.ties, :: len(prior.strengths.values)] = 0
+    pulls = np.sqrt(np.repeat(prior.tether, 3))[:, None] * rng.standard_normal(
+        (points.size, len(strengths)), np.float32
+    )
+    return torch.from_numpy((root @ tensions + pulls) * np.sqrt(strengths)).float()
+
+
+def field_variance(task: Task, fields: Fields, to_trace: sparse.csr_matrix, image_ids: np.ndarray) -> np.ndarray:
+    """(m,) Å², in the average particle. `to_trace` (m, p) takes the moves of the model's beads to the residues'."""
+    rng, count = np.random.default_rng(task.seed), len(fields.moves)
+    replicates, landmarks = max(_FEWEST_REPLICATES, _FIELDS_DRAWN // count), spring_landmarks(task)
+    likelihood = Likelihood(task.scene, assess(task, shapes_of(task, fields.moves)).calibration)
+    prior = prior_at(task, landmarks, fields)[0]
+    curvature, points = curvature_at(task, fields, prior, likelihood, task.training)
+    signs = rng.choice([-1.0, 1.0], (image_ids.max() + 1, replicates)).astype(np.float32)
+    forces = _noise_forces(task, fields, likelihood, image_ids, signs) + _prior_forces(prior, points, replicates, rng)
+    errors = [
+        curvature.solve(each.contiguous(), fields.strengths.values, _SOLVER_STEPS).numpy()
+        for each in forces.split(count, 1)
+    ]
+    of_beads = np.stack(errors, 1).reshape(len(points), -1)[: to_trace.shape[1]]
+    return task.team.agree(np.sum((to_trace @ of_beads) ** 2, 1) / replicates)
+
+
+def place_variance(errors: np.ndarray, moves: np.ndarray, to_trace: sparse.csr_matrix) -> np.ndarray:
+    """(m,) Å², from likely errors (n, K) of some particles' eigenvector values, under moves (K, p, 3)."""
+    traces = np.array([to_trace @ field[: to_trace.shape[1]] for field in moves])
+    return np.einsum("kl,kmi,lmi->m", errors.T.astype(float) @ errors / len(errors), traces, traces)

@@ -1,0 +1,121 @@
+"""Alternating between the particles and the fields, which is expectation maximisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from spectralchain.embedding.basis import embed
+from spectralchain.fit.fields import refit_fields
+from spectralchain.fit.journal import Journal
+from spectralchain.fit.motions import Motions
+from spectralchain.fit.task import Task
+from spectralchain.particles.places import Chart, Places, chart_of, place, supported_motions
+from spectralchain.particles.populations import Populations, populations_at_rest, populations_on
+from spectralchain.particles.refinement import Refinement, Use, refine
+from spectralchain.settings import EmbedSettings, FitSettings
+from spectralchain.workflow.state import REFIT_ROUNDS, State
+
+_REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
+_ROUNDS = 2  # in a refit to new places, which the next draws will move again
+_LANDMARKS = 1000  # the draws repeat about as many candidates
+
+
+def _embedded_anew(state: State, motions: Motions, count: int) -> State:
+    """Embed the particles' places along the motions, and carry the fields over."""
+    task, fields, team, rows = state.task, state.fields, state.task.team, state.task.training
+    # Halfway to equal spreads, so that the graph has room for a small motion beside a large one.
+    axes = motions.loadings / np.sqrt(motions.amplitudes)
+    settings = EmbedSettings(eigenvectors=max(2, count), landmarks=_LANDMARKS)
+    drawn = team.agree(embed(task.values @ axes, settings, np.random.default_rng(task.seed), team, outliers=False))
+    coordinates = drawn.basis.coordinates(state.centres @ axes)
+    centres = replace(drawn, coordinates=coordinates, values=drawn.basis.at(coordinates, team).astype(np.float32))
+    mixing = np.linalg.lstsq(drawn.values[rows].astype(float), task.values[rows], rcond=None)[0]
+    return replace(
+        state,
+        embedding=team.agree(centres),
+        task=replace(task, values=drawn.values),
+        fields=team.agree(fields.mixed(mixing, task.network)),
+        kept=np.ones(len(mixing), bool),
+        doubts=drawn.values - centres.values,
+    )
+
+
+@dataclass(frozen=True)
+class Alternation:
+    """What stays the same through it."""
+
+    given: Task  # with the given latents' eigenvectors and the given poses
+    settings: FitSettings
+    eigenvectors: int  # the most that re-estimated latents get
+    journal: Journal
+
+    def _refined(self, state: State, motions: Motions, prior: np.ndarray | None, name: str) -> State:
+        settings = replace(self.settings, refine_latents=self.settings.refine_latents and not state.refinement.passes)
+        step = partial(refine, state.task, state.fields.moves, motions, prior, state.refinement, settings)
+        refinement = self.journal.once(f"particles {name}", Refinement, step)
+        return replace(
+            state, refinement=refinement, task=state.task.seen_as(refinement.applied_to(self.given.scene.views))
+        )
+
+    def _placed(self, state: State, motions: Motions, chart: Callable[[], Chart], name: str) -> State:
+        """Among the candidates first, and then between them, for as long as the images find that they are too sparse."""
+        predictors = self.given.values if state.refinement.latents is Use.COMBINED else None
+        places = self.journal.once(f"places {name}", Places, lambda: place(chart(), motions, predictors))
+        state = state.placed(places.centres, places.draws)
+        if state.refinement.settled:
+            return state
+        state = self._refined(state, motions, None, name)
+        offsets, drawn = (motions.values_for(each) for each in (state.refinement.offsets, state.refinement.drawn))
+        return state.placed(places.centres + offsets, places.draws + drawn)
+
+    def _with_poses(self, state: State, motions: Motions) -> State:
+        for number in range(1, _REFITS[Use.KEPT] + 1):
+            if state.refinement.settled:
+                break
+            state = state.fitted(f"refined {number}", self.journal, REFIT_ROUNDS)
+            if number < _REFITS[Use.KEPT]:
+                motions = supported_motions(state.task, state.fields)
+                state = self._refined(state, motions, self.given.values, str(number))
+        return replace(state, doubts=motions.values_for(state.refinement.drawn))
+
+    def _with_places(self, state: State, motions: Motions) -> State:
+        drawn, offsets = (motions.values_for(each) for each in (state.refinement.drawn, state.refinement.offsets))
+        # Latents that hold their images' noise are spread too widely, which is what the first candidates need.
+        draws = self.given.values + drawn * (state.refinement.latents is Use.COMBINED)
+        state = state.placed(draws - drawn + offsets, draws)
+        for number in range(1, _REFITS[state.refinement.latents] + 1):
+            state = self._placed(state, motions, partial(_chart, state), str(number))
+            state = _embedded_anew(state, motions, self.eigenvectors)
+            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, _ROUNDS)
+            state, motions = replace(state, fields=fields), supported_motions(state.task, fields)
+        return state
+
+    def refined(self, state: State) -> State:
+        if state.embedding.from_images and self.settings.refine_latents:
+            state = replace(state, refinement=replace(state.refinement, latents=Use.REPLACED))
+        motions = supported_motions(state.task, state.fields)
+        state = self._refined(state, motions, self.given.values, "first")
+        return (self._with_poses if state.refinement.latents is Use.KEPT else self._with_places)(state, motions)
+
+    def concluded(self, state: State, has_motion: bool) -> tuple[State, Populations]:
+        """Place the particles under the final fields, and count them."""
+        occupancy, team = state.makeup.occupancy, state.task.team
+        if not has_motion or len(state.fields.moves) == 1:
+            return state, populations_at_rest(
+                occupancy, state.task.scene.views.weight * np.isfinite(state.centres[:, 0])
+            )
+        motions, chart = supported_motions(state.task, state.fields), cache(partial(_chart, state))
+        if state.refinement.latents is not Use.KEPT:
+            state = self._placed(state, motions, chart, "last")
+        arguments = (motions, state.centres, state.doubts, occupancy, state.sample.split.image_ids)
+        return state, self.journal.once(
+            "populations", Populations, lambda: team.agree(populations_on(chart(), *arguments))
+        )
+
+
+def _chart(state: State) -> Chart:
+    return chart_of(state.task, state.fields.moves, state.doubts, state.refinement)

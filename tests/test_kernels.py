@@ -1,0 +1,100 @@
+"""The compiled parts of the fit, against plain ways to the same numbers."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+from scipy.spatial.transform import Rotation
+
+from spectralchain.chain.atoms import all_atoms, rig_of
+from spectralchain.chain.beads import beads_of
+from spectralchain.chain.frenet import chain_of, core_anchors
+from spectralchain.chain.tracks import poses_on, traces_on, tracks_of
+from spectralchain.fit.blocks import times
+from spectralchain.imaging import slices
+from spectralchain.imaging.band import disc
+from spectralchain.parallel import Team
+from spectralchain.particles.clusters import states_among
+from spectralchain.particles.places import mixture_weights, relative
+from spectralchain.readers.models import reference_of
+from spectralchain.readers.structures import read_structure
+from spectralchain.simulation import EXAMPLE
+
+
+@pytest.mark.parametrize("columns", [1, 8, 11])
+def test_block_products_are_scipys(columns):
+    matrix = sparse.random(60, 90, 0.05, dtype=np.float32, random_state=0).tobsr((3, 3))
+    vectors = np.random.default_rng(0).normal(size=(90, columns)).astype(np.float32)
+    np.testing.assert_allclose(times(matrix, torch.from_numpy(vectors), Team()), matrix @ vectors, atol=1e-5)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_slices_are_the_sums_over_the_points(monkeypatch, compiled):
+    monkeypatch.setattr(slices, "is_compiled", lambda _: compiled)
+    rng, band = np.random.default_rng(0), disc(120.0, 14)
+    points, weights = rng.uniform(-28, 28, (10, 50, 3)), rng.normal(size=(10, 50))
+    table = slices.Table.of(
+        {column: slices.density_of(points[column], weights[column], band) for column in range(10)}, 10, band, Team()
+    )
+    axes = Rotation.random(4, random_state=0).as_matrix()[:, :2]
+    arguments = (torch.from_numpy(each).float() for each in (axes, band.indices, np.full((4, len(band)), 2.0)))
+    found = table.sliced(*arguments).numpy()[..., :10]
+    exact = 2 * np.einsum(
+        "bfvp,vp->bfv", np.exp(-2j * np.pi * np.einsum("fi,bij,vpj->bfvp", band.frequencies, axes, points)), weights
+    )
+    assert np.linalg.norm(found[:, :, 0] + 1j * found[:, :, 1] - exact) < 0.04 * np.linalg.norm(exact)
+
+
+@pytest.fixture(scope="module")
+def kinase():
+    reference = reference_of(read_structure(EXAMPLE), EXAMPLE)
+    chain = chain_of(reference.trace, reference.segment, core_anchors(reference.trace, reference.segment))
+    return reference, chain, beads_of(reference)
+
+
+def test_atoms_follow_tracks_through_a_full_turn(kinase):
+    reference, chain, beads = kinase
+    x, y, _ = beads.positions.T
+    moves = np.stack([[-x, -y, 0 * x], [x, y, 0 * x], [-y, x, 0 * x]]).swapaxes(1, 2)
+    angles = np.radians([0, 100, 180, 290])
+    values = np.column_stack([np.ones(4), np.cos(angles), np.sin(angles)])
+    tracks = tracks_of(reference, chain, beads, moves, values)
+    atoms = all_atoms(rig_of(reference, chain), poses_on(tracks, chain, reference.nucleic, values))
+    errors = np.linalg.norm(
+        atoms - [turn.apply(reference.atoms) for turn in Rotation.from_euler("z", angles[:, None])], axis=2
+    )
+    assert errors[0].max() < 1e-3 and errors.mean() < 0.05
+
+
+def test_a_noisy_field_gives_a_chain_with_the_references_bonds(kinase):
+    reference, chain, beads = kinase
+    moves, values = np.random.default_rng(0).normal(0, 0.5, (1, *beads.positions.shape)), np.ones((1, 1))
+    (trace,) = traces_on(tracks_of(reference, chain, beads, moves, values), chain, values)
+    np.testing.assert_allclose(np.linalg.norm(np.diff(trace, axis=0), axis=1), chain.lengths[:-1], atol=1e-3)
+    assert np.linalg.norm(trace - reference.trace, axis=1).mean() < 0.8
+
+
+def test_beads_imitate_their_atoms_at_five_angstroms(kinase):
+    reference, _, beads = kinase
+    waves = Rotation.random(400, random_state=0).apply([2 * np.pi / 5, 0, 0])
+    atoms, model = (
+        np.exp(1j * waves @ reference.atoms.T) @ reference.electrons,
+        np.exp(1j * waves @ beads.positions.T) @ beads.weights,
+    )
+    assert np.vdot(atoms, model).real > 0.95 * np.linalg.norm(atoms) * np.linalg.norm(
+        model
+    )  # their groups' centres give 0.9
+
+
+@pytest.mark.parametrize(("truth", "count"), [("even", 1), ("normal", 1), ("two", 2)])
+def test_lumps_are_states_only_if_the_images_insist(truth, count):
+    rng = np.random.default_rng(0)
+    true = {"even": rng.uniform(-3, 3, 5000), "normal": rng.normal(0, 1.7, 5000), "two": rng.choice([-1.7, 1.7], 5000)}
+    seen, places = true[truth] + rng.normal(size=5000), np.linspace(-5, 5, 200)[:, None]
+
+    def at(mixtures):
+        return torch.from_numpy(-0.5 * (seen[:, None] - (mixtures @ places).T) ** 2).float()
+
+    # So many steps break any distribution into lumps.
+    weights = mixture_weights(relative(at(np.eye(200))), torch.ones(5000, 1), 3000)[:, 0].numpy()
+    assert states_among(places, weights, 0.3, at(np.eye(200)), at, np.ones(5000)).max() + 1 == count

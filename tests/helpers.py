@@ -96,7 +96,7 @@ def cs_fields(particles, alignment_pixel):
         "alignments3D/pose": Rotation.from_matrix(particles.rotations.transpose(0, 2, 1)).as_rotvec(),
         "alignments3D/shift": particles.shifts / alignment_pixel,
         "alignments3D/psize_A": np.full(count, alignment_pixel),
-        "alignments3D/split": (np.arange(count) % 2).astype(np.uint32),
+        "alignments3D/split": (np.arange(count) % 2 if particles.half is None else particles.half).astype(np.uint32),
     }
 
 

@@ -29,8 +29,8 @@ def spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> tupl
     chosen: list[int] = []
     nearest, distance = np.zeros(len(points), int), np.full(len(points), 1e30)
     while len(chosen) < count and distance.max() > 1e-5 * square.max():
-        cumulative = np.cumsum(distance)
-        pick = min(int(np.searchsorted(cumulative, rng.random() * cumulative[-1])), len(points) - 1)
+        # A race of exponentials: unlike a running sum, it keeps its winner when the points change a little.
+        pick = int(np.argmax(distance / rng.standard_exponential(len(points))))
         new = np.maximum(square + square[pick] - 2 * (points @ points[pick]), 0)
         nearest[new < distance] = len(chosen)
         distance = np.minimum(distance, new)

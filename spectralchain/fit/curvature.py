@@ -184,7 +184,9 @@ class Curvature:
 
         These are the traces of the resolution matrix and of its square.
         """
-        probes = self._held(torch.from_numpy(rng.choice([-1.0, 1.0], (self.images.shape[0], len(strengths)))).float())
+        # One probe for all, so that axes of equal strength get equal counts, however rounding has turned them.
+        probe = torch.from_numpy(rng.choice([-1.0, 1.0], (self.images.shape[0], 1))).float()
+        probes = self._held(probe.repeat(1, len(strengths)))
         once = self.solve(times(self.images, probes, self.team), strengths)
         measured = (probes * once).sum(0).numpy().clip(1.0)
         return measured, (probes * self.solve(times(self.images, once, self.team), strengths)).sum(0).numpy().clip(

@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
-from spectralchain.chain.beads import compact_groups, group_means
+from spectralchain.embedding.landmarks import spread_out
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.coarse import RESOLUTION, Coarse, coarse_model
 from spectralchain.fit.curvature import spring_matrix
@@ -30,6 +31,7 @@ _MEAN_IMAGES = 1000
 _STAGES = ((3.6 * RESOLUTION, 5), (1.9 * RESOLUTION, 5), (RESOLUTION, 6))  # Å, and steps at each
 _STIFFNESS = 20.0  # of a group's springs, against the images' pull on it: domains hold, and interfaces give way
 _NEIGHBOURS = 3
+_BORDER = 0.1  # of a cell's squared radius
 
 
 def _at_rest(scene: Scene, points: np.ndarray) -> Shapes:
@@ -95,17 +97,18 @@ def scout_mean(task: Task, residue: np.ndarray) -> np.ndarray:
     return (coarse.carried(_fitted(coarse, coarse.network.positions, rows)) - coarse.beads).astype(np.float32)
 
 
-def _grown(coarse: Coarse, cells: list[np.ndarray], centres: np.ndarray) -> list[np.ndarray]:
-    """A shape (c, 3) for each cell of rows, whose latents lie about centres (cells, q)."""
-    reference, distance = coarse.network.positions, cdist(centres, centres)
+def _grown(cells: list[tuple[Coarse, np.ndarray]], centres: np.ndarray) -> list[np.ndarray]:
+    """A shape (c, 3) for each cell, which is a model with its own weights on the images, and rows. Its latents lie about a centre."""
+    reference, distance = cells[0][0].network.positions, cdist(centres, centres)
     shapes: dict[int, np.ndarray] = {}
-    cell = int(np.argmin([_loss(coarse, reference, rows) for rows in cells]))
+    cell = int(np.argmin([_loss(coarse, reference, rows) for coarse, rows in cells]))
     with progress("Scouting", len(cells), "cell") as bar:
         while len(shapes) < len(cells):
             nearest = sorted(shapes, key=distance[cell].__getitem__)[:_NEIGHBOURS]
+            coarse, rows = cells[cell]
             starts = [reference, *(shapes[each] for each in nearest)]
-            start = starts[int(np.argmin([_loss(coarse, each, cells[cell]) for each in starts]))]
-            shapes[cell] = _fitted(coarse, start, cells[cell])
+            start = starts[int(np.argmin([_loss(coarse, each, rows) for each in starts]))]
+            shapes[cell] = _fitted(coarse, start, rows)
             reach = distance[list(shapes)].min(0)
             reach[list(shapes)] = np.inf
             cell = int(np.argmin(reach))
@@ -115,27 +118,45 @@ def _grown(coarse: Coarse, cells: list[np.ndarray], centres: np.ndarray) -> list
 
 @dataclass(frozen=True)
 class Cells:
-    """Some particles, divided into c cells of like latents, and a rough shape for each."""
+    """c cells of like latents, and a rough shape for each."""
 
-    rows: np.ndarray
-    cell: np.ndarray  # (rows,)
+    centres: np.ndarray  # (c, q)
     moves: np.ndarray  # (c, p, 3) Å from the reference
 
-    def fields(self, task: Task) -> np.ndarray:
-        """The moves (K, p, 3) for the task's eigenvectors that come closest."""
-        values = task.values[self.rows].astype(float)
-        sums = group_means(values, self.cell).T * np.bincount(self.cell)
-        moves = np.tensordot(np.linalg.lstsq(values.T @ values, sums, rcond=1e-6)[0], self.moves, 1)
+    def fields(self, task: Task, latents: np.ndarray) -> np.ndarray:
+        """The moves (K, p, 3) for the task's eigenvectors that come closest, given all latents (n, q)."""
+        rows = _sample(task)
+        mixing = np.linalg.lstsq(task.values[rows].astype(float), memberships(latents[rows], self.centres), rcond=1e-3)[0]
+        moves = np.tensordot(mixing, self.moves, 1)
         moves[0, task.network.modelled :] = 0
-        return moves.astype(np.float32)
+        return task.team.agree(moves.astype(np.float32))
+
+
+def _sample(task: Task) -> np.ndarray:
+    return sample_rows(task.training, 2 * _MOST_CELLS * _CELL_IMAGES, np.random.default_rng(task.seed))
+
+
+def memberships(latents: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """(n, c) shares in the cells. Their borders are a little soft, so that rounding moves no particle across one."""
+    square = cdist(latents, centres, "sqeuclidean")
+    return softmax(-square / (_BORDER * square.min(1).mean() + 1e-12), axis=1)
 
 
 def scout(task: Task, residue: np.ndarray, latents: np.ndarray) -> Cells:
     """For particles with these latents (n, q). `residue` is that of each of the model's beads."""
-    coarse, rng = coarse_model(task, residue), np.random.default_rng(task.seed)
-    rows = sample_rows(task.training, 4 * _MOST_CELLS * _CELL_IMAGES, rng)
-    count = int(np.clip(len(rows) // _CELL_IMAGES, 2, _MOST_CELLS))
-    cell = task.team.agree(compact_groups(latents[rows], np.zeros(len(rows), int), count))
-    cells = [rows[cell == each][:_CELL_IMAGES] for each in range(cell.max() + 1)]
-    shapes = _grown(coarse, cells, group_means(latents[rows], cell))
-    return task.team.agree(Cells(rows, cell, np.array([coarse.carried(each) - coarse.beads for each in shapes])))
+    coarse, rows, views = coarse_model(task, residue), _sample(task), task.scene.views
+    own, count = latents[rows], int(np.clip(len(rows) // _CELL_IMAGES, 2, _MOST_CELLS))
+    centres = own[spread_out(own, count, np.random.default_rng(task.seed))[0]]
+    for _ in range(10):  # k-means
+        shares = memberships(own, centres) + 1e-12
+        centres = shares.T @ own / shares.sum(0)[:, None]
+    centres, cells = task.team.agree(centres), []
+    # Each cell takes the images that are most its own, and the last of them fade out.
+    square, size = cdist(centres, own, "sqeuclidean"), min(_CELL_IMAGES, len(rows) // len(centres))
+    for foreign in task.team.agree(square - square.min(0) / 2):
+        nearest, weight = np.argsort(foreign, kind="stable")[: size + 1], np.zeros(len(views.weight))
+        fading = (foreign[nearest[-1]] - foreign[nearest] + 1e-12) / (foreign[nearest[-1]] - foreign[nearest[-size // 5]] + 1e-12)
+        weight[rows[nearest]] = fading.clip(max=1)
+        cells.append((replace(coarse, scene=replace(coarse.scene, views=views.weighted(weight))), rows[nearest]))
+    moves = [coarse.carried(each) - coarse.beads for each in _grown(cells, centres)]
+    return task.team.agree(Cells(centres, np.array(moves)))

@@ -34,6 +34,12 @@ class Views:
     def cameras(self) -> torch.Tensor:
         return cameras_of(self.rotations, self.shifts, self.magnification)
 
+    def weighted(self, factors: np.ndarray) -> Views:
+        """With the weights times factors (n,), and the cameras shared."""
+        views = replace(self, weight=(self.weight * factors).astype(np.float32))
+        vars(views)["cameras"] = self.cameras
+        return views
+
     @cached_property
     def visibility(self) -> np.ndarray:
         """(3, 3) how well the views show a shift in each direction, as the root of a matrix that is 1 for even views."""

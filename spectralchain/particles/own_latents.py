@@ -11,16 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import cKDTree
 
-from spectralchain.chain.beads import Beads, group_means
+from spectralchain.chain.beads import Beads
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.coarse import RESOLUTION
 from spectralchain.fit.evidence import OWN, Evidence, least_signal, posterior, regression, weighted_covariance
 from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.probe import Probe, within_tables
-from spectralchain.fit.scouting import scout, scout_mean
+from spectralchain.fit.scouting import memberships, scout, scout_mean
 from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import density_of, slope_of
@@ -116,10 +115,10 @@ def _sorted_by_shape(task: Task, beads: Beads, latents: np.ndarray) -> np.ndarra
         return latents
     left = np.linalg.svd((cells.moves - mean).reshape(len(cells.moves), -1), full_matrices=False)[0][:, :-1]
     moves = np.concatenate([mean[None], np.tensordot(left.T / np.sqrt(len(left)), cells.moves, 1)]).astype(np.float32)
-    cell = cKDTree(group_means(latents[cells.rows], cells.cell)).query(latents)[1]
-    task = replace(task, values=np.insert(left * np.sqrt(len(left)), 0, 1, 1).astype(np.float32)[cell])
+    values = memberships(latents, cells.centres) @ np.insert(left * np.sqrt(len(left)), 0, 1, 1)
+    task = replace(task, values=values.astype(np.float32))
     motions = principal_motions(moves, _MOST_COMPONENTS, task.network.modelled)
-    centres = place(chart_of(task, moves, 0 * task.values, unrefined(len(cell))), motions, None).centres
+    centres = place(chart_of(task, moves, 0 * task.values, unrefined(len(values))), motions, None).centres
     return centres @ motions.loadings
 
 
@@ -145,5 +144,5 @@ def estimate_latents(task: Task, beads: Beads, route: str) -> np.ndarray:
             latents[block] = posterior(average.weigh(probe, block).about(-components.means), np.diag(variances))[0]
             bar.update(len(block))
     # Halfway to equal spreads, so that the graph has room for a small motion beside a large one.
-    latents /= variances**0.25
+    latents *= np.sign(np.nansum(latents**3, 0)) / variances**0.25  # and with signs that are not left to rounding
     return _sorted_by_shape(task, beads, latents) if np.sum(variances > 1) >= _CURVED else latents

@@ -31,6 +31,7 @@ _BLOCK, _BLOCKS_SAMPLED = 2000, 5
 # would only break a continuum into lumps.
 _STEPS = 40
 _MEDIAN_STEPS = 5
+_BANDS = 8  # the draws then lose a twentieth of their variance
 
 
 @dataclass(frozen=True)
@@ -170,6 +171,20 @@ def _about_the_median(posterior: torch.Tensor, places: torch.Tensor, spacing: fl
     return weights / weights.sum(1, keepdim=True)
 
 
+def _drawn(posterior: torch.Tensor, places: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
+    """Weights (n, c) whose mean is a draw from the posterior: a random band of it along each motion in turn.
+
+    A slight change of the posterior then changes each draw slightly. If single candidates were drawn, rounding would
+    decide some of them, and the next fit more.
+    """
+    for order in torch.from_numpy(np.argsort(places.T, 1, kind="stable")):
+        running = posterior[:, order].cumsum_(1)
+        band = torch.from_numpy(rng.integers(_BANDS, size=(len(running), 1)))
+        running.mul_(_BANDS / running[:, -1:]).sub_(band).clamp_(0, 1)
+        posterior = running.diff(dim=1, prepend=torch.zeros(len(running), 1))[:, order.argsort()]
+    return posterior
+
+
 def _blocks(chart: Chart, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Amounts]]:
     yield from zip(chart.blocks, chart.seen)
     others = np.setdiff1d(rows, np.concatenate(chart.blocks))
@@ -195,12 +210,9 @@ def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Plac
             logarithms = evidence.likelihoods(chart.amounts).add_(prior)
             posterior = relative(logarithms if hint is None else logarithms.add_(hint.nearness(block, places)))
             centres[block] = _about_the_median(posterior, torch.from_numpy(places).float(), spacing).numpy() @ values
-            # A race of exponentials: unlike a running sum, it keeps its winner when the posterior changes a little.
-            draws[block] = values[
-                np.argmin(rng.standard_exponential(posterior.shape, np.float32) / posterior.numpy(), 1)
-            ]
+            draws[block] = _drawn(posterior, places, rng).numpy() @ values
             for each in (centres, draws) if hint else ():
                 each[block] += motions.values_for(hint.held_back(block, each[block] @ motions.loadings))
             bar.update(len(block))
-    centres[rows, 0] = 1
+    centres[rows, 0] = draws[rows, 0] = 1
     return task.team.agree(Places(centres, draws))

@@ -56,14 +56,14 @@ class Outcome:
 
 def _scouted(state: State, journal: Journal) -> State:
     """Start from a rough shape for each latent, as far as images that had no say in it bear it out."""
-    task, residue = state.task, state.sample.beads.residue
+    task, residue, latents = state.task, state.sample.beads.residue, state.embedding.coordinates
 
     def better(moves: np.ndarray, *rivals: np.ndarray) -> np.ndarray:
         gains = [gain_over(task, moves, rival, state.sample.split.image_ids) for rival in rivals]
         return moves if task.team.agree(min(gains) > SIGNIFICANT) else rivals[0]
 
     def work() -> Fields:
-        rough = scout(task, residue, state.embedding.coordinates).fields(task)
+        rough = scout(task, residue, latents).fields(task, latents)
         moves = better(rough, state.fields.moves, rough * (np.arange(len(rough)) == 0)[:, None, None])
         swung = with_swings(task, residue, moves)
         return replace(state.fields, moves=moves if swung is moves else better(swung, moves))

@@ -16,6 +16,7 @@ import torch
 from spectralchain.embedding.landmarks import Landmarks, landmarks_of
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix
+from spectralchain.fit.distances import distances
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.springs import TETHER, Network, Prior
@@ -33,6 +34,7 @@ _ANNEALING_ROUNDS = 12
 _PARKING = 0.01  # the say of a particle that lacks a part in where it lies: too little to shrink its motion
 _SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far above its best is undone
 _FINDING_ROUNDS = 3  # but not while the prior is still finding its strengths, which start as a guess
+_COLLAPSED = 0.5  # of a bond's length
 _MOST_ROUNDS = 40
 _REFIT_STEPS = 2
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
@@ -113,11 +115,22 @@ def _parked(task: Task, moves: np.ndarray) -> np.ndarray:
     return moves
 
 
+def central_shape(prior: Prior, moves: np.ndarray) -> np.ndarray:
+    """(p, 3) the mean shape, unless a domain turns so far that its mean has collapsed. Then it is the nearest real one."""
+    network = prior.network
+    mean, shapes = network.positions + moves[0], landmark_points(network, prior.landmarks, moves)
+    bonds = network.pairs[~network.can_open]
+    lengths = distances(shapes, bonds) @ prior.landmarks.weights
+    if not np.any(np.linalg.norm(np.subtract(*mean[bonds.T]), axis=1) < _COLLAPSED * lengths):
+        return mean
+    return shapes[..., np.argmin(((shapes - mean[..., None]) ** 2).sum((0, 1)))].astype(float)
+
+
 def curvature_at(
     task: Task, fields: Fields, prior: Prior, likelihood: Likelihood, rows: np.ndarray
 ) -> tuple[Curvature, np.ndarray]:
     """For some rows' images, and the shape (p, 3) that it is taken at."""
-    points = task.network.positions + fields.moves[0]
+    points = central_shape(prior, fields.moves)
     return Curvature.of(
         image_matrix(points, likelihood) * float(task.scene.views.weight[rows].sum()), points, prior
     ), points

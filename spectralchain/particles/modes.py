@@ -6,22 +6,31 @@ import numpy as np
 from scipy import sparse
 
 from spectralchain.fit.curvature import smooth_motions, softest_motions, spring_matrix
-from spectralchain.fit.fields import Fields, prior_at, spring_landmarks
+from spectralchain.fit.fields import Fields, central_shape, prior_at, spring_landmarks
 from spectralchain.fit.task import Task
 
 
-def soft_modes(task: Task, mean: Fields, count: int = 20) -> tuple[np.ndarray, np.ndarray]:
-    """The q softest modes (q, p, 3) of the mean structure, without the six rigid ones, and their stiffness (q, q)."""
-    points = task.network.positions + mean.moves[0]
-    stiffness = prior_at(task, spring_landmarks(task), mean)[0].stiffness
+def elastic_model(task: Task, fields: Fields) -> tuple[np.ndarray, sparse.bsr_matrix]:
+    """The fit's central shape (p, 3), and the stiffness (3p, 3p) of its springs there."""
+    prior = prior_at(task, spring_landmarks(task), fields)[0]
+    points = central_shape(prior, fields.moves)
+    return points, spring_matrix(points, task.network.pairs, prior.stiffness)
+
+
+def rigid_motions(points: np.ndarray) -> np.ndarray:
+    """(6, 3p)."""
+    slides = np.broadcast_to(np.eye(3)[:, None], (3, *points.shape))
+    return np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1)
+
+
+def soft_modes(task: Task, points: np.ndarray, springs: sparse.bsr_matrix, count: int = 20) -> tuple[np.ndarray, np.ndarray]:
+    """The q softest modes (q, p, 3) of an elastic model, without the six rigid ones, and their stiffness (q, q)."""
     patches = smooth_motions(points, task.network.segment, beads_per_patch=8)
-    springs = spring_matrix(points, task.network.pairs, stiffness)
     # A bead that is too faint to be seen gets little mass, or the softest modes would all be those of such beads.
     seen = np.abs(task.scene.bead_weights.numpy()) / 0.5
     root_mass = np.repeat(seen.clip(0.03, 1), 3)[:, None]
     _, combinations = softest_motions(patches, springs, sparse.diags(root_mass[:, 0] ** 2).tobsr((3, 3)))
-    slides = np.broadcast_to(np.eye(3)[:, None], (3, *points.shape))
-    rigid = np.linalg.qr(np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1).T * root_mass)[0]
+    rigid = np.linalg.qr(rigid_motions(points).T * root_mass)[0]
     modes = root_mass * (patches @ combinations[:, : 6 + count])
     modes, size, _ = np.linalg.svd(modes - rigid @ (rigid.T @ modes), full_matrices=False)
     modes = (modes / root_mass)[:, size > 0.5] * np.sqrt(len(points))

@@ -25,7 +25,7 @@ from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import density_of, slope_of
 from spectralchain.imaging.volumes import residual_of
 from spectralchain.particles.eigenvolumes import eigenvolumes
-from spectralchain.particles.modes import soft_modes
+from spectralchain.particles.modes import elastic_model, soft_modes
 from spectralchain.particles.places import chart_of, place
 from spectralchain.particles.refinement import unrefined
 from spectralchain.progress import progress
@@ -130,7 +130,7 @@ def estimate_latents(task: Task, beads: Beads, route: str) -> np.ndarray:
     if route != "volumes":
         weights, band = task.scene.bead_weights.numpy() * task.scene.shares, average.likelihood.band
         mean = replace(zero_fields(task), moves=(average.points - task.network.positions)[None].astype(np.float32))
-        modes = task.team.agree(soft_modes(task, mean)[0])
+        modes = task.team.agree(soft_modes(task, *elastic_model(task, mean))[0])
         components = _principal(average, [slope_of(average.points, weights, mode, band) for mode in modes], sample)
         volumes = components.volumes
     if route != "modes" and (

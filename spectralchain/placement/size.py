@@ -20,6 +20,7 @@ from spectralchain.placement.target import Target
 _RESIDUES_PER_PIECE, _MOST_PIECES = 50, 24  # smaller pieces slide into their neighbours' density
 _FINE = 10.0  # Å; in coarser detail, the blur of a motion passes for size
 _STEPS = np.array([-0.12, -0.06, 0, 0.06, 0.12])
+_SETTLED = 0.025  # a change of size that the docking absorbs
 _TRUST_IMAGES = 1000
 LEAST_NATS = 30.0  # more than the docking finds in noise
 
@@ -58,13 +59,12 @@ def _trusting_good_pieces(scene: Scene, points: np.ndarray, piece: np.ndarray, r
     return replace(scene, bead_weights=scene.bead_weights * torch.from_numpy(trust / (trust.max() + 1e-30))[piece])
 
 
-def measure_size(scene: Scene, target: Target, beads: Beads, segment: np.ndarray, rows: np.ndarray) -> Size:
-    """For the placed beads, and the segment (m,) of each residue."""
-    count = int(np.clip(len(segment) // _RESIDUES_PER_PIECE, 1, _MOST_PIECES))
-    piece, middle = compact_groups(beads.positions, segment[beads.residue], count), beads.positions.mean(0)
-    factor = 1.0
+def _measured(scene: Scene, target: Target | None, beads: Beads, piece: np.ndarray, rows: np.ndarray) -> Size:
+    """Without a target, the pieces stay where the model has them."""
+    factor, middle = 1.0, beads.positions.mean(0)
     for _ in range(3):  # distant pieces may be out of the docking's reach until the whole has about the right size
-        points = _docked(target, middle + factor * (beads.positions - middle), beads.weights, piece)
+        points = middle + factor * (beads.positions - middle)
+        points = points if target is None else _docked(target, points, beads.weights, piece)
         centres, trusted = group_means(points, piece)[piece], _trusting_good_pieces(scene, points, piece, rows)
         by_shell = np.array([trusted.explained(points + step * (points - centres), rows) for step in _STEPS])
         nats = fine_part(by_shell, scene.images.band)
@@ -74,6 +74,17 @@ def measure_size(scene: Scene, target: Target, beads: Beads, segment: np.ndarray
             break
         change = float(np.clip(-slope / (2 * bend), _STEPS[0], _STEPS[-1]) if bend < 0 else _STEPS[np.argmax(nats)])
         factor *= 1 + change
-        if abs(change) < 0.025:
+        if abs(change) < _SETTLED:
             return Size(factor, float((-2 * bend) ** -0.5), float(nats.max()))
     return Size(1.0, np.inf, 0.0)
+
+
+def measure_size(scene: Scene, target: Target, beads: Beads, segment: np.ndarray, rows: np.ndarray) -> Size:
+    """For the placed beads, and the segment (m,) of each residue."""
+    count = int(np.clip(len(segment) // _RESIDUES_PER_PIECE, 1, _MOST_PIECES))
+    piece = compact_groups(beads.positions, segment[beads.residue], count)
+    size = _measured(scene, target, beads, piece, rows)
+    if abs(size.factor - 1) < _SETTLED:
+        return size
+    # In a poor map, as from a preferred orientation, the pieces can stray. Then they matched better where they were.
+    return max(size, _measured(scene, None, beads, piece, rows), key=lambda each: each.nats)

@@ -21,7 +21,7 @@ from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.task import Task, assess, mean_only, shapes_of
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.particles.modes import soft_modes
+from spectralchain.particles.modes import elastic_model, soft_modes
 
 _MODES_SAMPLE = 10_000
 SIGNIFICANT = 4.0  # standard errors
@@ -170,7 +170,7 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     The modes count as a thermal motion would excite them. Those weights owe nothing to the images, so all can be used.
     """
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
-    likelihood, (modes, stiffness) = Likelihood(task.scene, assess(task, shapes).calibration), soft_modes(task, mean)
+    likelihood, (modes, stiffness) = Likelihood(task.scene, assess(task, shapes).calibration), soft_modes(task, *elastic_model(task, mean))
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
     evidence = centred(weigh_images(likelihood, shapes, rows, motion_channels(likelihood, modes)).without_nuisance())
     compliance = np.linalg.inv(stiffness)

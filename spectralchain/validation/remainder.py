@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.sparse.linalg import cg
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.evidence import wedge_of
@@ -18,31 +19,27 @@ from spectralchain.fit.motions import Motions
 from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.projection import project_back
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.particles.modes import soft_modes
+from spectralchain.particles.modes import elastic_model, rigid_motions, soft_modes
 
 _MODES, _FLOPPIEST = 60, 10  # the softest count alike, or a loose end would stand for the whole
 _IMAGES, _SIMULATED = 10_000, 400
 _NUDGE = 0.05  # Å, root mean square, of the simulated tremble
+_DRAWS, _SOLVER_STEPS = 12, 60
 
 
-def _trembles(task: Task, fields: Fields, motions: Motions) -> np.ndarray:
-    """(q, 3p) soft modes as far as a thermal motion excites each, less the motions that the fit follows."""
-    modes, stiffness = soft_modes(task, fields, _MODES)
-    values, axes = np.linalg.eigh(stiffness)
-    trembles = (axes / np.sqrt(values.clip(values[: _FLOPPIEST + 1][-1]))).T @ modes.reshape(len(modes), -1)
-    followed = np.linalg.qr(motions.fields.reshape(-1, trembles.shape[1]).T)[0]
-    trembles -= trembles @ followed @ followed.T
-    return trembles * (_NUDGE / np.sqrt(3 * np.mean(np.sum(trembles**2, 0))))
+def _without(vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    basis = np.linalg.qr(directions.T)[0]
+    return vectors - vectors @ basis @ basis.T
 
 
-def remaining_variance(task: Task, fields: Fields, motions: Motions, to_trace: sparse.csr_matrix) -> np.ndarray:
-    """(m,) Å². `to_trace` (m, p) takes the moves of the model's beads to the residues'."""
+def _temperature(task: Task, fields: Fields, trembles: np.ndarray) -> float:
+    """The variance of the amounts of trembles (q, 3p) that the images hold beyond their fitted shapes."""
     scene, shapes, rng = task.scene, shapes_of(task, fields.moves), np.random.default_rng(task.seed)
     likelihood = Likelihood(scene, assess(task, shapes).calibration)
-    trembles, band = task.team.agree(_trembles(task, fields, motions)), likelihood.band
+    band, simulated_size = likelihood.band, _NUDGE / np.sqrt(3 * np.mean(np.sum(trembles**2, 0)))
     on_device, second = scene.on_device(trembles), wedge_of(band.indices)
     wedges, rows = scene.on_device(np.stack([~second, second])), sample_rows(task.training, _IMAGES, rng)
-    amounts = rng.normal(size=(_SIMULATED, len(trembles)))
+    amounts = rng.normal(0, simulated_size, (_SIMULATED, len(trembles)))
 
     def agreement(batch: np.ndarray, simulated: bool) -> list[torch.Tensor]:
         points, (observed, transfer) = shapes(batch), likelihood.whitened(batch)
@@ -59,6 +56,23 @@ def remaining_variance(task: Task, fields: Fields, motions: Motions, to_trace: s
 
     (seen,) = scene.images.for_each(lambda batch: agreement(batch, False), rows, likelihood.floats_each)
     (expected,) = scene.images.for_each(lambda batch: agreement(batch, True), rows[:_SIMULATED], likelihood.floats_each)
-    scale = max(seen.mean(), 0) / max(expected.mean(), 1e-30)
+    return float(simulated_size**2 * max(seen.mean(), 0) / max(expected.mean(), 1e-30))
+
+
+def remaining_variance(task: Task, fields: Fields, motions: Motions, to_trace: sparse.csr_matrix) -> np.ndarray:
+    """(m,) Å², apart from the `motions`. `to_trace` (m, p) takes the moves of the model's beads to the residues'."""
+    points, springs = elastic_model(task, fields)
+    modes, stiffness = soft_modes(task, points, springs, _MODES)
+    (values, axes), followed = np.linalg.eigh(stiffness), motions.fields.reshape(-1, points.size)
+    floor = values[: _FLOPPIEST + 1][-1]
+    trembles = _without((axes / np.sqrt(values + floor)).T @ modes.reshape(len(modes), -1), followed)
+    # The measure is noisy, and folds that the fit found rigid cannot tremble more than they bend.
+    temperature = min(_temperature(task, fields, task.team.agree(trembles)), 1 / fields.strengths.values.min())
+    # The same temperature excites the stiffer modes too, which the images cannot measure.
+    matrix, rng = springs + floor / len(points) * sparse.identity(points.size), np.random.default_rng(task.seed)
+    pulls = _without(rng.choice([-1.0, 1.0], (_DRAWS, points.size)), np.vstack([rigid_motions(points), modes.reshape(len(modes), -1)]))
+    yields = np.array([cg(matrix, pull, M=sparse.diags(1 / matrix.diagonal()), maxiter=_SOLVER_STEPS)[0] for pull in pulls])
+    stiffer = 3 * np.mean((pulls * yields)[:, : 3 * to_trace.shape[0]])  # of the main beads
     of_beads = trembles.reshape(len(trembles), -1, 3)[:, : to_trace.shape[1]].swapaxes(0, 1)
-    return scale * np.sum((to_trace @ of_beads.reshape(len(of_beads), -1)) ** 2, 1)
+    print("remainder", temperature, 1 / fields.strengths.values.min(), stiffer, np.sum((to_trace @ of_beads.reshape(len(of_beads), -1)) ** 2, 1).mean())
+    return task.team.agree(temperature * (stiffer + np.sum((to_trace @ of_beads.reshape(len(of_beads), -1)) ** 2, 1)))

@@ -172,6 +172,7 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     of_fields = field_variance(task, state.fields, to_trace, state.sample.split.image_ids)
     of_places = place_variance(state.doubts[sound], state.fields.moves, to_trace)
     rest = remaining_variance(task, state.fields, supported_motions(task, state.fields), to_trace)
+    print("uncertainty", np.sqrt(of_fields).mean(), np.sqrt(of_places).mean(), np.sqrt(rest).mean())
     return np.sqrt(of_fields + of_places + rest)
 
 

@@ -14,7 +14,7 @@ from spectralchain.errors import FitError, InputError
 if TYPE_CHECKING:
     from spectralchain.api import export, inspect, occupancy, report, run, simulate, states, traces
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["FitError", "InputError", "export", "inspect", "occupancy", "report", "run", "simulate", "states", "traces"]
 
 # What Scipion looks for in a plugin.

@@ -85,7 +85,7 @@ def test_exact_poses_are_left_alone(data, run):
 def test_cryosparc_files_give_the_same_models_and_export_their_own_subsets(own, run, tmp_path):  # reports 1 and 13
     fields = cs_fields(read_relion(own / "particles.star"), alignment_pixel=1.1)
     spectralchain.run(**inputs_of(own, particles=save_split_cs(own, fields)), out=tmp_path / "run", **QUICK)
-    assert np.linalg.norm(spectralchain.traces(tmp_path / "run") - spectralchain.traces(run), axis=2).mean() < 0.1
+    assert np.linalg.norm(spectralchain.traces(tmp_path / "run") - spectralchain.traces(run), axis=2).mean() < 0.05
     assert spectralchain.inspect(tmp_path / "run/fit/refined_poses.star")["problems"] == []
     assert main(["states", str(tmp_path / "run"), "--out", str(tmp_path / "states"), "--states", "2"]) == 0
     subset, state = (

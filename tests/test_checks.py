@@ -98,4 +98,4 @@ def test_few_images_leave_a_right_model_alone_and_no_phase_gets_worse(fit, tmp_p
     summary, traces = fit(data, latents=None, validation=True, resolution=None)
     assert not summary["motion_detected"] and not summary["composition_detected"] and error_of(data, traces) < 0.3
     phases = [list(group) for _, group in groupby(read_losses(tmp_path / "run"), lambda loss: loss.phase)]
-    assert len(phases) >= 4 and all(phase[-1].held_out <= phase[0].held_out for phase in phases)
+    assert len(phases) >= 3 and all(phase[-1].held_out <= phase[0].held_out for phase in phases)

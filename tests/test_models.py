@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from spectralchain import InputError, inspect
 from spectralchain.chain.atoms import all_atoms, rig_of
 from spectralchain.chain.beads import beads_of
+from spectralchain.chain.build import poses_of
 from spectralchain.chain.flexibility import UNLIMITED, chosen_anchors, eigenvector_limits
 from spectralchain.chain.frenet import chain_of
 from spectralchain.output.coordinates import template_of, usable_format, write_models
@@ -164,7 +165,7 @@ def test_bonds_keep_their_lengths_when_the_chain_bends(read, lines):
     reference = read(lines + dna(8))
     chain = chain_of(reference.trace, reference.segment, chosen_anchors(reference, ModelSettings()))
     changes = np.random.default_rng(0).normal(0, 0.12, (2, chain.size)) * [[0], [1]]
-    still, bent = all_atoms(rig_of(reference, chain), changes)
+    still, bent = all_atoms(rig_of(reference, chain), poses_of(chain, changes))
     np.testing.assert_allclose(still, reference.atoms, atol=1e-3)
     first, second = cKDTree(reference.atoms).query_pairs(1.9, output_type="ndarray").T
     stretch = np.linalg.norm(bent[first] - bent[second], axis=1) - np.linalg.norm(still[first] - still[second], axis=1)

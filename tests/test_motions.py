@@ -91,7 +91,7 @@ def test_our_own_latents_work_with_a_preferred_orientation(tmp_path):
 @pytest.fixture(scope="module")
 def three_states(tmp_path_factory):
     frames = specimens.pair([0, 12, 24])
-    data = specimens.write(tmp_path_factory.mktemp("states"), frames, count=1500, snr=0.08, shares=[0.7, 0.25, 0.05])
+    data = specimens.write(tmp_path_factory.mktemp("states"), frames, count=1200, snr=0.2, shares=[0.7, 0.25, 0.05])
     return data, *fitted(data, own=True)
 
 

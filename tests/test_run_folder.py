@@ -131,13 +131,13 @@ def test_a_write_that_fails_as_on_a_full_disk_loses_nothing(data, run, again, tm
 
 
 def test_a_killed_run_resumes_to_the_same_result(data, run, tmp_path):
-    for checkpoint in ("half-2", "followed"):
+    for checkpoint in ("half-2", "particles-first"):
         process = start("-m", "spectralchain", *arguments(data, tmp_path))
         wait_for(tmp_path / f"fit.partial/checkpoints/{checkpoint}.npz", process)
         process.kill()
         process.communicate()
     assert main(arguments(data, tmp_path)) == 0
-    assert "Resuming from the checkpoint 'followed'" in (tmp_path / "run.log").read_text()
+    assert "Resuming from the checkpoint 'particles first'" in (tmp_path / "run.log").read_text()
     assert np.array_equal(spectralchain.traces(tmp_path), spectralchain.traces(run))
 
 
@@ -161,7 +161,7 @@ def test_two_ranks_end_where_one_does(data, run, tmp_path):
     output = process.communicate(timeout=300)[0]
     assert process.returncode == 0, output
     assert "400 images" in output and output.count("Motion detected") == 1
-    assert np.linalg.norm(spectralchain.traces(tmp_path) - spectralchain.traces(run), axis=2).mean() < 0.1
+    assert np.linalg.norm(spectralchain.traces(tmp_path) - spectralchain.traces(run), axis=2).mean() < 0.05
 
 
 def test_a_rank_that_dies_ends_the_job_with_a_message(data, tmp_path):

@@ -88,7 +88,7 @@ def _part(points: np.ndarray, contacts: np.ndarray, closest: np.ndarray) -> bool
 
 @kernel
 def _restore_bonds(points: np.ndarray, lengths: np.ndarray, work: np.ndarray) -> float:
-    """One Newton step towards the nearest trace with these bonds, whose system is tridiagonal. Returns the worst bond."""
+    """One Newton step towards the nearest trace with these bonds, which is tridiagonal. Returns the worst error."""
     worst, count = 0.0, len(points)
     for bond in range(count - 1):  # a row of `work` has the bond's direction, its multiplier and its coupling
         x, y, z = (
@@ -141,7 +141,7 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def poses_on(tracks: Tracks, chain: Chain, nucleic: np.ndarray, values: np.ndarray) -> Poses:
-    """A protein's frames are those of its trace. A nucleic acid's trace is too straight for that, so it has the field's."""
+    """A protein's frames are those of its trace. A nucleic acid's trace is too straight, so it has the field's."""
     traces = traces_on(tracks, chain, values)
     binormals, tangents = (chain.frames[..., axis] + np.tensordot(values, tracks.fields[:, axis], 1) for axis in (1, 2))
     bonded = np.flatnonzero(chain.lengths > 0)

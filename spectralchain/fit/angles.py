@@ -1,7 +1,7 @@
-"""The second stage of a fit: the spectral coefficients of the chain's angles and rigid terms.
+"""The spectral coefficients of the chain's angles and rigid terms, for a fit whose flexibility is limited.
 
-They first follow the displacement fields. If that has cost any of the fit, they then take steps on the images
-themselves, under the same prior, keeping those that improve the held-out images.
+They first follow the displacement fields. Then they take steps on the images themselves, under the same prior, keeping
+those that improve the held-out images.
 """
 
 from __future__ import annotations
@@ -31,11 +31,11 @@ from spectralchain.fit.skeleton import (
     with_trace,
 )
 from spectralchain.fit.springs import Prior
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, assess
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.progress import progress
 
-_STEPS_PER_ROUND, _FREE_ROUNDS, _MOST_ROUNDS = 6, 2, 30
+_STEPS_PER_ROUND, _MOST_ROUNDS = 6, 30
 _SETTLED_GAIN = 1e-3  # of the held-out loss, in one round
 _ANGLE_STIFFNESS = 300.0  # about what the springs charge for a radian², in units of a contact's Å²
 
@@ -80,7 +80,7 @@ def _one_round(
 
 def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal) -> Coefficients:
     """Any fillers stay as their fields have them, and the skeleton must hold those."""
-    team, attainable = task.team, assess(task, shapes_of(task, fields.moves)).held_out_loss
+    team = task.team
     task = replace(task, network=task.network.of_model())
     fields = replace(fields, moves=fields.moves[:, : task.network.modelled])
     start = journal.once("followed", Coefficients, lambda: team.agree(follow_fields(task, skeleton, fields.moves)))
@@ -91,10 +91,6 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
     traces = landmark_points(task.network, landmarks, fields.moves)[: len(skeleton.chain.trace)]
     best = assess(task, chain_shapes(task, skeleton, torch.from_numpy(state.matrix)))
     journal.note("angles", state.rounds, best.training_loss, best.held_out_loss)
-    # A chain that explains the images as well as the fields did has nothing to regain, unless limits make it differ.
-    unlimited = np.array_equal(skeleton.allowed[-1], skeleton.chain.movable)
-    if team.agree(unlimited and best.held_out_loss - attainable < _SETTLED_GAIN * abs(attainable)):
-        return state
     with progress("Fitting (angles)", None, "round") as bar:
         while not state.settled:
             likelihood = Likelihood(task.scene, best.calibration)
@@ -104,9 +100,7 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
             if gain > 0:
                 best, state = trial, Coefficients(matrix.numpy(), state.rounds + 1)
                 journal.note("angles", state.rounds, best.training_loss, best.held_out_loss)
-            # A free chain's gains hover about any threshold, so rounding would decide how far it goes.
-            enough, most = (0.0, _FREE_ROUNDS) if unlimited else (_SETTLED_GAIN, _MOST_ROUNDS)
-            state = replace(state, settled=gain <= enough or state.rounds >= most)
+            state = replace(state, settled=gain <= _SETTLED_GAIN or state.rounds >= _MOST_ROUNDS)
             journal.keep("angles", state)
             bar.update()
     return state

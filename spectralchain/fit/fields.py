@@ -1,45 +1,26 @@
-"""The first stage of a fit: one displacement field of the beads for each eigenvector.
+"""What is fitted: one displacement field of the beads for each eigenvector.
 
 In angles the problem is badly conditioned, because each angle swings everything beyond it. In displacements it is
-nearly quadratic and sparse. So the fit finds its way here, and angles.py finishes it in the chain's own terms.
+nearly quadratic and sparse.
 """
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 import torch
 
 from spectralchain.embedding.landmarks import Landmarks, landmarks_of
-from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.curvature import Curvature, bead_curvature, image_matrix
+from spectralchain.fit.curvature import Curvature, image_matrix
 from spectralchain.fit.distances import distances
-from spectralchain.fit.journal import Journal
-from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.springs import TETHER, Network, Prior
 from spectralchain.fit.strengths import Strengths
-from spectralchain.fit.task import Task, assess, shapes_of
-from spectralchain.imaging.scene import Calibration, Likelihood
-from spectralchain.progress import progress
+from spectralchain.fit.task import Task
+from spectralchain.imaging.scene import Likelihood
 
-log = logging.getLogger(__name__)
 _FIRST_SUBSET = 600
-# The prior starts this many times as stiff as the images, so that domains move whole before their details do.
-_FIRST_STIFFNESS = 30.0
-_CHANGES = (1 / 5, 3.0)  # the most that the prior's variances fall and rise in a round
-_ANNEALING_ROUNDS = 12
-_PARKING = 0.01  # the say of a particle that lacks a part in where it lies: too little to shrink its motion
-_SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far above its best is undone
-_FINDING_ROUNDS = 3  # but not while the prior is still finding its strengths, which start as a guess
 _COLLAPSED = 0.5  # of a bond's length
-_MOST_ROUNDS = 40
-_REFIT_STEPS = 2
-_GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
-_SETTLED_DISTANCE = 0.12  # Å
-_LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
 
 
 @dataclass(frozen=True)
@@ -55,7 +36,7 @@ class Fields:
     measured: float = 0.0  # the most numbers that the images determine in one field
 
     def mixed(self, mixing: np.ndarray, network: Network) -> Fields:
-        """For other eigenvectors, whose fields are mixing (K', K) times these. A new one starts as stiff as the stiffest."""
+        """For other eigenvectors, whose fields are mixing (K', K) times these. A new one starts out stiff."""
         moves, covariance = np.tensordot(mixing, self.moves, 1).astype(np.float32), self.strengths.covariance
         moves[0, network.modelled :] = 0
         new = np.eye(len(mixing)) - mixing @ mixing.T
@@ -81,7 +62,7 @@ def spring_landmarks(task: Task) -> Landmarks:
 
 
 def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray]:
-    """The prior with its contacts softened as far as the fields stretch them, and the products (K, K) of their strains."""
+    """The prior, with its contacts softened as far as the fields stretch them, and their strains' products (K, K)."""
     network, holding = task.network, 1 / (1 + (fields.moves**2).sum((0, 2)))
     prior = Prior(network, landmarks, network.stiffness, TETHER * holding, fields.strengths, task.team)
     strain = prior.strain(landmark_points(network, landmarks, fields.moves))
@@ -90,33 +71,14 @@ def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, n
     return replace(prior, stiffness=stiffness), energies
 
 
-def local_swelling(task: Task, fields: Fields, residues: int) -> np.ndarray:
-    """(m,) by what factor the fit has stretched the fold around each residue, in the average particle."""
+def mean_stretch(task: Task, fields: Fields) -> np.ndarray:
+    """(e,) Å by which the fit has lengthened each spring, on average over the particles."""
     landmarks = spring_landmarks(task)
-    strain = prior_at(task, landmarks, fields)[0].strain(landmark_points(task.network, landmarks, fields.moves))
-    return task.network.local_swelling(strain[:, 0], residues)
-
-
-def _parked(task: Task, moves: np.ndarray) -> np.ndarray:
-    """In particles that lack a part, put it where it lies on average in the others, as far as the eigenvectors allow.
-
-    No image says where it is, and an arbitrary place would count as a motion.
-    """
-    presence, rows = task.scene.presence, task.training[:: len(task.training) // 20_000 + 1]
-    if presence is None:
-        return moves
-    values, moves = task.values[rows].astype(float), moves.copy()
-    for members, held in zip(presence.members, presence.held[rows, 1:].T):
-        wanted = np.where(held[:, None] > 0, values, held @ values / max(held.sum(), 1))
-        weighted = values.T * np.where(held > 0, 1, _PARKING)
-        mixing = np.linalg.lstsq(weighted @ values, weighted @ wanted, rcond=None)[0]
-        moves[:, members] = np.tensordot(mixing, moves[:, members], 1)
-    moves[0, task.network.modelled :] = 0
-    return moves
+    return prior_at(task, landmarks, fields)[0].strain(landmark_points(task.network, landmarks, fields.moves))[:, 0]
 
 
 def central_shape(prior: Prior, moves: np.ndarray) -> np.ndarray:
-    """(p, 3) the mean shape, unless a domain turns so far that its mean has collapsed. Then it is the nearest real one."""
+    """(p, 3) the mean shape, or the nearest real one if a domain turns so far that its mean has collapsed."""
     network = prior.network
     mean, shapes = network.positions + moves[0], landmark_points(network, prior.landmarks, moves)
     bonds = network.pairs[~network.can_open]
@@ -134,132 +96,3 @@ def curvature_at(
     return Curvature.of(
         image_matrix(points, likelihood) * float(task.scene.views.weight[rows].sum()), points, prior
     ), points
-
-
-def _uses_all(task: Task, fields: Fields) -> bool:
-    return fields.subset > 0.6 * len(task.training)  # nearly all would only postpone the last rounds
-
-
-def _one_round(
-    task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration, most_steps: int = 7
-) -> tuple[Fields, float]:
-    """A few steps at fixed calibration and prior. Also returns how far they moved the beads, in Å."""
-    scene, likelihood = task.scene, Likelihood(task.scene, calibration)
-    rng = np.random.default_rng([task.seed, fields.rounds])
-    rows = task.training if _uses_all(task, fields) else sample_rows(task.training, fields.subset, rng)
-    image_count = float(scene.views.weight[rows].sum())
-    prior, energies = prior_at(task, landmarks, fields)
-    curvature = curvature_at(task, fields, prior, likelihood, rows)[0]
-    strengths, changes = fields.strengths, [_CHANGES]
-    if not strengths.values.any():
-        stiff = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
-        # A stiff prior would undo a start that has been scouted, so that takes its strengths from the start itself.
-        scouted = fields.moves.any()
-        strengths, changes = Strengths.apart(stiff / (100 if scouted else 1)), [(0.1, 100.0)] * (2 if scouted else 0)
-    measured = fields.measured
-    for limits in changes:
-        counts = curvature.measured_counts(strengths.values, rng)
-        strengths, measured = (
-            strengths.more_probable(energies, counts, limits, task.network.has_fillers),
-            counts[0].max(),
-        )
-    prior = replace(prior, strengths=strengths)
-    at_landmarks = torch.from_numpy(landmarks.values).float()
-
-    def objective(moves: torch.Tensor) -> tuple[float, torch.Tensor]:
-        shapes = shapes_of(task, moves)
-
-        def work(batch: np.ndarray) -> list[torch.Tensor]:
-            loss, forces = likelihood.loss_and_forces(shapes(batch), batch)
-            return [loss, scene.on_device(task.values[batch]).T @ forces.flatten(1)]
-
-        loss, gradient = scene.images.add_up(work, rows, likelihood.floats_each)
-        energy, forces = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))
-        gradient = gradient.view_as(moves) + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
-        gradient[0, task.network.modelled :] = 0
-        return task.team.agree((float(loss) + energy, gradient))
-
-    def precondition(gradient: torch.Tensor) -> torch.Tensor:
-        axes = torch.from_numpy(strengths.axes).float()
-        solved = curvature.solve(gradient.flatten(1).T @ axes, strengths.values) @ axes.T
-        return task.team.agree(solved.T.reshape(gradient.shape))
-
-    def first_step(direction: torch.Tensor) -> float:
-        return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
-
-    steps = descend(objective, torch.from_numpy(fields.moves), precondition, first_step)
-    # The large subsets come near the end, where the preconditioner leaves little to do.
-    *_, (moves, _) = islice(steps, 1 + min(most_steps, 7 if len(rows) < 2000 else 4 if len(rows) < 20_000 else 2))
-    distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
-    fields = replace(fields, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
-    return replace(fields, moves=_parked(task, moves.numpy())), distance
-
-
-def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_rounds: int) -> Fields:
-    """Go on, grow the subset, or stop. A slow fit must still reach all the images before its rounds run out."""
-    if _uses_all(task, fields):
-        return replace(fields, settled=at_rest or fields.rounds >= most_rounds)
-    grows = gain < _GROWING_GAIN or fields.rounds >= most_rounds // 2
-    return replace(fields, subset=fields.subset * (3 if grows else 1))
-
-
-def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds: int) -> Fields:
-    """A few rounds on all the images, for particles whose places were drawn under the `start`.
-
-    Held-out images cannot judge these: their own places were drawn to suit the start, so any change looks like a loss.
-    """
-    fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=len(task.training))
-    landmarks = spring_landmarks(task)
-    with progress(f"Fitting ({phase})", rounds, "round") as bar:
-        while not fields.settled:
-            assessment = task.team.agree(assess(task, shapes_of(task, fields.moves)))
-            journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            fields = _one_round(task, landmarks, fields, assessment.calibration, _REFIT_STEPS)[0]
-            fields = task.team.agree(replace(fields, settled=fields.rounds >= rounds))
-            journal.keep(phase, fields)
-            bar.update()
-    return fields
-
-
-def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int | None = None) -> Fields:
-    """Fit until the held-out images stop improving. The subset grows each time it has given what it can.
-
-    The result is never worse on the held-out images than the start.
-    """
-    fields = journal.recall(phase, Fields)
-    if fields and fields.settled:
-        return fields
-    landmarks, cold = spring_landmarks(task), not start.strengths.values.any()
-    initial = task.team.agree(assess(task, shapes_of(task, start.moves)))
-    assessment = task.team.agree(assess(task, shapes_of(task, fields.moves))) if fields else initial
-    fields = fields or replace(start, rounds=0, settled=False, best_loss=initial.held_out_loss)
-    with progress(f"Fitting ({phase})", None, "round") as bar:
-        while not fields.settled:
-            journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            moved, distance = _one_round(task, landmarks, fields, assessment.calibration)
-            trial = task.team.agree(assess(task, shapes_of(task, moved.moves)))
-            gain = (assessment.held_out_loss - trial.held_out_loss) / max(abs(assessment.held_out_loss), 1e-9)
-            if trial.held_out_loss > fields.best_loss + _SLIP and not (cold and moved.rounds <= _FINDING_ROUNDS):
-                fields, at_rest = replace(fields, rounds=moved.rounds), True
-            else:
-                # While the prior is still loosening, a small motion may be about to emerge from under it.
-                falling = bool(np.any(moved.strengths.values[:4] < 0.6 * fields.strengths.values[:4]))
-                loosening = cold and moved.rounds < (_ANNEALING_ROUNDS if falling else 5)
-                at_rest = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE and not loosening
-                fields, assessment = replace(moved, best_loss=min(fields.best_loss, trial.held_out_loss)), trial
-            fields = task.team.agree(_next_plan(task, fields, gain, at_rest, most_rounds or _MOST_ROUNDS))
-            if fields.settled:
-                if assessment.held_out_loss > initial.held_out_loss:
-                    fields, assessment = replace(fields, moves=start.moves), initial
-                journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            journal.keep(phase, fields)
-            bar.set_postfix(held_out=f"{assessment.held_out_loss:.3f}", refresh=False)
-            bar.update()
-    if fields.rounds >= _MOST_ROUNDS:
-        log.warning("The fit (%s) was still improving when it reached its limit of %d rounds.", phase, _MOST_ROUNDS)
-    change = initial.held_out_loss - assessment.held_out_loss
-    grade = "a clear gain" if change > _SLIP else "as little was to be gained"
-    log.info(
-        "Fit (%s): %d rounds lowered the held-out loss by %.2f nats an image, %s.", phase, fields.rounds, change, grade
-    )
-    return fields

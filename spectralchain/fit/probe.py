@@ -100,5 +100,5 @@ class Probe:
         return Evidence(products[..., :-1, -1].astype(float), products[..., :-1, :-1].astype(float))
 
     def unexplained(self, batch: np.ndarray) -> torch.Tensor:
-        """(batch, len(band)) what no amounts of the channels explain in either set of wedges, as a pull on a projection."""
+        """(batch, len(band)) what the channels cannot explain in each set of wedges, as a pull on a projection."""
         return self._compared(batch, True)[1]

@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 from spectralchain.chain.articulation import Solver, leverage, tree_at
 from spectralchain.chain.build import build, build_in_lanes, pull_back_in_lanes
 from spectralchain.chain.frenet import Cargo, Chain, trace_cargo
+from spectralchain.chain.tracks import CLOSEST
 from spectralchain.fit.distances import add_forces, distances
 from spectralchain.fit.task import Task
 from spectralchain.imaging.scene import Likelihood, Shapes
@@ -29,7 +30,7 @@ class Skeleton:
     chain: Chain
     cargo: Cargo
     allowed: np.ndarray  # (K, chain.size) bool
-    closest: float = 3.8  # Å between trace atoms that are not neighbours
+    closest: float = CLOSEST
     fillers: np.ndarray | None = None  # (K, f, 3): eigenvector values times this are their positions
 
     def with_fillers(self, points: torch.Tensor, values: torch.Tensor) -> torch.Tensor:

@@ -69,14 +69,16 @@ class Network:
     def lengths(self) -> np.ndarray:
         return distances(np.ascontiguousarray(self.positions[..., None], np.float32), self.pairs)
 
-    def swelling(self, moves: np.ndarray) -> float:
-        """The median factor by which moves (p, 3) lengthen contacts. Only a wrong scale takes it far from 1."""
+    def swelling(self, stretch: np.ndarray) -> float:
+        """The median factor by which contacts have lengthened, given the springs' mean changes of length (e,).
+
+        Only a wrong scale takes it far from 1.
+        """
         inner = self.can_open & ~self.ties & (self.segment[self.pairs[:, 0]] == self.segment[self.pairs[:, 1]])
-        lengths = np.linalg.norm(np.subtract(*(self.positions + moves)[self.pairs[inner].T]), axis=1)
-        return float(np.median(lengths / self.lengths[inner, 0])) if inner.any() else 1.0
+        return 1 + float(np.median(stretch[inner] / self.lengths[inner, 0])) if inner.any() else 1.0
 
     def local_swelling(self, stretch: np.ndarray, residues: int) -> np.ndarray:
-        """(m,) the same around each residue, given the springs' mean changes of length (e,).
+        """(m,) the same around each residue.
 
         Three quarters of a residue's contacts must agree, as a domain that opens lengthens up to half of them.
         """

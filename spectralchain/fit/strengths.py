@@ -30,7 +30,7 @@ class Strengths:
 
     @classmethod
     def of(cls, covariance: np.ndarray, mean_apart: bool) -> Strengths:
-        """With `mean_apart` the first axis is the constant alone, as fillers need: their mean is held, and their ties idle."""
+        """With `mean_apart` the first axis is the constant alone, as fillers need, whose mean is held."""
         variances, axes, rest = np.diag(covariance).copy(), np.eye(len(covariance)), slice(int(mean_apart), None)
         values, vectors = np.linalg.eigh(covariance[rest, rest])
         variances[rest], axes[rest, rest] = values[::-1], vectors[:, ::-1]

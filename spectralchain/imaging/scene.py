@@ -42,7 +42,7 @@ class Views:
 
     @cached_property
     def visibility(self) -> np.ndarray:
-        """(3, 3) how well the views show a shift in each direction, as the root of a matrix that is 1 for even views."""
+        """(3, 3) how well the views show a shift in each direction: the root of a matrix, 1 for even views."""
         axes = self.rotations[:: len(self.rotations) // 20_000 + 1, :2].reshape(-1, 3)
         values, vectors = np.linalg.eigh(3 * axes.T @ axes / len(axes))
         return vectors * np.sqrt(values.clip(0.01)) @ vectors.T

@@ -80,5 +80,5 @@ def draw_landscape(figure: Figure, result: FitResult, landscape: Landscape, moti
         _draw_plane(figure, named, landscape)
     for place, name in _state_places(result, landscape):
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-        at = place[:2] if has_plane else (place[0], _HIGHEST - 0.8)
+        at = (place[0], place[1] if has_plane else _HIGHEST - 0.8)
         named.annotate(name, at, (0, 12), textcoords="offset points", ha="center", color=ORANGE, bbox=box)

@@ -1,7 +1,7 @@
 """Does a distribution over places have distinct states?
 
 Its peaks are joined unless a deep valley parts them, and they are narrow against their distance. A distribution that is
-estimated from noisy images forms lumps of its own, so each valley that is left must also be one that the images insist on.
+estimated from noisy images forms lumps of its own, so the images must also insist on each valley that is left.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from spectralchain.particles.places import relative
+from spectralchain.particles.places import relative, square_distances
 
 RAREST = 0.01  # the smallest share that is called a state: ten of the candidates
 _VALLEY = 0.4  # of the lower peak's density: a barrier of about kT
@@ -29,6 +29,7 @@ Likelihoods = Callable[[np.ndarray], torch.Tensor]
 
 def _peaks(places: np.ndarray, weights: np.ndarray, doubt: float) -> np.ndarray:
     """(c,) the peak that each candidate belongs to, from 0."""
+    places = places - weights @ places
     distance = cdist(places, places)
     order = np.argsort(distance, 1, kind="stable")
     enclosing = np.take_along_axis(distance, order, 1)[
@@ -36,13 +37,15 @@ def _peaks(places: np.ndarray, weights: np.ndarray, doubt: float) -> np.ndarray:
     ]
     width = max(doubt / 2, float(weights @ enclosing), 1e-3)
 
-    def kernel(points: np.ndarray) -> np.ndarray:
-        return np.exp(-0.5 * cdist(points, places, "sqeuclidean") / width**2) * weights
+    def density_at(points: np.ndarray) -> np.ndarray:
+        return square_distances(points, places).div_(-2 * width**2).clamp_(min=-40).exp_().numpy() @ weights.astype(
+            np.float32
+        )
 
-    density, near = kernel(places).sum(1), order[:, : _NEIGHBOURS + 1]
+    density, near = density_at(places), order[:, : _NEIGHBOURS + 1]
     tree = minimum_spanning_tree(distance + 1e-9).nonzero()  # repeated candidates would be each other's only neighbours
     first, second = np.append(np.repeat(np.arange(len(near)), near.shape[1]), tree[0]), np.append(near, tree[1])
-    passes = np.minimum.reduce([density[first], density[second], kernel((places[first] + places[second]) / 2).sum(1)])
+    passes = np.minimum.reduce([density[first], density[second], density_at((places[first] + places[second]) / 2)])
     peak = np.arange(len(places))
     for edge in np.argsort(-passes, kind="stable"):
         lower, higher = sorted((peak[first[edge]], peak[second[edge]]), key=density.__getitem__)
@@ -87,7 +90,7 @@ def _compact(label: np.ndarray, places: np.ndarray, weights: np.ndarray, doubt: 
 
 
 def best_mixture(columns: np.ndarray, say: np.ndarray) -> tuple[np.ndarray, float]:
-    """The likeliest weights (s,) for likelihoods (n, s), and their log-likelihood. Each step solves a quadratic model."""
+    """The likeliest weights (s,) for likelihoods (n, s), and their log-likelihood. By Newton's method."""
     say_of, weights = say / say.sum(), np.full(columns.shape[1], 1 / columns.shape[1])
     for _ in range(_NEWTON_STEPS):
         ratios = columns / (columns @ weights)[:, None]
@@ -123,6 +126,8 @@ def states_among(
     label, proven = _peaks(places, weights / weights.sum(), doubt), set()
     likelihoods, highest = relative(at_candidates), at_candidates.amax(1, keepdim=True)
     while (label := _compact(label, places, weights, doubt)).max():
+        if np.median(np.bincount(label, weights)) < 2 * RAREST * weights.sum():
+            return 0 * label  # so many that some are too rare to be seen, and then no share is right
         mixtures = _mixtures(label, weights)
         in_states = likelihoods @ torch.from_numpy(mixtures.T).float()
         posterior = in_states.numpy() * np.bincount(label, weights)

@@ -75,7 +75,7 @@ def _spectra(cross: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def eigenvolumes(probe: Probe, occupied: np.ndarray, rows: np.ndarray, least: int) -> list[np.ndarray]:
-    """Densities that vary beyond the probe's channels, or at `least` the likeliest. There is density at `occupied` (v, 3)."""
+    """Densities that vary beyond the probe's channels, or at `least` the likeliest. `occupied` (v, 3) is dense."""
     scene, band = probe.likelihood.scene, probe.likelihood.band
     scales, second = (_whole(occupied), _local(probe.points, band)), wedge_of(band.indices)
     filters = [scene.on_device(np.stack([~second, second]) * each.blur(band)) for each in scales]
@@ -90,7 +90,7 @@ def eigenvolumes(probe: Probe, occupied: np.ndarray, rows: np.ndarray, least: in
         return sums
 
     sums = [each.double().numpy() for each in scene.images.add_up(work, rows, probe.likelihood.floats_each // 2)]
-    found = []
+    found: list[np.ndarray] = []
     for voxels, (first, other, cross, power), most in zip(scales, (sums[:4], sums[4:]), (_MOST_WHOLE, _MOST_LOCAL)):
         values, vectors = _spectra(cross - first[..., None] * other[:, None] / len(rows), power)
         count = int(np.clip(np.sum(values > -_ABOVE_CHANCE * values.min()), 0 if found else least, most))

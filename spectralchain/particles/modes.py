@@ -23,7 +23,9 @@ def rigid_motions(points: np.ndarray) -> np.ndarray:
     return np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1)
 
 
-def soft_modes(task: Task, points: np.ndarray, springs: sparse.bsr_matrix, count: int = 20) -> tuple[np.ndarray, np.ndarray]:
+def soft_modes(
+    task: Task, points: np.ndarray, springs: sparse.bsr_matrix, count: int = 20
+) -> tuple[np.ndarray, np.ndarray]:
     """The q softest modes (q, p, 3) of an elastic model, without the six rigid ones, and their stiffness (q, q)."""
     patches = smooth_motions(points, task.network.segment, beads_per_patch=8)
     # A bead that is too faint to be seen gets little mass, or the softest modes would all be those of such beads.

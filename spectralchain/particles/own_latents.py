@@ -1,7 +1,7 @@
 """Latents from the images themselves, for when no upstream program has given any.
 
-Some volumes are chosen along which the molecule might vary: those of its soft modes, and eigenvolumes of what they leave
-unexplained. The covariance of their amounts is estimated from a sample of the images, and each particle gets
+Some volumes are chosen along which the molecule might vary: those of its soft modes, and eigenvolumes of what they
+leave unexplained. The covariance of their amounts is estimated from a sample of the images, and each particle gets
 regularised coordinates along the principal components that stand above chance.
 """
 
@@ -14,12 +14,10 @@ from scipy import ndimage
 
 from spectralchain.chain.beads import Beads
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.coarse import RESOLUTION
 from spectralchain.fit.evidence import OWN, Evidence, least_signal, posterior, regression, weighted_covariance
 from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.probe import Probe, within_tables
-from spectralchain.fit.scouting import memberships, scout, scout_mean
 from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import density_of, slope_of
@@ -29,6 +27,8 @@ from spectralchain.particles.modes import elastic_model, soft_modes
 from spectralchain.particles.places import chart_of, place
 from spectralchain.particles.refinement import unrefined
 from spectralchain.progress import progress
+from spectralchain.scouting.cells import memberships, scout, scout_mean
+from spectralchain.scouting.coarse import RESOLUTION
 
 _SAMPLE, _BLOCK = 10_000, 2000
 _MOST_COMPONENTS = 16  # as many dimensions as the graph takes

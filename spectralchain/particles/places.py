@@ -142,15 +142,15 @@ class _Hint:
     def nearness(self, rows: np.ndarray, places: np.ndarray) -> torch.Tensor:
         """(rows, c) logarithms, for candidates at places (c, q)."""
         root = np.linalg.cholesky(self.precision)
-        return _square_distances(self.predictors[rows] @ self.slopes @ root, places @ root).mul_(-0.5)
+        return square_distances(self.predictors[rows] @ self.slopes @ root, places @ root).mul_(-0.5)
 
     def held_back(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Offsets (rows, q) that return places to the latents' wherever those are sharper than the candidates are dense."""
+        """Offsets (rows, q) that return places to the latents' where those are sharper than the candidates."""
         beyond = places - self.predictors[rows] @ self.slopes
         return beyond @ self.openness - beyond
 
 
-def _square_distances(first: np.ndarray | torch.Tensor, second: np.ndarray | torch.Tensor) -> torch.Tensor:
+def square_distances(first: np.ndarray | torch.Tensor, second: np.ndarray | torch.Tensor) -> torch.Tensor:
     points, others = (torch.as_tensor(each).float() for each in (first, second))
     return (
         torch.addmm(others.square().sum(1), points, others.T, alpha=-2)
@@ -167,7 +167,7 @@ def _about_the_median(posterior: torch.Tensor, places: torch.Tensor, spacing: fl
     weights = posterior
     for _ in range(_MEDIAN_STEPS):
         centres = weights @ places / weights.sum(1, keepdim=True)
-        weights = _square_distances(centres, places).add_(4 * spacing**2).rsqrt_().mul_(posterior)
+        weights = square_distances(centres, places).add_(4 * spacing**2).rsqrt_().mul_(posterior)
     return weights / weights.sum(1, keepdim=True)
 
 
@@ -198,9 +198,9 @@ def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Plac
     places, rows = values @ motions.loadings, np.flatnonzero(np.isfinite(task.values[:, 0]))
     spacing = float(np.median(cKDTree(places).query(places, [3])[0])) / np.sqrt(places.shape[1]) + 1e-3
     hint = None if predictors is None else _Hint.of(predictors, task.values @ motions.loadings, sample, spacing)
-    likelihoods, nearness = chart.likelihoods(chart.amounts), hint and hint.nearness(sample, places)
-    if nearness is not None:
-        nearness = relative(nearness)
+    likelihoods, nearness = chart.likelihoods(chart.amounts), None
+    if hint is not None:
+        nearness = relative(hint.nearness(sample, places))
         likelihoods += nearness.log()
     prior = task.team.agree(mixture_weights(relative(likelihoods), chart.say[:, None], _STEPS, nearness))[:, 0].log()
     centres, draws = np.full_like(task.values, np.nan), np.full_like(task.values, np.nan)
@@ -211,8 +211,9 @@ def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Plac
             posterior = relative(logarithms if hint is None else logarithms.add_(hint.nearness(block, places)))
             centres[block] = _about_the_median(posterior, torch.from_numpy(places).float(), spacing).numpy() @ values
             draws[block] = _drawn(posterior, places, rng).numpy() @ values
-            for each in (centres, draws) if hint else ():
-                each[block] += motions.values_for(hint.held_back(block, each[block] @ motions.loadings))
+            if hint is not None:
+                for each in (centres, draws):
+                    each[block] += motions.values_for(hint.held_back(block, each[block] @ motions.loadings))
             bar.update(len(block))
     centres[rows, 0] = draws[rows, 0] = 1
     return task.team.agree(Places(centres, draws))

@@ -154,7 +154,8 @@ def _shared_noise(
 def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float, amplitude: float) -> Use:
     """Compare what the latents leave unexplained along the main motion with what one image can tell."""
     noise = 1 / np.median(evidence.information[:, :, OWN, OWN].sum(1))
-    least = min(0.1 * amplitude, _SMALLEST_MOVE) ** 2  # less than this is the linearisation's own error, in very clear images
+    # Less than this is the linearisation's own error, in very clear images.
+    least = min(0.1 * amplitude, _SMALLEST_MOVE) ** 2
     # Below zero, the latents predict the images better than the truth could, which also takes the images' noise.
     if unexplained[0, 0] < -max(0.15 * noise, least) or (shared_noise > 0.1 and noise > 3 * least):
         return Use.REPLACED

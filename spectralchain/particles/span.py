@@ -65,7 +65,7 @@ def _beads(task: Task, moves: np.ndarray, candidates: Candidates, some: np.ndarr
 
 
 def span_of(task: Task, moves: np.ndarray, candidates: Candidates) -> tuple[Span, Probe, np.ndarray]:
-    """By a randomised SVD of the candidates' densities. Also returns the volumes' probe, and the candidates' amounts (c, r)."""
+    """By a randomised SVD of the candidates' densities. Also returns the probe, and the candidates' amounts (c, r)."""
     calibration, scene, team = assess(task, shapes_of(task, moves)).calibration, task.scene, task.team
     # The candidates bring their own parts, and the contrast is integrated out, so neither is the scene's.
     views = replace(scene.views, contrast=np.sign(scene.views.contrast))
@@ -103,7 +103,7 @@ def span_of(task: Task, moves: np.ndarray, candidates: Candidates) -> tuple[Span
 
 @dataclass(frozen=True)
 class Amounts:
-    """Log-likelihoods score·a - a·information·a / 2 of n images, for the amounts a of the mean shape and the volumes."""
+    """Log-likelihoods score·a - a·information·a / 2 of n images, for amounts a of the mean shape and the volumes."""
 
     score: torch.Tensor  # (n, 1 + r); both include the prior on the contrast, which is the first amount
     information: torch.Tensor  # (n, pairs): the upper triangle, with the entries off the diagonal doubled

@@ -48,7 +48,7 @@ class Stage:
 
     @property
     def format(self) -> int:
-        """The format that the stage was written in. It stays so until it is redone, whatever its folder's has become."""
+        """The format that the stage was written in. Its folder's may have become newer since."""
         return self.description.get("format", 1)
 
     @property
@@ -103,7 +103,8 @@ def check_format(run: Path) -> dict[str, Any]:
     marker = read_json(run / MARKER)
     if marker.get("format") not in range(1, FORMAT + 1):
         raise InputError(
-            f"{run}: has format version {marker.get('format')}, and this release reads 1 to {FORMAT}. Update spectralchain."
+            f"{run}: has format version {marker.get('format')}, and this release reads 1 to {FORMAT}. "
+            "Update spectralchain."
         )
     return marker
 

@@ -79,7 +79,7 @@ class Contents:
 
 @dataclass(frozen=True)
 class Landscape:
-    """The distribution of n particles over c places, free of the noise in each one's place, and its s distinct states."""
+    """The distribution of n particles over c places, with their noise taken out, and its s distinct states."""
 
     places: np.ndarray  # (c, q) along the result's principal motions; none if nothing moves
     weights: np.ndarray  # (1 + replicates, c): the distribution, and those of bootstrap samples of the images

@@ -1,8 +1,8 @@
 """How much the particles still differ from their fitted shapes, in ways too slight to follow one by one.
 
-A molecule also trembles, and no fit gives that to each particle. But an image pulls the beads towards its own truth, and
-the pulls of its two sets of wedges share nothing else. Their agreement, over the soft modes, is compared with that in
-images simulated from shapes with a known tremble.
+A molecule also trembles, and no fit gives that to each particle. But an image pulls the beads towards its own truth,
+and the pulls of its two sets of wedges share nothing else. Their agreement, over the soft modes, is compared with that
+in images simulated from shapes with a known tremble.
 """
 
 from __future__ import annotations
@@ -32,8 +32,8 @@ def _without(vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:
     return vectors - vectors @ basis @ basis.T
 
 
-def _temperature(task: Task, fields: Fields, trembles: np.ndarray) -> float:
-    """The variance of the amounts of trembles (q, 3p) that the images hold beyond their fitted shapes."""
+def _temperature(task: Task, fields: Fields, trembles: np.ndarray) -> tuple[float, float]:
+    """The variance of the trembles (q, 3p) that the images hold beyond their fitted shapes, and its error."""
     scene, shapes, rng = task.scene, shapes_of(task, fields.moves), np.random.default_rng(task.seed)
     likelihood = Likelihood(scene, assess(task, shapes).calibration)
     band, simulated_size = likelihood.band, _NUDGE / np.sqrt(3 * np.mean(np.sum(trembles**2, 0)))
@@ -56,7 +56,14 @@ def _temperature(task: Task, fields: Fields, trembles: np.ndarray) -> float:
 
     (seen,) = scene.images.for_each(lambda batch: agreement(batch, False), rows, likelihood.floats_each)
     (expected,) = scene.images.for_each(lambda batch: agreement(batch, True), rows[:_SIMULATED], likelihood.floats_each)
-    return float(simulated_size**2 * max(seen.mean(), 0) / max(expected.mean(), 1e-30))
+    unit = simulated_size**2 / max(float(expected.mean()), 1e-30)
+    return unit * float(seen.mean()), unit * float(seen.std()) / np.sqrt(len(seen))
+
+
+def _likely(measured: float, error: float, expected: float) -> float:
+    """The measure is noisy. Unless it is plain, folds are taken to tremble about as much as the motion bends them."""
+    width = max(expected, measured - 2 * error)
+    return max(0.0, expected + (measured - expected) * width**2 / (width**2 + error**2 + 1e-30))
 
 
 def remaining_variance(task: Task, fields: Fields, motions: Motions, to_trace: sparse.csr_matrix) -> np.ndarray:
@@ -66,13 +73,17 @@ def remaining_variance(task: Task, fields: Fields, motions: Motions, to_trace: s
     (values, axes), followed = np.linalg.eigh(stiffness), motions.fields.reshape(-1, points.size)
     floor = values[: _FLOPPIEST + 1][-1]
     trembles = _without((axes / np.sqrt(values + floor)).T @ modes.reshape(len(modes), -1), followed)
-    # The measure is noisy, and folds that the fit found rigid cannot tremble more than they bend.
-    temperature = min(_temperature(task, fields, task.team.agree(trembles)), 1 / fields.strengths.values.min())
+    bending = float(np.trace(fields.strengths.covariance[1:, 1:]))
+    temperature = _likely(*_temperature(task, fields, task.team.agree(trembles)), bending)
     # The same temperature excites the stiffer modes too, which the images cannot measure.
     matrix, rng = springs + floor / len(points) * sparse.identity(points.size), np.random.default_rng(task.seed)
-    pulls = _without(rng.choice([-1.0, 1.0], (_DRAWS, points.size)), np.vstack([rigid_motions(points), modes.reshape(len(modes), -1)]))
-    yields = np.array([cg(matrix, pull, M=sparse.diags(1 / matrix.diagonal()), maxiter=_SOLVER_STEPS)[0] for pull in pulls])
+    pulls = _without(
+        rng.choice([-1.0, 1.0], (_DRAWS, points.size)),
+        np.vstack([rigid_motions(points), modes.reshape(len(modes), -1)]),
+    )
+    yields = np.array(
+        [cg(matrix, pull, M=sparse.diags(1 / matrix.diagonal()), maxiter=_SOLVER_STEPS, atol=0)[0] for pull in pulls]
+    )
     stiffer = 3 * np.mean((pulls * yields)[:, : 3 * to_trace.shape[0]])  # of the main beads
     of_beads = trembles.reshape(len(trembles), -1, 3)[:, : to_trace.shape[1]].swapaxes(0, 1)
-    print("remainder", temperature, 1 / fields.strengths.values.min(), stiffer, np.sum((to_trace @ of_beads.reshape(len(of_beads), -1)) ** 2, 1).mean())
     return task.team.agree(temperature * (stiffer + np.sum((to_trace @ of_beads.reshape(len(of_beads), -1)) ** 2, 1)))

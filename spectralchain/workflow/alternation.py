@@ -9,9 +9,9 @@ from functools import cache, partial
 import numpy as np
 
 from spectralchain.embedding.basis import embed
-from spectralchain.fit.fields import refit_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
+from spectralchain.fit.rounds import refit_fields
 from spectralchain.fit.task import Task
 from spectralchain.particles.places import Chart, Places, chart_of, place, supported_motions
 from spectralchain.particles.populations import Populations, populations_at_rest, populations_on
@@ -62,7 +62,7 @@ class Alternation:
         )
 
     def _placed(self, state: State, motions: Motions, chart: Callable[[], Chart], name: str) -> State:
-        """Among the candidates first, and then between them, for as long as the images find that they are too sparse."""
+        """Among the candidates first, and then between them, for as long as the images find them too sparse."""
         predictors = self.given.values if state.refinement.latents is Use.COMBINED else None
         places = self.journal.once(f"places {name}", Places, lambda: place(chart(), motions, predictors))
         state = state.placed(places.centres, places.draws)

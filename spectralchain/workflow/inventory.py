@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import RESIDUE_ELECTRONS
 from spectralchain.chain.stretches import named, runs_of
-from spectralchain.fit.fields import local_swelling
+from spectralchain.fit.fields import mean_stretch
 from spectralchain.records import Reference
 from spectralchain.store.results import Contents
 from spectralchain.workflow.pipeline import Outcome
@@ -34,7 +34,9 @@ def contents_of(outcome: Outcome) -> Contents:
     if outcome.survey is not None:
         misfit, limit = outcome.survey.misfit(makeup.fillers.positions, _mean_weights(outcome), makeup.vacant)
         # A fit hides missing density by spreading the beads there, and an excess by crowding them.
-        hidden = (local_swelling(state.task, state.fields, len(misfit)) ** -3.0 - 1) * ~makeup.vacant
+        hidden = (
+            state.task.network.local_swelling(mean_stretch(state.task, state.fields), len(misfit)) ** -3.0 - 1
+        ) * ~makeup.vacant
         misfit = np.where(np.abs(hidden) > np.abs(misfit), hidden, misfit)
     occupancy = np.where(np.isnan(state.task.values[:, :1]), np.nan, makeup.occupancy.probability).astype(np.float32)
     return Contents(makeup.part[: len(makeup.vacant)], occupancy, makeup.vacant, misfit, limit)

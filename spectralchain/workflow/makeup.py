@@ -11,9 +11,10 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import Beads, Fillers
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.fields import fit_fields, zero_fields
+from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.fillers import fit_filler_weights
 from spectralchain.fit.journal import Journal
+from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.springs import with_fillers
 from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Likelihood, Presence

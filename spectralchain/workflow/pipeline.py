@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from scipy import sparse
 
 from spectralchain.fit.angles import fit_angles
-from spectralchain.fit.fields import Fields, fit_fields
+from spectralchain.fit.fields import Fields, mean_stretch
 from spectralchain.fit.journal import Journal
-from spectralchain.fit.scouting import scout
+from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.sgd import fit_by_sgd
 from spectralchain.fit.skeleton import Skeleton, chain_shapes
 from spectralchain.fit.strengths import Strengths
-from spectralchain.fit.swings import with_swings
 from spectralchain.fit.task import shapes_of
 from spectralchain.imaging.scene import Shapes
 from spectralchain.particles.places import supported_motions
 from spectralchain.particles.populations import Populations, populations_at_rest
 from spectralchain.placement.density import Survey
+from spectralchain.scouting.cells import scout
+from spectralchain.scouting.swings import with_swings
 from spectralchain.settings import FitSettings
 from spectralchain.validation.motion import SIGNIFICANT, Trial, Validation, gain_over, validate, variation_in_soft_modes
 from spectralchain.validation.remainder import remaining_variance
@@ -49,9 +50,9 @@ class Outcome:
             return chain_shapes(task, self.skeleton, torch.from_numpy(self.coefficients))
         return shapes_of(task, self.state.all_moves)
 
-    @property
+    @cached_property
     def swelling(self) -> float:
-        return self.state.task.network.swelling(self.state.fields.moves[0])
+        return self.state.task.network.swelling(mean_stretch(self.state.task, self.state.fields))
 
 
 def _scouted(state: State, journal: Journal) -> State:
@@ -172,7 +173,6 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     of_fields = field_variance(task, state.fields, to_trace, state.sample.split.image_ids)
     of_places = place_variance(state.doubts[sound], state.fields.moves, to_trace)
     rest = remaining_variance(task, state.fields, supported_motions(task, state.fields), to_trace)
-    print("uncertainty", np.sqrt(of_fields).mean(), np.sqrt(of_places).mean(), np.sqrt(rest).mean())
     return np.sqrt(of_fields + of_places + rest)
 
 

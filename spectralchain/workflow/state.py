@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spectralchain.embedding.basis import Embedding
-from spectralchain.fit.fields import Fields, fit_fields, zero_fields
+from spectralchain.fit.fields import Fields, zero_fields
 from spectralchain.fit.journal import Journal
+from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.task import Task
 from spectralchain.particles.refinement import Refinement, unrefined
 from spectralchain.validation.motion import Validation
@@ -60,7 +61,7 @@ class State:
         )
 
     def placed(self, centres: np.ndarray, draws: np.ndarray) -> State:
-        """With these values (n, kept). Fitting at the centres, which share their images' noise, would exaggerate the motion."""
+        """With these values (n, kept). A fit at the centres, which share their images' noise, would exaggerate."""
         values = self.embedding.values.copy()
         values[:, self.kept] = centres
         return replace(

@@ -82,7 +82,7 @@ def coarse_model(task: Task, residue: np.ndarray) -> Coarse:
     keys, spring = np.unique(ends[across] @ [len(first), 1], return_inverse=True)
     # Bonds count as contacts do, as the distance of two groups' centres changes when the chain between them bends.
     stiffness = np.bincount(spring, fine.stiffness[across].clip(max=2))
-    stiffness /= 2 * stiffness.sum() / len(first)
+    stiffness = stiffness * len(first) / (2 * stiffness.sum())
     can_open = np.bincount(spring, ~fine.can_open[across]) == 0
     pairs = np.stack(np.divmod(keys, len(first)), 1)
     network = Network(positions, fine.segment[first], pairs, stiffness, can_open, len(first))

@@ -37,13 +37,14 @@ class _Swing:
 
     def of(self, shapes: np.ndarray) -> np.ndarray:
         """The members' new places (..., members, 3) in shapes (..., p, 3)."""
-        first, last = shapes[..., self.ends[0], None, :], shapes[..., self.ends[1], None, :]
-        axis, arms = (
-            (last - first) / np.linalg.norm(last - first, axis=-1, keepdims=True),
-            shapes[..., self.members, :] - first,
-        )
-        along = axis * (arms * axis).sum(-1, keepdims=True)
-        return first + along + np.cos(self.angle) * (arms - along) + np.sin(self.angle) * np.cross(axis, arms)
+        return _swung(shapes, self.ends, self.members, np.array(self.angle))
+
+
+def _swung(shapes: np.ndarray, ends: np.ndarray, members: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    first, last = shapes[..., ends[0], None, :], shapes[..., ends[1], None, :]
+    axis, arms = (last - first) / np.linalg.norm(last - first, axis=-1, keepdims=True), shapes[..., members, :] - first
+    along, angles = axis * (arms * axis).sum(-1, keepdims=True), angles[..., None, None]
+    return first + along + np.cos(angles) * (arms - along) + np.sin(angles) * np.cross(axis, arms)
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class _Search:
         return self.task.network.positions + self.moves[0]
 
     def pulls(self, fields: np.ndarray) -> np.ndarray:
-        """(K, v) nats per image for a unit of weight at points whose places are eigenvector values times fields (K, v, 3)."""
+        """(K, v) nats per image for a unit of weight at points, which are eigenvector values times fields (K, v, 3)."""
         task, scene = self.task, self.task.scene
         shapes, flat = shapes_of(task, self.moves), scene.on_device(fields).flatten(1)
 
@@ -116,26 +117,27 @@ def _density_near(search: _Search, site: int) -> Callable[[np.ndarray], np.ndarr
 def _best_swing(search: _Search, residue: np.ndarray, site: int) -> tuple[_Swing, np.ndarray] | None:
     """With the share of the particles that make it, as coefficients (K,) of the eigenvectors."""
     mean, segment, weights = search.mean, search.task.network.segment, search.task.scene.bead_weights.numpy()
-    stretches = [(first, first + length + 1) for length in _LENGTHS for first in range(site - length, site)]
-    swings = [
-        _Swing(np.array([first, last]), np.flatnonzero((residue > first) & (residue < last)), angle)
-        for first, last in stretches
+    stretches = [
+        (np.array([first, last]), np.flatnonzero((residue > first) & (residue < last)))
+        for first, last in ((first, first + length + 1) for length in _LENGTHS for first in range(site - length, site))
         if first >= 0 and last <= residue.max() and segment[first] == segment[last]
-        for angle in _ANGLES
     ]
-    if not swings:
+    if not stretches:
         return None
-    density, places = _density_near(search, site), [swing.of(mean) for swing in swings]
+    swings, density = [_Swing(*each, angle) for each in stretches for angle in _ANGLES], _density_near(search, site)
+    places = [points for each in stretches for points in _swung(mean, *each, _ANGLES)]
     members, starts = np.concatenate([each.members for each in swings]), np.cumsum([0, *map(len, places)])[:-1]
     travel = np.linalg.norm(np.concatenate(places) - mean[members], axis=1)
     gained, lost = density(np.concatenate(places)) * weights[members], density(mean)[:, members] * weights[members]
     pulls = np.add.reduceat(gained - lost, starts, 1)
     rough = (pulls[1:] ** 2).sum(0) / np.add.reduceat((travel / _FAR).clip(max=1) ** 2, starts).clip(1)
     curvature, finalists = search.curvature(), np.argsort(-rough)[:_FINALISTS]
-    sizes = np.array([
-        curvature(np.vstack([places[each], mean[swings[each].members]]), np.outer([1, -1], weights[swings[each].members]).ravel())
-        for each in finalists
-    ])  # fmt: skip
+
+    def size(number: int) -> float:
+        own = swings[number].members
+        return curvature(np.vstack([places[number], mean[own]]), np.append(weights[own], -weights[own]))
+
+    sizes = np.array([size(each) for each in finalists])
     gains = len(search.rows) * (pulls[1:, finalists] ** 2).sum(0) / sizes / 2
     best = finalists[np.argmax(gains)]
     shares, own = pulls[:, best] / sizes[np.argmax(gains)], slice(starts[best], starts[best] + len(places[best]))

@@ -14,22 +14,26 @@ import numpy as np
 import torch
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 from scipy.special import softmax
 
 from spectralchain.embedding.landmarks import spread_out
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.coarse import RESOLUTION, Coarse, coarse_model
 from spectralchain.fit.curvature import spring_matrix
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.task import Task
 from spectralchain.imaging.scene import Likelihood, Scene, Shapes, calibration_of
 from spectralchain.progress import progress
+from spectralchain.scouting.coarse import RESOLUTION, Coarse, coarse_model
 
 _CELL_IMAGES = 150  # these place a domain to about 1 Å
 _MOST_CELLS = 48  # which takes a full turn in steps of 8 degrees, or two swings in a grid of 7 by 7
 _MEAN_IMAGES = 1000
 _STAGES = ((3.6 * RESOLUTION, 5), (1.9 * RESOLUTION, 5), (RESOLUTION, 6))  # Å, and steps at each
 _STIFFNESS = 20.0  # of a group's springs, against the images' pull on it: domains hold, and interfaces give way
+_REPEATS = 5  # of a stage, while a domain is still on its way
+_TURNS = Rotation.create_group("I").as_matrix()  # every orientation is within 44° of one of these 60
+_RETRIES = 5
 _NEIGHBOURS = 3
 _BORDER = 0.1  # of a cell's squared radius
 
@@ -82,10 +86,30 @@ def _fitted_at(coarse: Coarse, start: np.ndarray, rows: np.ndarray, resolution: 
     return points.numpy()
 
 
-def _fitted(coarse: Coarse, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    for resolution, steps in _STAGES:
-        points = _fitted_at(coarse, points, rows, resolution, steps)
+def _descended(coarse: Coarse, points: np.ndarray, rows: np.ndarray, first_stage: int = 0) -> np.ndarray:
+    for resolution, steps in _STAGES[first_stage:]:
+        for _ in range(_REPEATS):
+            before, points = points, _fitted_at(coarse, points, rows, resolution, steps)
+            if np.linalg.norm(points - before, axis=1).max() < resolution / 3:
+                break
     return points
+
+
+def _fitted(coarse: Coarse, start: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A domain that has jumped arrives as a blob, and may lie any way round. So it is tried in other orientations."""
+    points = _descended(coarse, start, rows)
+    travel = np.linalg.norm(points - start, axis=1)
+    if travel.max() < 2 * RESOLUTION:
+        return points
+    # The domain's groups have kept their distance from its tip, and the others their places.
+    tip = np.argmax(travel)
+    domain = np.abs(np.subtract(*(np.linalg.norm(each - each[tip], axis=1) for each in (points, start)))) < travel
+    turned = np.tile(points, (len(_TURNS), 1, 1))
+    turned[:, domain] = (start[domain] - start[domain].mean(0)) @ _TURNS + points[domain].mean(0)
+    blurred = replace(coarse, scene=coarse.scene.coarsened(1.4 * RESOLUTION))
+    best = np.argsort([_loss(blurred, each, rows) for each in turned])[:_RETRIES]
+    tries = [points, *(_descended(coarse, turned[each], rows, 1) for each in best)]
+    return min(tries, key=lambda each: _loss(coarse, each, rows))
 
 
 def scout_mean(task: Task, residue: np.ndarray) -> np.ndarray:
@@ -98,7 +122,7 @@ def scout_mean(task: Task, residue: np.ndarray) -> np.ndarray:
 
 
 def _grown(cells: list[tuple[Coarse, np.ndarray]], centres: np.ndarray) -> list[np.ndarray]:
-    """A shape (c, 3) for each cell, which is a model with its own weights on the images, and rows. Its latents lie about a centre."""
+    """A shape (c, 3) for each cell: a model with its own weights on the images, and rows about one of the centres."""
     reference, distance = cells[0][0].network.positions, cdist(centres, centres)
     shapes: dict[int, np.ndarray] = {}
     cell = int(np.argmin([_loss(coarse, reference, rows) for coarse, rows in cells]))
@@ -126,7 +150,9 @@ class Cells:
     def fields(self, task: Task, latents: np.ndarray) -> np.ndarray:
         """The moves (K, p, 3) for the task's eigenvectors that come closest, given all latents (n, q)."""
         rows = _sample(task)
-        mixing = np.linalg.lstsq(task.values[rows].astype(float), memberships(latents[rows], self.centres), rcond=1e-3)[0]
+        mixing = np.linalg.lstsq(task.values[rows].astype(float), memberships(latents[rows], self.centres), rcond=1e-3)[
+            0
+        ]
         moves = np.tensordot(mixing, self.moves, 1)
         moves[0, task.network.modelled :] = 0
         return task.team.agree(moves.astype(np.float32))
@@ -155,7 +181,9 @@ def scout(task: Task, residue: np.ndarray, latents: np.ndarray) -> Cells:
     square, size = cdist(centres, own, "sqeuclidean"), min(_CELL_IMAGES, len(rows) // len(centres))
     for foreign in task.team.agree(square - square.min(0) / 2):
         nearest, weight = np.argsort(foreign, kind="stable")[: size + 1], np.zeros(len(views.weight))
-        fading = (foreign[nearest[-1]] - foreign[nearest] + 1e-12) / (foreign[nearest[-1]] - foreign[nearest[-size // 5]] + 1e-12)
+        fading = (foreign[nearest[-1]] - foreign[nearest] + 1e-12) / (
+            foreign[nearest[-1]] - foreign[nearest[-size // 5]] + 1e-12
+        )
         weight[rows[nearest]] = fading.clip(max=1)
         cells.append((replace(coarse, scene=replace(coarse.scene, views=views.weighted(weight))), rows[nearest]))
     moves = [coarse.carried(each) - coarse.beads for each in _grown(cells, centres)]

@@ -19,7 +19,9 @@ _MOST_NAMED = 8
 def _kernel(landscape: Landscape, motion: int) -> tuple[np.ndarray, np.ndarray]:
     """Places (points,) along a motion, and each candidate's density there (points, c)."""
     places, weights = landscape.places[:, motion], landscape.weights[0]
-    width = _SMOOTHING * np.sqrt(weights @ (places - weights @ places) ** 2) + 1e-3
+    spread = np.sqrt(weights @ (places - weights @ places) ** 2)
+    # Detail finer than half the doubt is not the images' but the estimate's own.
+    width = max(_SMOOTHING * spread, min(landscape.doubt / 2, spread / 3), 1e-3)
     order = np.argsort(places)
     low, high = np.interp([0.001, 0.999], weights[order].cumsum(), places[order])
     axis = np.linspace(low - 3 * width, high + 3 * width, _POINTS)

@@ -38,9 +38,8 @@ def _peaks(places: np.ndarray, weights: np.ndarray, doubt: float) -> np.ndarray:
     width = max(doubt / 2, float(weights @ enclosing), 1e-3)
 
     def density_at(points: np.ndarray) -> np.ndarray:
-        return square_distances(points, places).div_(-2 * width**2).clamp_(min=-40).exp_().numpy() @ weights.astype(
-            np.float32
-        )
+        kernel = square_distances(points, places).div_(-2 * width**2).clamp_(min=-40).exp_()
+        return kernel.numpy() @ weights.astype(np.float32)
 
     density, near = density_at(places), order[:, : _NEIGHBOURS + 1]
     tree = minimum_spanning_tree(distance + 1e-9).nonzero()  # repeated candidates would be each other's only neighbours

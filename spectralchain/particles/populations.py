@@ -30,6 +30,7 @@ class Populations:
     shares: np.ndarray  # (s,)
     errors: np.ndarray  # (s,) standard errors
     motions: int = 0  # how many principal motions the places differ along
+    doubt: float = 0.0  # Å, root mean square, about a particle's place along the first
 
 
 def _combinations(held: np.ndarray) -> np.ndarray:
@@ -93,4 +94,4 @@ def populations_on(
     )[1]
     in_states = likelihoods.numpy() @ (members / members.sum(0)).astype(float)
     counted = _counted(candidates.values, weights, label[likely[nearest]], in_states, chart.say.double().numpy())
-    return replace(counted, motions=len(motions.fields))
+    return replace(counted, motions=len(motions.fields), doubt=doubt)

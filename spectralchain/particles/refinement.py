@@ -154,12 +154,11 @@ def _shared_noise(
 def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float, amplitude: float) -> Use:
     """Compare what the latents leave unexplained along the main motion with what one image can tell."""
     noise = 1 / np.median(evidence.information[:, :, OWN, OWN].sum(1))
-    # Less than this is the linearisation's own error, in very clear images.
-    least = min(0.1 * amplitude, _SMALLEST_MOVE) ** 2
+    least = 0.01 * amplitude**2  # less than this is the linearisation's own error, in very clear images
     # Below zero, the latents predict the images better than the truth could, which also takes the images' noise.
     if unexplained[0, 0] < -max(0.15 * noise, least) or (shared_noise > 0.1 and noise > 3 * least):
         return Use.REPLACED
-    return Use.COMBINED if unexplained[0, 0] > max(0.3 * noise, least) else Use.KEPT
+    return Use.COMBINED if unexplained[0, 0] > max(0.3 * noise, min(least, _SMALLEST_MOVE**2)) else Use.KEPT
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

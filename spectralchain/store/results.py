@@ -86,6 +86,7 @@ class Landscape:
     state: np.ndarray  # (n,) from 1, by descending share; 0 for junk and excluded particles, or if there are no states
     shares: np.ndarray  # (s,)
     errors: np.ndarray  # (s,) standard errors
+    doubt: float  # Å, root mean square, about a particle's place along the first motion
 
 
 @dataclass(frozen=True)

@@ -67,10 +67,12 @@ def _warnings(
     # A tenth of the images may be too few to show the latents' worth, so only half-sets can convict them.
     validation = outcome.state.validation if halves and given_values.shape[1] > 1 else None
     if validation and validation.images_vary and not validation.latents_help:
-        warnings.append(
+        unfollowed = "The images vary in a way that the fit could not follow. More particles, or --latents, may help."
+        foreign = (
             "The latents seem not to belong to these particles. Check that their rows are in the particle file's order "
             "and that any selection is given with --ind, or leave --latents out."
         )
+        warnings.append(unfollowed if outcome.state.embedding.from_images else foreign)
     # A lone mean structure swells a little by itself, to cover the blur of a motion that it cannot follow.
     if abs(outcome.swelling - 1) > _SWOLLEN * (1 if result.places.size else 2):
         warnings.append(swelling_sentence(outcome.swelling))

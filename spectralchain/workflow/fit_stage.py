@@ -95,7 +95,7 @@ def _landscape(outcome: Outcome, result: FitResult) -> Landscape:
     places = found.values @ to_places if found.values.size else found.values
     state = np.zeros(len(found.state), np.int32)
     state[rows] = found.state[rows]
-    return Landscape(places.astype(np.float32), found.weights, state, found.shares, found.errors)
+    return Landscape(places.astype(np.float32), found.weights, state, found.shares, found.errors, found.doubt)
 
 
 def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> FitResult:

@@ -59,13 +59,14 @@ def _scouted(state: State, journal: Journal) -> State:
     """Start from a rough shape for each latent, as far as images that had no say in it bear it out."""
     task, residue, latents = state.task, state.sample.beads.residue, state.embedding.coordinates
 
-    def better(moves: np.ndarray, *rivals: np.ndarray) -> np.ndarray:
-        gains = [gain_over(task, moves, rival, state.sample.split.image_ids) for rival in rivals]
-        return moves if task.team.agree(min(gains) > SIGNIFICANT) else rivals[0]
+    def better(moves: np.ndarray, simpler: np.ndarray) -> np.ndarray:
+        gain = task.team.agree(gain_over(task, moves, simpler, state.sample.split.image_ids))
+        return moves if gain > SIGNIFICANT else simpler
 
     def work() -> Fields:
-        rough = scout(task, residue, latents).fields(task, latents)
-        moves = better(rough, state.fields.moves, rough * (np.arange(len(rough)) == 0)[:, None, None])
+        rough, none = scout(task, residue, latents).fields(task, latents), state.fields.moves
+        mean = np.concatenate([rough[:1], none[1:]])
+        moves = better(better(rough, mean), none)
         swung = with_swings(task, residue, moves)
         return replace(state.fields, moves=moves if swung is moves else better(swung, moves))
 
@@ -105,8 +106,8 @@ def _fit_fields(state: State, halves: bool, journal: Journal) -> State:
         state = state.fitted("all", journal)
         trial = Trial(state.task, state.fields.moves, state.task.held_out)
         return replace(state, validation=_judge(state, [trial], journal))
-    # From a scouted start, latents of our own need only a rough fit: every particle is about to be placed again.
-    rough = state.embedding.from_images and state.fields.moves.any()
+    # From a scouted motion, latents of our own need only a rough fit: every particle is about to be placed again.
+    rough = state.embedding.from_images and state.fields.moves[1:].any()
     state, trials = _fit_halves(state, _ROUGH_ROUNDS if rough else None, journal)
     validation = _judge(state, trials, journal)
     kept = validation.supported

@@ -21,6 +21,7 @@ from spectralchain.workflow.state import REFIT_ROUNDS, State
 
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
 _ROUNDS = 2  # in a refit to new places, which the next draws will move again
+_LAST_ROUNDS = 5  # where the images alone gave the places: the shape of a rare state is the last to settle
 _LANDMARKS = 1000  # the draws repeat about as many candidates
 
 
@@ -90,7 +91,8 @@ class Alternation:
         for number in range(1, _REFITS[state.refinement.latents] + 1):
             state = self._placed(state, motions, partial(_chart, state), str(number))
             state = _embedded_anew(state, motions, self.eigenvectors)
-            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, _ROUNDS)
+            rounds = _LAST_ROUNDS if number == _REFITS[Use.REPLACED] else _ROUNDS
+            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds)
             state, motions = replace(state, fields=fields), supported_motions(state.task, fields)
         return state
 

@@ -15,6 +15,8 @@ from spectralchain.settings import EmbedSettings
 # In units of the latents' root-mean-square radius. A narrow kernel spends its eigenvectors on gaps and clusters.
 _BANDWIDTH = 0.9
 _POINTS_AT_ONCE = 256
+# How near to 1 an eigenvalue may lie. Fainter eigenvectors follow rounding, and in drawn latents also single draws.
+_FAINTEST, _FAINTEST_DRAWN = 1e-4, 2e-3
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,9 @@ class Embedding:
 
 
 def embed(
-    latents: np.ndarray, settings: EmbedSettings, rng: np.random.Generator, team: Team, outliers: bool = True
+    latents: np.ndarray, settings: EmbedSettings, rng: np.random.Generator, team: Team, drawn: bool = False
 ) -> Embedding:
-    """Embed latents (n, dimension), among which there may be `outliers`.
+    """Embed latents (n, dimension), which may have been `drawn` from the particles' posteriors: those have no outliers.
 
     There are fewer eigenvectors than asked for if the latents cannot carry so many.
     """
@@ -78,7 +80,7 @@ def embed(
     basis = Basis(*reduce_latents(latents, included, rng), nothing, nothing, nothing, 0.0, settings.neighbours, nothing)
     coordinates = basis.coordinates(latents)
     typical = np.zeros(len(latents), bool)
-    typical[included] = is_typical(coordinates[included], rng) if outliers else True
+    typical[included] = True if drawn else is_typical(coordinates[included], rng)
     node_rows = sample_rows(np.flatnonzero(typical), settings.landmarks, rng)
     nodes = coordinates[node_rows]
     parts, bandwidth = 1, 0.0
@@ -89,7 +91,7 @@ def embed(
         weights = gaussian_weights(nodes, nodes, bandwidth)
     count = min(settings.eigenvectors, len(np.unique(nodes, axis=0)))
     eigenvalues, vectors = lowest_eigenvectors(weights, max(count, 2), rng)
-    count = min(count, int(np.sum(eigenvalues < 1 - 1e-4)))  # the rest is rounding error
+    count = min(count, int(np.sum(eigenvalues < 1 - (_FAINTEST_DRAWN if drawn else _FAINTEST))))
     basis = replace(
         basis,
         nodes=nodes,

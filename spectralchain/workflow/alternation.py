@@ -31,7 +31,7 @@ def _embedded_anew(state: State, motions: Motions, count: int) -> State:
     # Halfway to equal spreads, so that the graph has room for a small motion beside a large one.
     axes = motions.loadings / np.sqrt(motions.amplitudes)
     settings = EmbedSettings(eigenvectors=max(2, count), landmarks=_LANDMARKS)
-    drawn = team.agree(embed(task.values @ axes, settings, np.random.default_rng(task.seed), team, outliers=False))
+    drawn = team.agree(embed(task.values @ axes, settings, np.random.default_rng(task.seed), team, drawn=True))
     coordinates = drawn.basis.coordinates(state.centres @ axes)
     centres = replace(drawn, coordinates=coordinates, values=drawn.basis.at(coordinates, team).astype(np.float32))
     mixing = np.linalg.lstsq(drawn.values[rows].astype(float), task.values[rows], rcond=None)[0]

@@ -9,7 +9,7 @@ from spectralchain.errors import InputError
 from spectralchain.settings import TrajectorySettings
 from spectralchain.store.results import FitResult
 
-_STRETCH, _SHRUNKEN = 15, 0.06  # residues, and the share of their length: what an even swing of 40° either way costs
+_STRETCH, _SHRUNKEN = 15, 0.06  # residues, and the share of their length: what an even swing of 35° either way costs
 
 
 def coordinate_along(result: FitResult, eigenvector: int) -> np.ndarray:

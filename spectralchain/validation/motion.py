@@ -43,7 +43,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Validation:
-    """Arrays are (K,), or (m,) for the uncertainty. What needs half-sets is NaN without them."""
+    """Arrays are (K,). What needs half-sets is NaN without them."""
 
     gains: np.ndarray  # nats per unseen image from adding each eigenvector to those before it
     gain_errors: np.ndarray
@@ -51,7 +51,6 @@ class Validation:
     gain_significance: float  # test 1, in standard errors
     free_amplitude: float  # test 2: Å of root-mean-square motion found without the latents
     free_significance: float
-    uncertainty: np.ndarray  # Å
     modes_significance: float = 0.0  # test 3, if it was needed
 
     @property
@@ -146,13 +145,11 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
         free.append(_variation_along_fit(trial, likelihood, image_ids))
     gain, all_ids = np.concatenate(gains), np.concatenate(ids)
     total, total_error = mean_and_error(gain.sum(1, keepdims=True), all_ids)
-    agreement, uncertainty = np.full(gain.shape[1], np.nan), np.full(residues, np.nan)
+    agreement = np.full(gain.shape[1], np.nan)
     if len(trials) == 2:
         first, second = (trial.moves[:, :residues] for trial in trials)
         sizes = np.sqrt((first**2).sum((1, 2)) * (second**2).sum((1, 2)))
         agreement = (first * second).sum((1, 2)) / sizes.clip(1e-30)
-        # Each half has twice the variance of the whole, and their difference twice that.
-        uncertainty = np.sqrt(((first - second) ** 2).sum((0, 2))) / 2
     variances, significances = np.array(free).T
     return Validation(
         *mean_and_error(gain, all_ids),
@@ -160,7 +157,6 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
         float(total[0] / total_error[0]),
         float(np.sqrt(max(variances.mean(), 0))),
         float(significances.sum() / np.sqrt(len(trials))),
-        uncertainty,
     )
 
 

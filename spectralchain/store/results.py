@@ -15,6 +15,7 @@ MODEL, SOURCE = "model.npz", "source_model"
 EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
 CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
 CONTENTS, UNMODELLED, LANDSCAPE = "contents.npz", "unmodelled.mrc", "landscape.npz"
+FILLERS = "fillers.npz"
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,14 @@ class Landscape:
 
 
 @dataclass(frozen=True)
+class FillerPaths:
+    """How the density that the model lacks moves, as f points."""
+
+    preview: np.ndarray  # (K, f, 3): a particle's values times this are their places, in the frame of the map
+    weights: np.ndarray  # (f,) with a residue as 1
+
+
+@dataclass(frozen=True)
 class Loss:
     phase: str
     step: int
@@ -121,6 +130,12 @@ def read_landscape(run: Path) -> Landscape | None:
     """Fits of format 1 have none."""
     stage = finished(run, "fit")
     return load_record(stage.folder / LANDSCAPE, Landscape) if "populations" in stage.description["figures"] else None
+
+
+def read_fillers(run: Path) -> FillerPaths | None:
+    """Fits of format 1 kept none."""
+    stage = finished(run, "fit")
+    return load_record(stage.folder / FILLERS, FillerPaths) if FILLERS in stage.description.get("files", []) else None
 
 
 def read_loss_file(path: Path) -> list[Loss]:

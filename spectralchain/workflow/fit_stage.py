@@ -35,6 +35,7 @@ from spectralchain.store.results import (
     CONFORMATIONS,
     CONTENTS,
     EMBEDDING,
+    FILLERS,
     GIVEN_SPECTRUM,
     LANDSCAPE,
     REFINED_POSES,
@@ -45,7 +46,7 @@ from spectralchain.store.results import (
     Landscape,
 )
 from spectralchain.workflow.findings import density_warnings, figures_of, swelling_sentence
-from spectralchain.workflow.inventory import contents_of, inventory_of, unmodelled_volume
+from spectralchain.workflow.inventory import contents_of, filler_paths, inventory_of, unmodelled_volume
 from spectralchain.workflow.job import FolderJournal, Job, images_digest
 from spectralchain.workflow.pipeline import Outcome, fit
 from spectralchain.workflow.setup import Setup, mismatch, set_up
@@ -132,6 +133,7 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
 def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particles) -> None:
     settings, image_settings = job.settings.fit, job.settings.images
     all_settings = {**asdict(settings), **asdict(image_settings), "seed": job.seed}
+    data_dir = job.settings.particles.data_dir
 
     def work(folder: Path) -> dict[str, Any]:
         embedding = load_record(embedding_stage.folder / EMBEDDING, Embedding)
@@ -163,6 +165,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             inventory_of(outcome, reference, contents, result.sound_rows),
             checks=setup.checks,
             phase_flipped=setup.phase_flipped,
+            dark=bool(task.scene.views.contrast[0] < 0),
             resolution=round(task.scene.images.band.resolution, 2),
             model_file_bytes=len(reference.atoms) * BYTES_PER_ATOM,
             trace_file_bytes=len(reference.trace) * BYTES_PER_ATOM,
@@ -184,6 +187,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
                 save_record(folder / name, record)
             if volume := unmodelled_volume(outcome):
                 write_map(folder / UNMODELLED, volume.density, volume.voxel_size, volume.origin + setup.model.centre)
+                save_record(folder / FILLERS, filler_paths(outcome, setup.model.centre))
             views = state.refinement.applied_to(task.scene.views)
             write_refined_poses(folder / REFINED_POSES, particles, views.rotations, views.shifts)
             half, contrast = setup.sample.split.half, state.refinement.contrast
@@ -202,6 +206,10 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         }
         return {
             "inputs": inputs,
+            "particle_settings": {
+                **asdict(job.settings.particles),
+                "data_dir": data_dir and str(Path(data_dir).resolve()),
+            },
             "made_from": job.sources(model, embedding_stage),
             "settings": all_settings,
             "figures": figures,

@@ -12,7 +12,7 @@ from spectralchain.chain.beads import RESIDUE_ELECTRONS
 from spectralchain.chain.stretches import named, runs_of
 from spectralchain.fit.fields import mean_stretch
 from spectralchain.records import Reference
-from spectralchain.store.results import Contents
+from spectralchain.store.results import Contents, FillerPaths
 from spectralchain.workflow.pipeline import Outcome
 
 _RESIDUE_KDA = 0.11
@@ -57,6 +57,13 @@ def unmodelled_volume(outcome: Outcome) -> Volume | None:
     spectrum = grid.of_beads(fillers.positions, fillers.weights / beads.protein_density)
     density = np.fft.fftshift(grid.density(spectrum * grid.gaussian(max(_MAP_BLUR, grid.spacing))))
     return Volume(np.ascontiguousarray(density.T), np.full(3, -grid.length / 2), grid.spacing)
+
+
+def filler_paths(outcome: Outcome, centre: np.ndarray) -> FillerPaths:
+    state, beads = outcome.state, outcome.state.sample.beads
+    preview = state.all_moves[:, len(beads.weights) :]
+    preview[0] += state.makeup.fillers.positions + centre
+    return FillerPaths(preview, state.makeup.fillers.weights * beads.electrons / RESIDUE_ELECTRONS)
 
 
 def _mass(weights: np.ndarray, electrons: float) -> dict[str, float]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from pyworkflow.object import Integer
 from spectralchain.errors import InputError
 from spectralchain.readers.relion import MAGNIFICATION, star_blocks
 from spectralchain.readers.star import parse_star, star_text
-from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles, taken
 from spectralchain.store.files import write_text
 
 PROGRAM = "spectralchain"
@@ -34,14 +34,8 @@ class ParticleTable:
     latents: list[np.ndarray]
 
     def take(self, order: np.ndarray) -> ParticleTable:
-        def taken(record: Any) -> Any:
-            arrays = {item.name: getattr(record, item.name) for item in fields(record)}
-            return replace(
-                record, **{name: value[order] for name, value in arrays.items() if isinstance(value, np.ndarray)}
-            )
-
-        particles = replace(taken(self.particles), optics=taken(self.particles.optics))
-        return replace(taken(self), particles=particles, picks=[self.picks[row] for row in order], latents=[])
+        picks = [self.picks[row] for row in order]
+        return replace(taken(self, order), particles=self.particles.take(order), picks=picks, latents=[])
 
 
 def plain_file_name(name: str) -> str:

@@ -12,10 +12,22 @@ from typing import TYPE_CHECKING, Any
 from spectralchain.errors import FitError, InputError
 
 if TYPE_CHECKING:
-    from spectralchain.api import export, inspect, occupancy, report, run, simulate, states, traces
+    from spectralchain.api import export, inspect, maps, occupancy, report, run, simulate, states, traces
 
 __version__ = "0.3.0"
-__all__ = ["FitError", "InputError", "export", "inspect", "occupancy", "report", "run", "simulate", "states", "traces"]
+__all__ = [
+    "FitError",
+    "InputError",
+    "export",
+    "inspect",
+    "maps",
+    "occupancy",
+    "report",
+    "run",
+    "simulate",
+    "states",
+    "traces",
+]
 
 # What Scipion looks for in a plugin.
 _logo = "logo.png"

@@ -14,7 +14,9 @@ import numpy as np
 from spectralchain.output.plot_process import plotter_for
 from spectralchain.settings import (
     RUN_GROUPS,
+    ComputeSettings,
     ExportSettings,
+    MapSettings,
     ParticleSettings,
     RunSettings,
     SeedSettings,
@@ -100,6 +102,17 @@ def states(
 
     chosen = pick(StateSettings, settings), pick(ExportSettings, settings)
     return export_states(Path(run), Path(out), *chosen, _optional(particles), overwrite)
+
+
+def maps(
+    run: AnyPath, out: AnyPath, *, particles: AnyPath | None = None, overwrite: bool = False, **settings: Any
+) -> Path:
+    """Write the motion-corrected map, a map of each state, their half maps and their evidence to the folder `out`."""
+    _check_names(settings, MapSettings, ParticleSettings, ComputeSettings)
+    from spectralchain.workflow.maps_command import make_maps
+
+    chosen = pick(MapSettings, settings), pick(ParticleSettings, settings), pick(ComputeSettings, settings)
+    return make_maps(Path(run), Path(out), *chosen, _optional(particles), overwrite)
 
 
 def report(run: AnyPath, out: AnyPath | None = None, *, overwrite: bool = False) -> Path:

@@ -78,6 +78,10 @@ def _states(arguments: argparse.Namespace) -> None:
     api.states(arguments.run, arguments.out, particles=arguments.particles, **_settings(arguments))
 
 
+def _maps(arguments: argparse.Namespace) -> None:
+    api.maps(arguments.run, arguments.out, particles=arguments.particles, **_settings(arguments))
+
+
 def _report(arguments: argparse.Namespace) -> None:
     api.report(arguments.run, arguments.out, overwrite=arguments.overwrite)
 
@@ -196,6 +200,11 @@ def build_parser() -> argparse.ArgumentParser:
         [groups.StateSettings, groups.ExportSettings],
         True,
     )
+    sub.add_argument("--particles", type=Path, metavar="PATH", help="The fitted particle file, if it has moved.")
+    sub = command(
+        "maps", "Reconstruct each state, and all particles with their motion undone, and test the motion by that.",
+        _maps, "", files, [groups.MapSettings, groups.ParticleSettings, groups.ComputeSettings], True,
+    )  # fmt: skip
     sub.add_argument("--particles", type=Path, metavar="PATH", help="The fitted particle file, if it has moved.")
     sub = command("report", "Write the HTML report.", _report, reads_run=True)
     sub.add_argument("--out", type=Path, metavar="PATH", help="Default: RUN/results/report.html.")

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
+import re
+import resource
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -86,6 +89,25 @@ def _contact() -> Iterator[None]:
         ) from error
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_gigabytes() -> float:
+    """What one process of this job may still take: the least that the machine, its control group and ulimit allow."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    with suppress(OSError, IndexError):
+        limits.append(1024 * float(re.findall(r"MemAvailable: *(\d+)", Path("/proc/meminfo").read_text())[0]))
+        group = Path("/sys/fs/cgroup", re.findall(r"0::/(.*)", Path("/proc/self/cgroup").read_text())[0])
+        for file in (folder / "memory.max" for folder in (group, *group.parents)):
+            limits += [float(word) for word in (file.read_text().split() if file.exists() else []) if word.isdecimal()]
+    share, address_space = (
+        min(limits) / int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
+        resource.getrlimit(resource.RLIMIT_AS)[0],
+    )
+    return (share if address_space == resource.RLIM_INFINITY else min(share, address_space)) / 1e9
+
+
 def _usable_device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -107,8 +129,7 @@ def assemble(settings: ComputeSettings) -> Iterator[Team]:
     """
     device = _usable_device(settings.device)
     size = int(os.environ["WORLD_SIZE"]) if "MASTER_ADDR" in os.environ and "WORLD_SIZE" in os.environ else 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = settings.threads or max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    threads = settings.threads or max(1, core_count() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
     if device.type == "cuda":
         torch.cuda.set_device(device)
     joins = size > 1 and not torch.distributed.is_initialized()

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 # What was done to an image's CTF before it was stored.
 CTF_UNTOUCHED, CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED = 0, 1, 2
+
+
+def taken(record: Any, rows: np.ndarray) -> Any:
+    """A record with these rows of each of its arrays."""
+    return replace(record, **{name: each[rows] for name, each in vars(record).items() if isinstance(each, np.ndarray)})
 
 
 @dataclass(frozen=True)
@@ -45,9 +51,13 @@ class Particles:
     companions: list[Path] = field(default_factory=list)  # other files that were read: a passthrough
     problems: list[str] = field(default_factory=list)  # sentences; each would stop a run
     notes: list[str] = field(default_factory=list)
+    copies: int = 1  # rows here for each of the file's, after an expansion by symmetry
 
     def __len__(self) -> int:
         return len(self.image)
+
+    def take(self, rows: np.ndarray) -> Particles:
+        return replace(taken(self, rows), optics=taken(self.optics, rows))
 
     def image_ids(self) -> np.ndarray:
         """(n,) numbers from 0 that are equal for rows of the same image, as after symmetry expansion."""
@@ -96,3 +106,4 @@ class MapFrame:
 
     centre: np.ndarray  # (3,) Å: the point that poses rotate about
     voxel_size: float
+    shape: tuple[int, ...]  # voxels along x, y and z

@@ -81,6 +81,10 @@ class ModelSettings(Settings):
         False, "Rigid helices and strands",
         "Give helices and strands, found from the C-alpha geometry, the same shape in every particle.",
     )  # fmt: skip
+    assembly: bool = setting(
+        False, "Build the assembly",
+        "Build the copies that the model's file gives only as operators: its first biological assembly, or its NCS.",
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,11 @@ class ParticleSettings(Settings):
     amplitude_contrast: float | None = setting(
         None, "Amplitude contrast", "Amplitude contrast as a fraction. Replaces the file's.", kind=float, most=1
     )
+    symmetry: str = setting(
+        "", "Symmetry",
+        "The point group that the refinement imposed, such as C3, D2, T, O or I, on RELION's axes. "
+        "Each image is then used once for each operator.", advanced=False,
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -274,6 +283,16 @@ class StateSettings(_PathSettings):
         "populations gives the distinct states that the fit found, however many, or steps if it found none.",
         advanced=False, choices=("steps", "clusters", "populations"),
     )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class MapSettings(StateSettings):
+    """Which maps are made."""
+
+    grouping: str = field(default="populations", metadata=StateSettings.__dataclass_fields__["grouping"].metadata)
+    bin: float = setting(
+        1.0, "Binning", "How many times wider the voxels are than the images' pixels.", advanced=False, least=1, most=32
+    )
 
 
 Group = TypeVar("Group", bound=Settings)

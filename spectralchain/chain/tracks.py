@@ -36,6 +36,22 @@ class Tracks:
         return cls(np.zeros((0, 3, 0, 3), np.float32), np.zeros((0, 2), int))
 
 
+def affine_weights(
+    sources: np.ndarray, targets: np.ndarray, near: np.ndarray, trust: np.ndarray, ridge: float
+) -> sparse.csr_matrix:
+    """(t, s) weights that give each target (t, 3) from its sources `near` (t, k), under any affine motion of those.
+
+    The `ridge`, in Å², gives up a direction in which they hardly spread, rather than magnify their noise.
+    """
+    trust = trust / trust.sum(1, keepdims=True)
+    middle = np.einsum("mn,mni->mi", trust, sources[near])
+    arms = sources[near] - middle[:, None]
+    spread = (trust[..., None] * arms).swapaxes(1, 2) @ arms + ridge * np.eye(3)
+    weights = trust * (1 + (arms @ np.linalg.solve(spread, (targets - middle)[..., None]))[..., 0])
+    starts = np.arange(len(targets) + 1) * near.shape[1]
+    return sparse.csr_matrix((weights.ravel(), near.ravel(), starts), (len(targets), len(sources)))
+
+
 def _followers(reference: Reference, beads: Beads, targets: np.ndarray) -> sparse.csr_matrix:
     """(m, p) weights that give points (m, 3), one at each residue, from nearby beads under any rigid motion."""
     count, size = len(targets), min(4 * _NEAREST, len(beads.weights))
@@ -45,14 +61,7 @@ def _followers(reference: Reference, beads: Beads, targets: np.ndarray) -> spars
     cost = 0.5 + distance + _APART * steps * np.where(steps < 3, 1, 5)
     order = np.argsort(cost, 1, kind="stable")[:, :_NEAREST]
     near, trust = np.take_along_axis(near, order, 1), np.take_along_axis(cost, order, 1) ** -2.0
-    trust /= trust.sum(1, keepdims=True)
-    middle = np.einsum("mn,mni->mi", trust, beads.positions[near])
-    arms = beads.positions[near] - middle[:, None]
-    # The ridge gives up a direction in which the beads hardly spread, rather than magnify their noise.
-    spread = np.einsum("mn,mni,mnj->mij", trust, arms, arms) + 1e-3 * np.eye(3)
-    weights = trust * (1 + (arms @ np.linalg.solve(spread, (targets - middle)[..., None]))[..., 0])
-    starts = np.arange(count + 1) * near.shape[1]
-    return sparse.csr_matrix((weights.ravel(), near.ravel(), starts), (count, len(beads.weights)))
+    return affine_weights(beads.positions, targets, near, trust, 1e-3)
 
 
 def trace_weights(reference: Reference, beads: Beads) -> sparse.csr_matrix:

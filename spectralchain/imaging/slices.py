@@ -47,12 +47,16 @@ def _spread(places: np.ndarray, weights: np.ndarray, volume: np.ndarray) -> None
                     volume[corner[0] + i, corner[1] + j, corner[2] + k] += weight * taps[2, k]
 
 
-def density_of(points: np.ndarray, weights: np.ndarray, band: Band) -> np.ndarray:
-    """(size, size, size) for points (v, 3). Those outside the box are left out."""
-    volume = np.zeros((band.grid,) * 3, np.float32)
-    places = points * (band.grid / band.length) + band.grid // 2
+def spread_on(places: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+    """(size, size, size) for places (v, 3) in voxels. Those outside the box are left out."""
+    volume = np.zeros((size,) * 3, np.float32)
     _spread(np.ascontiguousarray(places, np.float32), np.ascontiguousarray(weights, np.float32), volume)
     return volume
+
+
+def density_of(points: np.ndarray, weights: np.ndarray, band: Band) -> np.ndarray:
+    """For points (v, 3) in Å."""
+    return spread_on(points * (band.grid / band.length) + band.grid // 2, weights, band.grid)
 
 
 def slope_of(points: np.ndarray, weights: np.ndarray, field: np.ndarray, band: Band) -> np.ndarray:

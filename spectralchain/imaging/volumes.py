@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
-from spectralchain.compiled import kernel
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.ctf import monomials
+from spectralchain.imaging.gridding import fold, insert
 from spectralchain.imaging.scene import Likelihood, Shapes
 
 _BEADS_AT_ONCE = 512
@@ -115,31 +115,6 @@ def lattice_for(grid: Grid) -> Grid:
     return Grid(grid.length, grid.shells, 2 * round(grid.length / cell))
 
 
-@kernel
-def _insert(indices: np.ndarray, axes: np.ndarray, slices: np.ndarray, sides: np.ndarray, volumes: np.ndarray) -> None:
-    """Add slices (batch, p, 3) to half-spaces (2, size, size, size // 2 + 1, 3) by linear interpolation."""
-    size = volumes.shape[1]
-    for image in range(len(slices)):
-        volume, (a, b, c), (d, e, f) = volumes[sides[image]], axes[image, 0], axes[image, 1]
-        for place in range(len(indices)):
-            u, v = indices[place]
-            x, y, z = u * a + v * d, u * b + v * e, u * c + v * f
-            real, imaginary, power = slices[image, place]
-            if z < 0:
-                x, y, z, imaginary = -x, -y, -z, -imaginary
-            if not max(abs(x), abs(y), z) < size // 2:
-                continue
-            i, j, k = int(np.floor(x)), int(np.floor(y)), int(z)
-            for di in range(2):
-                for dj in range(2):
-                    line, share = volume[i + di, j + dj], (1 - abs(x - i - di)) * (1 - abs(y - j - dj))
-                    for dk in range(2):
-                        weight = share * (1 - abs(z - k - dk))
-                        line[k + dk, 0] += weight * real
-                        line[k + dk, 1] += weight * imaginary
-                        line[k + dk, 2] += weight * power
-
-
 @dataclass(frozen=True)
 class Residual:
     """A reconstruction of the images less the model's, on the images' grey scale."""
@@ -175,12 +150,12 @@ def residual_of(
         volumes = np.zeros((2, *grid.radius.shape, 3), np.float32)
         for batch in np.array_split(share, -(-len(share) // 64)):
             axes = scene.views.cameras.numpy()[batch, :, :3]
-            _insert(band.indices.astype(np.float32), axes, slices_of(batch), half[batch], volumes)
+            insert(np.float32(band.indices), axes, slices_of(batch), half[batch], np.ones(grid.size, bool), volumes)
         return [torch.from_numpy(volumes)]
 
     volumes = scene.images.add_up(work, rows, 1)[0].numpy()  # one share for each thread, as the volumes are large
-    mirrored = np.roll(volumes[:, ::-1, ::-1, 0], 1, (1, 2))
-    volumes[:, :, :, 0] += mirrored * np.array([1, -1, 1], np.float32)
+    for volume in volumes:
+        fold(volume)
     sums, coverage = volumes[..., 0] + 1j * volumes[..., 1], volumes[..., 2].sum(0)
     inside = np.ones_like(coverage)
     # Frequencies that few images reach are shrunk to zero.

@@ -59,7 +59,8 @@ class ModelWriter:
 def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
     stage = finished(run, "fit")
     conformations = read_conformations(run)
-    source = read_structure(stage.folder / SOURCE, stage.description["inputs"]["chains"])
+    inputs = stage.description["inputs"]
+    source = read_structure(stage.folder / SOURCE, inputs["chains"], inputs.get("assembly", False))
     reference = reference_of(source, stage.folder / SOURCE)
     if len(reference.atoms) != len(conformations.reference.atoms):
         raise InputError(

@@ -23,7 +23,7 @@ from spectralchain.readers.star import Table, read_star, split_row, star_text, t
 from spectralchain.records import Particles
 from spectralchain.store.files import replacing, write_text
 from spectralchain.store.ownership import Writer
-from spectralchain.store.results import FitResult
+from spectralchain.store.results import PARTICLE_TABLE, FitResult
 
 
 def _write_tables(path: Path, tables: list[Table], old: Table, new: Table) -> None:
@@ -66,14 +66,15 @@ def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray,
     if in_angstroms:
         new.update(zip(SHIFTS, shifts.T))
     if PIXEL_SHIFTS[0] in table or not in_angstroms:
-        stated = stated_pixel_size(tables)
+        stated = stated_pixel_size(tables).repeat(particles.copies)
         new.update(zip(PIXEL_SHIFTS, shifts.T / np.where(stated > 0, stated, particles.pixel_size)))
     changed = replace(table, columns=table.columns + [name for name in new if name not in table], rows=[])
     places, added = (
         [changed.columns.index(name) if name not in table else table.place(name) for name in new],
         len(changed.columns) - len(table.columns),
     )
-    for line, numbers in zip(table.rows, np.stack(list(new.values()), 1)):
+    lines = (line for line in table.rows for _ in range(particles.copies))
+    for line, numbers in zip(lines, np.stack(list(new.values()), 1)):
         words = split_row(line) + [""] * added
         for place, number in zip(places, numbers.tolist()):
             words[place or 0] = f"{number:.6f}"
@@ -91,4 +92,4 @@ def write_particle_table(
     columns = zip(status.tolist(), (half + 1).tolist(), result.held_out.tolist(), numbers)
     rows = (f"{row},{a},{b},{c:d}{''.join(f',{x:.3f}' for x in d)}\n" for row, (a, b, c, d) in enumerate(columns))
     parts = "".join(f",occupancy_{number + 1}" for number in range(occupancy.shape[1]))
-    write_text(folder / "particles.csv", f"row,status,half,held_out,contrast,main_motion{parts}\n" + "".join(rows))
+    write_text(folder / PARTICLE_TABLE, f"row,status,half,held_out,contrast,main_motion{parts}\n" + "".join(rows))

@@ -23,6 +23,7 @@ from spectralchain.output.chimerax import UNMODELLED_LEVEL
 from spectralchain.output.paths import path_values
 from spectralchain.output.plots import embedding_plots, fit_plots
 from spectralchain.output.wording import composition_verdict, density_lines, finding_lines
+from spectralchain.store.evidence import Evidence, evidence_of
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import Stage, destination_for, finished, read_summary
 from spectralchain.store.results import UNMODELLED, FitResult, read_result, read_spectrum
@@ -64,9 +65,9 @@ def _animation(result: FitResult, fit: Stage) -> str:
     return json.dumps(content, separators=(",", ":")).replace("NaN", "null")
 
 
-def write_report(run: Path, out: Path | None, overwrite: bool) -> Path:
+def page_of(run: Path, evidence: Evidence | None) -> str:
     description, result = finished(run, "fit").description, read_result(run)
-    summary, out = read_summary(run), out or run / "results" / "report.html"
+    summary = read_summary(run)
     pictures = {
         name: f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
         for name, picture in {**embedding_plots(read_spectrum(run, "fit")), **fit_plots(run)}.items()
@@ -83,7 +84,7 @@ def write_report(run: Path, out: Path | None, overwrite: bool) -> Path:
     inputs = {name: value for name, value in description["inputs"].items() if value and name != "particles_digest"}
     density = density_lines(summary)
     findings = [line for line in finding_lines(summary) if line not in density]
-    page = Template((files("spectralchain") / "data" / "report.html").read_text(encoding="utf-8")).substitute(
+    return Template((files("spectralchain") / "data" / "report.html").read_text(encoding="utf-8")).substitute(
         {"support": "", "occupancy": "", "density": "", "landscape": "", **pictures},
         name=_text(run.resolve().name),
         version=__version__,
@@ -99,6 +100,10 @@ def write_report(run: Path, out: Path | None, overwrite: bool) -> Path:
         animation=_animation(result, finished(run, "fit")),
         library=get_plotlyjs(),
     )
+
+
+def write_report(run: Path, out: Path | None, overwrite: bool) -> Path:
+    page, out = page_of(run, evidence_of(run)), out or run / "results" / "report.html"
     destination = destination_for(run, out.parent, overwrite, listed=out.parent == run / "results")
     destination.write({out.name: partial(write_text, text=page)})
     log.info("Wrote %s.", out)

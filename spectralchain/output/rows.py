@@ -11,8 +11,8 @@ import numpy as np
 
 from spectralchain.errors import InputError
 from spectralchain.output.selection import selected_rows
-from spectralchain.store.files import stream_rows
-from spectralchain.store.folder import finished
+from spectralchain.store.files import digest_of, stream_rows
+from spectralchain.store.folder import Stage, finished, input_path
 from spectralchain.store.results import RESULT
 
 log = logging.getLogger(__name__)
@@ -32,12 +32,22 @@ def rows_of(run: Path, select: str) -> np.ndarray:
     return selected_rows(select, finished(run, "fit").description["figures"]["particles"])
 
 
-def require_space(folder: Path, size: int) -> None:
+def fitted_particle_file(fit: Stage, moved_to: Path | None) -> Path:
+    path = moved_to or input_path(fit, "particles")
+    assert path is not None
+    if not path.is_file() or digest_of(path) != fit.description["inputs"]["particles_digest"]:
+        raise InputError(f"{path}: is missing, or has changed since the fit. Give the fitted file with --particles.")
+    return path
+
+
+def require_space(
+    folder: Path, size: int, remedy: str = "export less with --select, --ca-only or --format npy"
+) -> None:
     free = shutil.disk_usage(next(place for place in (folder, *folder.absolute().parents) if place.exists())).free
     if size > free:
         raise InputError(
             f"{folder}: the export needs {size / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free. "
-            "Free some space, or export less with --select, --ca-only or --format npy."
+            f"Free some space, or {remedy}."
         )
     if size > 1e9:
         log.warning("The export will take about %.1f GB.", size / 1e9)

@@ -17,12 +17,22 @@ from spectralchain.output.chimerax import models_script
 from spectralchain.output.models import model_writer
 from spectralchain.output.particle_files import subset_files
 from spectralchain.output.paths import coordinate_along, typical_values
+from spectralchain.output.rows import fitted_particle_file
 from spectralchain.output.wording import population_lines
-from spectralchain.settings import ExportSettings, StateSettings
-from spectralchain.store.files import digest_of, write_text
+from spectralchain.settings import ExportSettings, MapSettings, StateSettings
+from spectralchain.store.files import write_text
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Writer
-from spectralchain.store.results import Contents, FitResult, Landscape, read_contents, read_landscape, read_result
+from spectralchain.store.results import (
+    REFINED_POSES,
+    Contents,
+    FitResult,
+    Landscape,
+    read_contents,
+    read_landscape,
+    read_result,
+)
+from spectralchain.symmetry import operators_of
 
 log = logging.getLogger(__name__)
 _SHARES = "populations.csv"
@@ -77,7 +87,7 @@ def _found_states(run: Path, settings: StateSettings) -> Landscape | None:
     """The fit's own states, if they are asked for and there are any. Otherwise says what the states will stand for."""
     landscape, wanted = read_landscape(run), settings.grouping == "populations"
     if landscape is None:
-        if wanted:
+        if wanted and not isinstance(settings, MapSettings):  # for maps it is only the default
             raise InputError(
                 f"{run}: was fitted by a release that did not count populations. Fit it again in a new folder."
             )
@@ -85,12 +95,21 @@ def _found_states(run: Path, settings: StateSettings) -> Landscape | None:
     for line in population_lines(finished(run, "fit").description["figures"]):
         log.info(line)
     if not len(landscape.shares):
-        log.log(
-            logging.WARNING if wanted else logging.INFO, "So these states are slices, whose sizes are no populations."
-        )
+        if landscape.places.size:
+            log.info("So these states are slices, whose sizes are no populations.")
     elif not wanted:
         log.info("--grouping populations gives those. The states written here are a division of your choosing.")
     return landscape if wanted and len(landscape.shares) else None
+
+
+def divided_into_states(run: Path, result: FitResult, settings: StateSettings) -> tuple[np.ndarray, Landscape | None]:
+    """(n,) each particle's state, from 1, and the fit's landscape if these are its own distinct states."""
+    found = _found_states(run, settings)
+    return found.state if found else states_of(result, read_contents(run), settings), found
+
+
+def state_table(states: np.ndarray) -> str:
+    return "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states))
 
 
 def export_states(
@@ -98,24 +117,20 @@ def export_states(
 ) -> Path:
     """`particles` is the fitted particle file, if it has moved since the fit."""
     stage, result, contents = finished(run, "fit"), read_result(run), read_contents(run)
-    inputs = stage.description["inputs"]
     if not result.places.size and not contents.occupancy.size:
         raise InputError(
             f"{run}: the fit found no motion and no part that comes and goes, so there is only one state. "
             f"Use {run / 'results'}'s mean structure."
         )
-    source = particles or Path(inputs["particles"])
-    if not source.is_file() or digest_of(source) != inputs["particles_digest"]:
-        raise InputError(f"{source}: is missing, or has changed since the fit. Give the fitted file with --particles.")
-    found, writer = _found_states(run, settings), model_writer(run, export)
-    states = found.state if found else states_of(result, contents, settings)
+    is_expanded = len(operators_of(stage.description.get("particle_settings", {}).get("symmetry", ""))) > 1
+    source = stage.folder / REFINED_POSES if is_expanded else fitted_particle_file(stage, particles)
+    (states, found), writer = divided_into_states(run, result, settings), model_writer(run, export)
     subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in np.unique(states[states > 0])}
     models = dict(writer.file(stem, [typical_values(result, rows)], [rows]) for stem, rows in subsets.items())
-    table = "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states))
     files: dict[str, Writer] = {
         **models,
         **subset_files(source, subsets),
-        "states.csv": partial(write_text, text=table),
+        "states.csv": partial(write_text, text=state_table(states)),
         **({_SHARES: partial(write_text, text=_shares_table(found))} if found else {}),
         **models_script(out / "states.cxc", list(models), stage),
     }

@@ -17,6 +17,7 @@ from spectralchain.readers.cryosparc import match_uids, read_cryosparc_latents
 from spectralchain.readers.tables import read_table
 from spectralchain.readers.text import read_bytes, read_text
 from spectralchain.records import Latents, Particles
+from spectralchain.symmetry import unexpanded
 
 log = logging.getLogger(__name__)
 MOST_DIMENSIONS = 65_536
@@ -159,6 +160,13 @@ def _with_rows(latents: Latents, content: Any, source: Path) -> Latents:
 def in_particle_order(latents: Latents, particles: Particles) -> np.ndarray:
     """(particles, dimension), with NaN rows for particles that have no latents."""
     count, held = len(particles), len(latents.values)
+    highest = held - 1 if latents.rows is None else latents.rows.max()
+    if particles.copies > 1 and latents.uid is None and highest < count // particles.copies:
+        log.warning(
+            "%s has one row for each image, which all its copies get. That suits only a motion that keeps the "
+            "symmetry. For any other, leave --latents out.", latents.path.name,
+        )  # fmt: skip
+        return np.repeat(in_particle_order(latents, unexpanded(particles)), particles.copies, 0)
     if latents.uid is not None and particles.uid is None:
         source = _rows_by_image(latents, particles)
     elif latents.uid is not None and particles.uid is not None:

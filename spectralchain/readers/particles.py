@@ -15,6 +15,7 @@ from spectralchain.readers.stacks import open_stack
 from spectralchain.readers.text import read_bytes
 from spectralchain.records import Particles
 from spectralchain.settings import ParticleSettings, flag
+from spectralchain.symmetry import expanded, operators_of
 
 FEWEST_PARTICLES, MOST_PARTICLES, LARGEST_BOX = 50, 20_000_000, 4096
 
@@ -27,7 +28,9 @@ def survey_particles(path: Path, settings: ParticleSettings) -> Particles:
     """Read the file and find its stacks. Whatever would stop a run is listed in `problems`."""
     particles = read_cryosparc(path) if is_cryosparc(path) else read_relion(path, settings.pixel_size)
     particles = _with_settings(_with_stacks(particles, settings), settings)
-    return replace(particles, problems=[*particles.problems, *_value_problems(particles)])
+    if len(particles) * len(operators_of(settings.symmetry)) > MOST_PARTICLES >= len(particles):
+        raise InputError(f"{path}: {settings.symmetry} would make over {MOST_PARTICLES:,} rows. Give fewer particles.")
+    return expanded(replace(particles, problems=[*particles.problems, *_value_problems(particles)]), settings.symmetry)
 
 
 def read_particles(path: Path, settings: ParticleSettings, need_images: bool = True) -> Particles:

@@ -83,4 +83,6 @@ def read_map_frame(path: Path) -> MapFrame:
         raise InputError(f"{path}: is not a 3D MRC map. Give the consensus map of the refinement.")
     if not np.all(voxel > 0):
         raise InputError(f"{path}: the header has no voxel size. Set it (relion_image_handler --force_header_angpix).")
-    return MapFrame((origin if origin.any() else start * voxel) + size // 2 * voxel, float(voxel[0]))
+    return MapFrame(
+        (origin if origin.any() else start * voxel) + size // 2 * voxel, float(voxel[0]), tuple(size.tolist())
+    )

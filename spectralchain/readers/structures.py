@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from pathlib import Path
 
@@ -10,11 +11,16 @@ import gemmi
 from spectralchain.errors import InputError
 from spectralchain.readers.text import read_text
 
+log = logging.getLogger(__name__)
+_MOST_ATOMS = 5_000_000  # 100,000 residues with their hydrogens and some water
 _COORDINATE = re.compile(r" *[-+]?(\d+\.\d*|\.\d+) *")
 
 
-def read_structure(path: Path, chains: str = "") -> gemmi.Structure:
-    """Every model of a file, whose format is told from its content. `chains` is a comma-separated choice."""
+def read_structure(path: Path, chains: str = "", assembly: bool = False) -> gemmi.Structure:
+    """Every model of a file, whose format is told from its content. `chains` is a comma-separated choice.
+
+    With `assembly`, the copies of those chains that the file gives as operators are built.
+    """
     text = read_text(path).replace("\xa0", " ").encode("ascii", "replace").decode()
     try:
         if re.search(r"^\s*_atom_site\.", text, re.MULTILINE):
@@ -31,7 +37,38 @@ def read_structure(path: Path, chains: str = "") -> gemmi.Structure:
         raise InputError(f"{path}: holds no atoms. Give a PDB or mmCIF model.")
     if chains.strip():
         _keep_chains(path, structure, set(re.split(r"[,\s]+", chains.strip(" ,"))))
+    if assembly:
+        _build_copies(path, structure)
     return structure
+
+
+def _assembly_operators(structure: gemmi.Structure) -> list[gemmi.Assembly.Operator]:
+    return [
+        each for assembly in list(structure.assemblies)[:1] for part in assembly.generators for each in part.operators
+    ]
+
+
+def has_operators(structure: gemmi.Structure) -> bool:
+    """Whether it has copies that exist only as operators."""
+    moving = any(not each.transform.is_identity() for each in _assembly_operators(structure))
+    return moving or any(not operator.given for operator in structure.ncs)
+
+
+def _build_copies(path: Path, structure: gemmi.Structure) -> None:
+    if not has_operators(structure):
+        log.warning("%s gives no copies as operators, so --assembly adds nothing.", path.name)
+        return
+    copies = max(len(_assembly_operators(structure)), len(structure.ncs) + 1)
+    if copies * structure[0].count_atom_sites() > _MOST_ATOMS:
+        raise InputError(
+            f"{path}: its {copies} copies would pass the limit of {_MOST_ATOMS:,} atoms. Keep fewer --chains."
+        )
+    if any(not each.transform.is_identity() for each in _assembly_operators(structure)):
+        structure.transform_to_assembly(structure.assemblies[0].name, gemmi.HowToNameCopiedChain.Short)
+    else:
+        structure.expand_ncs(gemmi.HowToNameCopiedChain.Short)
+    structure.assemblies.clear()
+    structure.ncs.clear()
 
 
 def _check_pdb_columns(path: Path, text: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import logging
+import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -69,7 +70,10 @@ class Stage:
         """Put the draft in place. The stage that it replaces is kept, once, under replaced/."""
         scaffolding = ("checkpoints", _draft_mark(description["digest"]))
         files = sorted(path.name for path in self.draft.iterdir() if path.name not in scaffolding)
-        write_json(self.draft / DESCRIPTION, {"version": __version__, "format": FORMAT, **description, "files": files})
+        write_json(
+            self.draft / DESCRIPTION,
+            {"version": __version__, "format": FORMAT, **description, "files": files, "run": str(self.run.resolve())},
+        )
         write_json(self.run / MARKER, {**check_format(self.run), "format": FORMAT})  # older releases would misread it
         former = self.run / "replaced" / self.name
         if self.folder.exists():
@@ -139,10 +143,28 @@ def inputs_of(run: Path) -> list[Path]:
     paths = [run / MARKER, run / SUMMARY, run / LOG]
     for stage in (Stage(run, name) for name in STAGES):
         given = stage.description.get("inputs", {})
-        names += [given[kind] for kind in ("model", "map", "particles", "latents") if given.get(kind)]
+        kinds = [kind for kind in ("model", "map", "particles", "latents") if given.get(kind)]
+        names += [name for kind in kinds for name in (given[kind], input_path(stage, kind))]
         paths += [stage.folder / name for name in (DESCRIPTION, *stage.description.get("files", []))]
         paths += stage.folder.glob("*") if "files" not in stage.description else []
     return [*paths, *map(Path, names)]
+
+
+def input_path(stage: Stage, kind: str) -> Path | None:
+    """Where one of the stage's inputs is, such as its "map", if it had that.
+
+    If the folder has been moved or copied, a file that lies to it as the old one did comes first.
+    """
+    description = stage.description
+    if not description["inputs"].get(kind):
+        return None
+    stored, here = Path(description["inputs"][kind]), stage.run.resolve()
+    if "run" in description:
+        places = [Path(os.path.normpath(here / os.path.relpath(stored, description["run"]))), stored]
+    else:  # format 1 does not say where the folder was, so ever shorter ends of the path are tried around it
+        ends = [Path(*stored.parts[start:]) for start in range(1, len(stored.parts) - 1)]
+        places = [stored, *(folder / end for end in ends for folder in here.parents)]
+    return next((place for place in places if place.is_file()), stored)
 
 
 def destination_for(run: Path, folder: Path, overwrite: bool, *inputs: Path, listed: bool = True) -> Destination:

@@ -15,7 +15,7 @@ MODEL, SOURCE = "model.npz", "source_model"
 EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
 CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
 CONTENTS, UNMODELLED, LANDSCAPE = "contents.npz", "unmodelled.mrc", "landscape.npz"
-FILLERS = "fillers.npz"
+FILLERS, PARTICLE_TABLE = "fillers.npz", "particles.csv"
 
 
 @dataclass(frozen=True)

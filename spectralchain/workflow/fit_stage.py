@@ -165,7 +165,6 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             inventory_of(outcome, reference, contents, result.sound_rows),
             checks=setup.checks,
             phase_flipped=setup.phase_flipped,
-            dark=bool(task.scene.views.contrast[0] < 0),
             resolution=round(task.scene.images.band.resolution, 2),
             model_file_bytes=len(reference.atoms) * BYTES_PER_ATOM,
             trace_file_bytes=len(reference.trace) * BYTES_PER_ATOM,
@@ -201,6 +200,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         inputs = {
             **model.description["inputs"],
             "chains": model.description["settings"]["chains"],
+            "assembly": model.description["settings"].get("assembly", False),
             "particles": str(particles.path.resolve()),
             "particles_digest": digest_of(particles.path),
         }

@@ -53,9 +53,9 @@ class Job:
 def _particles_digest(particles: Particles) -> str:
     """Of the rows as they were understood, and of the stacks by size and date: reading those would take too long."""
     stacks = [(status.st_size, status.st_mtime_ns) for status in (Path(name).stat() for name in particles.stacks)]
-    return digest_of(
-        particles.path, *particles.companions, particles.pixel_size, *vars(particles.optics).values(), stacks
-    )
+    expansion = [particles.rotations[: particles.copies].round(6) + 0.0] if particles.copies > 1 else []
+    optics = vars(particles.optics).values()
+    return digest_of(particles.path, *particles.companions, particles.pixel_size, *optics, stacks, *expansion)
 
 
 def images_digest(sources: object, particles: Particles, settings: dict[str, Any]) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from spectralchain.chain.flexibility import UNLIMITED, chosen_anchors, eigenvector_limits
 from spectralchain.readers.models import model_facts, reference_of
 from spectralchain.readers.stacks import read_map_frame
-from spectralchain.readers.structures import read_structure
+from spectralchain.readers.structures import has_operators, read_structure
 from spectralchain.records import Reference
 from spectralchain.settings import ModelSettings
 from spectralchain.store.files import digest_of, save_record
@@ -41,17 +41,16 @@ class ModelInput:
 
 
 def read_model_input(path: Path, map_path: Path | None, settings: ModelSettings) -> ModelInput:
-    structure = read_structure(path, settings.chains)
+    structure = read_structure(path, settings.chains, settings.assembly)
     reference = reference_of(structure, path)
     centre = read_map_frame(map_path).centre if map_path else np.full(3, np.nan)
     model = Model(reference, chosen_anchors(reference, settings), eigenvector_limits(reference, settings), centre)
     warnings = []
     if len(structure) > 1:
         warnings.append(f"{path.name} holds {len(structure)} models. The first is the reference.")
-    if any(not operator.given for operator in structure.ncs):
+    if has_operators(structure):
         warnings.append(
-            f"{path.name} gives further copies only as operators, which are not applied. "
-            "If the particles hold those copies, expand the model first (gemmi convert --expand-ncs=num)."
+            f"{path.name} gives further copies only as operators. If the particles hold those copies, add --assembly."
         )
     return ModelInput(path, map_path, settings, model, warnings)
 
@@ -78,4 +77,6 @@ def make_model(job: Job, given: ModelInput) -> None:
         inputs = {"model": str(given.path.resolve()), "map": given.map_path and str(given.map_path.resolve())}
         return {"inputs": inputs, "settings": asdict(given.settings), "figures": figures}
 
-    job.stage("model", digest_of(given.path, given.model.centre, asdict(given.settings)), work)
+    # A setting that release 0.1.0 lacked counts only if it is used, so that its stages stay up to date.
+    counted = {name: value for name, value in asdict(given.settings).items() if (name, value) != ("assembly", False)}
+    job.stage("model", digest_of(given.path, given.model.centre, counted), work)

@@ -21,6 +21,7 @@ from spectralchain.imaging.scene import Scene, Views
 from spectralchain.loading import band_for, load_images
 from spectralchain.placement.checks import Checked, check
 from spectralchain.placement.docking import FAIR_AGREEMENT, GOOD_AGREEMENT, Placement
+from spectralchain.placement.symmetry import symmetry_warning
 from spectralchain.readers.particles import FEWEST_PARTICLES
 from spectralchain.records import CTF_PHASE_FLIPPED, Particles, Reference
 from spectralchain.store.files import digest_of, load_record
@@ -142,10 +143,11 @@ def _set_up(
     )
     for sentence in checks:
         log.info(sentence)
-    warnings = [sentence for sentence in (checked.fault, checked.warning) if sentence]
+    reference = _moved(reference, placement.rotation, placement.shift)
+    symmetry = symmetry_warning(reference, job.settings.particles.symmetry, copies.max() > 1)
+    warnings = [sentence for sentence in (checked.fault, checked.warning, symmetry) if sentence]
     for sentence in warnings:
         log.warning(sentence)
-    reference = _moved(reference, placement.rotation, placement.shift)
     sample = Sample(replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift), split)
     network = network_of(sample.beads, reference.segment, rigid_groups(reference.segment, model.limits))
     training, held_out = (np.flatnonzero(included & (split.held_out == side)) for side in (False, True))

@@ -1,0 +1,1 @@
+"""What does a finished run mean: maps, measurements and relaxed models?"""

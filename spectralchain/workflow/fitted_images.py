@@ -1,0 +1,86 @@
+"""A finished fit's particles, read again: their images, their refined poses, and how much each counts."""
+
+from __future__ import annotations
+
+import logging
+import re
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from spectralchain.errors import InputError
+from spectralchain.imaging.ctf import Transfer, transfer_of
+from spectralchain.imaging.gridding import Box
+from spectralchain.imaging.scene import Views
+from spectralchain.output.rows import fitted_particle_file
+from spectralchain.readers.particles import read_particles
+from spectralchain.readers.relion import read_relion
+from spectralchain.readers.stacks import read_map_frame
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED, Particles
+from spectralchain.settings import ParticleSettings, flag
+from spectralchain.store.folder import Stage, input_path
+from spectralchain.store.results import PARTICLE_TABLE, REFINED_POSES
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class FittedImages:
+    particles: Particles
+    transfer: Transfer
+    views: Views
+    half: np.ndarray  # (n,) 0 or 1
+
+    @property
+    def is_expanded(self) -> bool:
+        return bool(self.views.weight.min() < 1)
+
+
+def _settings_of(fit: Stage, given: ParticleSettings) -> ParticleSettings:
+    """Those of the fit. One of format 1 kept none, but its checks name each value that was replaced."""
+    description = fit.description
+    replaced = re.findall(r"--([a-z-]+) (\S+) replaces the file's", " ".join(description["figures"]["checks"]))
+    used = description.get("particle_settings", {name.replace("-", "_"): float(value) for name, value in replaced})
+    for name, value in asdict(replace(given, data_dir="", symmetry="")).items():
+        if value not in (None, "") and name in used and (used[name] is None or not np.isclose(value, used[name])):
+            raise InputError(f"{fit.run}: was not fitted with {flag(name)} {value:g}. Leave it out, or fit again.")
+    settings = replace(replace(given, symmetry=""), **used)
+    return replace(settings, data_dir=given.data_dir or settings.data_dir)
+
+
+def read_fitted_images(fit: Stage, moved_to: Path | None, given: ParticleSettings) -> FittedImages:
+    """`moved_to` is the fitted particle file, if it is no longer where it was."""
+    figures, settings = fit.description["figures"], _settings_of(fit, given)
+    particles = read_particles(fitted_particle_file(fit, moved_to), settings)
+    refined = read_relion(fit.folder / REFINED_POSES, float(particles.pixel_size[0]))
+    half, contrast = np.loadtxt(fit.folder / PARTICLE_TABLE, delimiter=",", skiprows=1, usecols=(2, 4), ndmin=2).T
+    is_dark = any("dark on a bright" in sentence for sentence in figures["checks"])
+    ids, transfer = particles.image_ids(), transfer_of(particles.optics)
+    forced, marked = fit.description["settings"].get("phase_flipped", "auto"), CTF_PHASE_FLIPPED in transfer.treatment
+    if forced != "auto" or (figures.get("phase_flipped") and not marked):
+        transfer = transfer.treated(CTF_UNTOUCHED if forced == "no" else CTF_PHASE_FLIPPED)
+    weight, magnification = 1 / np.bincount(ids)[ids], particles.optics.magnification
+    views = Views(refined.rotations, refined.shifts, magnification, contrast * (-1 if is_dark else 1), weight)
+    half_of_image = np.zeros(ids.max() + 1, int)  # rows of one image are never parted
+    half_of_image[ids] = half - 1 if particles.half is None else particles.half
+    return FittedImages(particles, transfer, views, half_of_image[ids])
+
+
+def box_for(fit: Stage, particles: Particles, centre: np.ndarray, binning: float) -> Box:
+    """The consensus map's grid, if that is a cube about the particles' centre and as fine as their pixels."""
+    pixel_size = float(particles.pixel_size.max())
+    box, path = (
+        Box(round(float((particles.box * particles.pixel_size).min()) / pixel_size), pixel_size),
+        input_path(fit, "map"),
+    )
+    if path is not None and path.is_file():
+        frame = read_map_frame(path)
+        if len(set(frame.shape)) == 1 and frame.voxel_size < 1.01 * pixel_size and np.allclose(frame.centre, centre):
+            box = Box(frame.shape[0], frame.voxel_size)
+        else:
+            log.info("%s is coarser than the images, or cut from its cube. The maps get the images' grid.", path.name)
+    if binning == 1:
+        return box
+    size = max(16, 2 * round(box.size / binning / 2))
+    return Box(size, box.voxel * box.size / size)

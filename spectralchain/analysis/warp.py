@@ -9,14 +9,14 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.tracks import affine_weights
 
-_NEAREST = 24  # nodes: about two turns of two helices, so that they seldom lie in one plane
-_SOFTENING = 3.0  # Å: within a residue's own size, nearer counts no more
+_NEAREST = 24  # nodes: enough that they seldom lie in one plane
+_SOFTENING = 2.0  # Å: within a bead's own size, nearer counts no more
 _FLATTEST = 0.05  # Å², the spread of nodes below which a direction is not extrapolated
 
 
 @dataclass(frozen=True)
 class Warp:
-    """v nodes, which are the residues with density and any fillers."""
+    """v nodes, which are the fit's beads or the residues."""
 
     nodes: np.ndarray  # (v, 3) Å from the map's centre, in the mean structure
     weights: np.ndarray  # (v,) with a residue as 1

@@ -15,7 +15,7 @@ MODEL, SOURCE = "model.npz", "source_model"
 EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
 CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
 CONTENTS, UNMODELLED, LANDSCAPE = "contents.npz", "unmodelled.mrc", "landscape.npz"
-FILLERS, PARTICLE_TABLE = "fillers.npz", "particles.csv"
+NODES, PARTICLE_TABLE = "nodes.npz", "particles.csv"
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,11 @@ class Landscape:
 
 
 @dataclass(frozen=True)
-class FillerPaths:
-    """How the density that the model lacks moves, as f points."""
+class Nodes:
+    """v points that show how all the density moves, that which the model lacks included."""
 
-    preview: np.ndarray  # (K, f, 3): a particle's values times this are their places, in the frame of the map
-    weights: np.ndarray  # (f,) with a residue as 1
+    preview: np.ndarray  # (K, v, 3): a particle's values times this are their places, in the frame of the map
+    weights: np.ndarray  # (v,) their density, with a residue as 1
 
 
 @dataclass(frozen=True)
@@ -132,10 +132,10 @@ def read_landscape(run: Path) -> Landscape | None:
     return load_record(stage.folder / LANDSCAPE, Landscape) if "populations" in stage.description["figures"] else None
 
 
-def read_fillers(run: Path) -> FillerPaths | None:
+def read_nodes(run: Path) -> Nodes | None:
     """Fits of format 1 kept none."""
     stage = finished(run, "fit")
-    return load_record(stage.folder / FILLERS, FillerPaths) if FILLERS in stage.description.get("files", []) else None
+    return load_record(stage.folder / NODES, Nodes) if NODES in stage.description.get("files", []) else None
 
 
 def read_loss_file(path: Path) -> list[Loss]:

@@ -35,9 +35,9 @@ from spectralchain.store.results import (
     CONFORMATIONS,
     CONTENTS,
     EMBEDDING,
-    FILLERS,
     GIVEN_SPECTRUM,
     LANDSCAPE,
+    NODES,
     REFINED_POSES,
     RESULT,
     SOURCE,
@@ -46,7 +46,7 @@ from spectralchain.store.results import (
     Landscape,
 )
 from spectralchain.workflow.findings import density_warnings, figures_of, swelling_sentence
-from spectralchain.workflow.inventory import contents_of, filler_paths, inventory_of, unmodelled_volume
+from spectralchain.workflow.inventory import contents_of, inventory_of, nodes_of, unmodelled_volume
 from spectralchain.workflow.job import FolderJournal, Job, images_digest
 from spectralchain.workflow.pipeline import Outcome, fit
 from spectralchain.workflow.setup import Setup, mismatch, set_up
@@ -181,12 +181,12 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
                 RESULT: result,
                 CONTENTS: contents,
                 LANDSCAPE: landscape,
+                NODES: nodes_of(outcome, result, setup.model.centre),
             }
             for name, record in records.items():
                 save_record(folder / name, record)
             if volume := unmodelled_volume(outcome):
                 write_map(folder / UNMODELLED, volume.density, volume.voxel_size, volume.origin + setup.model.centre)
-                save_record(folder / FILLERS, filler_paths(outcome, setup.model.centre))
             views = state.refinement.applied_to(task.scene.views)
             write_refined_poses(folder / REFINED_POSES, particles, views.rotations, views.shifts)
             half, contrast = setup.sample.split.half, state.refinement.contrast

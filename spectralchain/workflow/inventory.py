@@ -12,12 +12,13 @@ from spectralchain.chain.beads import RESIDUE_ELECTRONS
 from spectralchain.chain.stretches import named, runs_of
 from spectralchain.fit.fields import mean_stretch
 from spectralchain.records import Reference
-from spectralchain.store.results import Contents, FillerPaths
+from spectralchain.store.results import Contents, FitResult, Nodes
 from spectralchain.workflow.pipeline import Outcome
 
 _RESIDUE_KDA = 0.11
 _TOUCHING = 8.0  # Å from a residue's bead to a solid filler
 _FEWEST_MISFITTING = 3  # residues in a row; one or two are a side chain or a water
+_FAINT = 0.05  # of the heaviest fillers' weight: fainter ones are the margin, and hardly follow the rest
 _MAP_BLUR = 2.0  # Å, which hides the fillers' lattice
 
 
@@ -59,11 +60,17 @@ def unmodelled_volume(outcome: Outcome) -> Volume | None:
     return Volume(np.ascontiguousarray(density.T), np.full(3, -grid.length / 2), grid.spacing)
 
 
-def filler_paths(outcome: Outcome, centre: np.ndarray) -> FillerPaths:
-    state, beads = outcome.state, outcome.state.sample.beads
-    preview = state.all_moves[:, len(beads.weights) :]
-    preview[0] += state.makeup.fillers.positions + centre
-    return FillerPaths(preview, state.makeup.fillers.weights * beads.electrons / RESIDUE_ELECTRONS)
+def nodes_of(outcome: Outcome, result: FitResult, centre: np.ndarray) -> Nodes:
+    """The beads with density. If the angles were fitted, the fields are not final, and the trace stands in for them."""
+    state, count = outcome.state, len(outcome.state.sample.beads.weights)
+    preview = state.all_moves
+    preview[0] += state.task.network.positions + centre
+    weights = np.abs(state.task.scene.bead_weights.numpy()) * state.sample.beads.electrons / RESIDUE_ELECTRONS
+    fillers = weights[count:]
+    fillers[fillers < _FAINT * np.quantile(np.append(fillers, 0), 0.9)] = 0
+    if len(outcome.coefficients):
+        preview, weights = np.hstack([result.preview, preview[:, count:]]), np.append(~state.makeup.vacant, fillers)
+    return Nodes(preview[:, weights > 0], weights[weights > 0])
 
 
 def _mass(weights: np.ndarray, electrons: float) -> dict[str, float]:

@@ -34,12 +34,11 @@ from spectralchain.store.evidence import EVIDENCE, Curve, Evidence, Matches
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import Stage, destination_for, finished
 from spectralchain.store.ownership import Destination
-from spectralchain.store.results import FitResult, read_fillers, read_result
+from spectralchain.store.results import FitResult, Nodes, read_nodes, read_result
 from spectralchain.symmetry import operators_of
 from spectralchain.workflow.fitted_images import FittedImages, box_for, read_fitted_images
 
 log = logging.getLogger(__name__)
-_FAINT = 0.05  # of the heaviest fillers' weight: fainter ones are the margin, and hardly follow the rest
 
 
 @dataclass(frozen=True)
@@ -65,18 +64,13 @@ class _Plan:
 
 
 def _warp_of(run: Path, result: FitResult, writer: ModelWriter) -> Warp:
-    mean, dense = typical_values(result, result.sound_rows), ~writer.contents.vacant
-    nodes, previews = writer.conformations.traces(mean[None])[0, dense], result.preview[:, dense].copy()
-    weights = np.ones(len(nodes))
-    if (fillers := read_fillers(run)) is not None:
-        sizes = np.abs(fillers.weights)
-        solid = sizes > _FAINT * np.quantile(sizes, 0.9)
-        nodes = np.vstack([nodes, np.tensordot(mean, fillers.preview[:, solid], 1)])
-        previews, weights = np.hstack([previews, fillers.preview[:, solid]]), np.append(weights, sizes[solid])
-    elif finished(run, "fit").description["figures"].get("unmodelled"):
+    dense, nodes = ~writer.contents.vacant, read_nodes(run)
+    if nodes is None and finished(run, "fit").description["figures"].get("unmodelled"):
         log.warning("This fit did not keep how the unmodelled density moves, so that follows the nearest residues.")
-    previews[0] -= nodes
-    return Warp(nodes - writer.conformations.centre, weights, previews)
+    nodes = nodes or Nodes(result.preview[:, dense], np.ones(dense.sum()))
+    mean, moves = np.tensordot(typical_values(result, result.sound_rows), nodes.preview, 1), nodes.preview.copy()
+    moves[0] -= mean
+    return Warp(mean - writer.conformations.centre, nodes.weights, moves)
 
 
 def _operators(images: FittedImages, writer: ModelWriter, symmetry: str) -> np.ndarray:
@@ -158,7 +152,7 @@ def _matches(plan: _Plan, out: Path, shells: Shells, bands: list[np.ndarray], ma
 
 def _weigh(plan: _Plan, out: Path, band: Band, save: Callable[[str, np.ndarray], None]) -> Evidence:
     shells, fitted = Shells(plan.box, band.resolution), plan.fit.description["figures"]["resolution"]
-    mobile = plan.most_mobile[~plan.writer.contents.vacant]
+    trace = plan.result.preview_of(typical_values(plan.result, plan.result.sound_rows))
 
     def curve_in(name: str, places: np.ndarray) -> tuple[Curve, np.ndarray]:
         save(name, mask := soft_mask(plan.box, places))
@@ -168,7 +162,7 @@ def _weigh(plan: _Plan, out: Path, band: Band, save: Callable[[str, np.ndarray],
     (overall, mask), moving, gain = curve_in("mask.mrc", plan.warp.nodes), None, None
     unseen = shells.unseen(overall, fitted)
     if plan.moves:
-        moving, around = curve_in("mask_moving.mrc", plan.warp.nodes[np.flatnonzero(mobile)])
+        moving, around = curve_in("mask_moving.mrc", trace[plan.most_mobile] - plan.writer.conformations.centre)
         unseen = shells.unseen(moving, fitted)
         gain = gain_in(shells, moving, around, unseen) if unseen.any() else None
     bands = [each for each in (shells.resolution >= fitted, unseen) if each.any()]

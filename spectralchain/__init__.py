@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from spectralchain.errors import FitError, InputError
 
 if TYPE_CHECKING:
-    from spectralchain.api import export, inspect, maps, occupancy, report, run, simulate, states, traces
+    from spectralchain.api import export, inspect, maps, measure, occupancy, report, run, simulate, states, traces
 
 __version__ = "0.3.0"
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "export",
     "inspect",
     "maps",
+    "measure",
     "occupancy",
     "report",
     "run",

@@ -17,6 +17,7 @@ from spectralchain.settings import (
     ComputeSettings,
     ExportSettings,
     MapSettings,
+    MeasureSettings,
     ParticleSettings,
     RunSettings,
     SeedSettings,
@@ -61,10 +62,10 @@ def run(
     return read_summary(Path(out))
 
 
-def traces(run: AnyPath, select: str = "") -> np.ndarray:
+def traces(run: AnyPath, select: AnyPath = "") -> np.ndarray:
     """Cα (or C1') positions as float32 (particles, residues, 3), in Å in the map's frame; NaN for excluded particles.
 
-    `select` names 0-based rows, such as "0,5,10-20". They come in ascending order.
+    `select` names 0-based rows, such as "0,5,10-20", or a file of them that the report has saved. They come in ascending order.
     """
     from spectralchain.output.arrays import trace_blocks
     from spectralchain.output.rows import rows_of
@@ -72,7 +73,7 @@ def traces(run: AnyPath, select: str = "") -> np.ndarray:
     return np.concatenate(list(trace_blocks(Path(run), rows_of(Path(run), select))))
 
 
-def occupancy(run: AnyPath, select: str = "") -> np.ndarray:
+def occupancy(run: AnyPath, select: AnyPath = "") -> np.ndarray:
     """The probability that each particle holds each residue, as float32 (particles, residues), in `traces`' order."""
     from spectralchain.output.arrays import occupancy_blocks
     from spectralchain.output.rows import rows_of
@@ -81,7 +82,7 @@ def occupancy(run: AnyPath, select: str = "") -> np.ndarray:
 
 
 def export(
-    run: AnyPath, out: AnyPath, *, format: str = "pdb", select: str = "", overwrite: bool = False, **settings: Any
+    run: AnyPath, out: AnyPath, *, format: str = "pdb", select: AnyPath = "", overwrite: bool = False, **settings: Any
 ) -> Path:
     """Write one "pdb" or "cif" file for each particle to the folder `out`, or one "npy" or "npz" file."""
     _check_names(settings, ExportSettings)
@@ -113,6 +114,17 @@ def maps(
 
     chosen = pick(MapSettings, settings), pick(ParticleSettings, settings), pick(ComputeSettings, settings)
     return make_maps(Path(run), Path(out), *chosen, _optional(particles), overwrite)
+
+
+def measure(run: AnyPath, out: AnyPath, *, overwrite: bool = False, **settings: Any) -> dict[str, Any]:
+    """Write tables, figures and a methods paragraph to the folder `out`.
+
+    Returns the "story" in sentences, the "bodies", and the "quantities": each one's value for every particle, by name.
+    """
+    _check_names(settings, MeasureSettings)
+    from spectralchain.workflow.measure_command import measure_run
+
+    return measure_run(Path(run), Path(out), pick(MeasureSettings, settings), overwrite)
 
 
 def report(run: AnyPath, out: AnyPath | None = None, *, overwrite: bool = False) -> Path:

@@ -30,6 +30,11 @@ _INPUTS = {
 }
 
 
+class _Joined(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, ";".join(filter(None, [getattr(namespace, self.dest), values])))
+
+
 def _add_settings(parser: argparse.ArgumentParser, group: type[Settings], skip: Sequence[str] = ()) -> None:
     section = parser.add_argument_group((group.__doc__ or "").split(".")[0])
     for name, default, about in describe(group):
@@ -37,7 +42,7 @@ def _add_settings(parser: argparse.ArgumentParser, group: type[Settings], skip: 
         if about.kind is bool:
             options["action"] = argparse.BooleanOptionalAction if default else "store_true"
         else:
-            options.update(type=about.kind, choices=about.choices or None)
+            options.update(type=about.kind, choices=about.choices or None, action=_Joined if about.joins else "store")
             options["metavar"] = None if about.choices else {int: "N", float: "X", str: "TEXT"}[about.kind]
         if default not in (None, "") and default is not False:
             options["help"] += f" Default: {'on' if default is True else default}."
@@ -180,7 +185,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--select",
         default="",
         metavar="ROWS",
-        help="0-based rows of the particle file, such as 0,5,10-20.",
+        help="0-based rows of the particle file, such as 0,5,10-20, or a file of them that the report has saved.",
     )
     command(
         "trajectory",
@@ -206,6 +211,10 @@ def build_parser() -> argparse.ArgumentParser:
         _maps, "", files, [groups.MapSettings, groups.ParticleSettings, groups.ComputeSettings], True,
     )  # fmt: skip
     sub.add_argument("--particles", type=Path, metavar="PATH", help="The fitted particle file, if it has moved.")
+    command(
+        "measure", "Find the bodies and their hinges, measure distances and angles, and write figures for a paper.",
+        lambda given: api.measure(given.run, given.out, **_settings(given)), "", files, [groups.MeasureSettings], True,
+    )  # fmt: skip
     sub = command("report", "Write the HTML report.", _report, reads_run=True)
     sub.add_argument("--out", type=Path, metavar="PATH", help="Default: RUN/results/report.html.")
     sub = command(

@@ -23,6 +23,7 @@ class Description:
     least: float = 0
     most: float = math.inf
     kind: type = str
+    joins: bool = False  # whether a flag that is given several times adds up, as a list with ";"
 
 
 def setting(default: Any, label: str, help: str, **details: Any) -> Any:
@@ -251,6 +252,10 @@ class ExportSettings(Settings):
     uncertainty: bool = setting(
         False, "Uncertainty as B-factor", "Put each residue's uncertainty, in angstroms, in the B-factor column."
     )
+    relax: bool = setting(
+        True, "Relax the models",
+        "Restore the reference's bond angles and remove clashes, near to the fitted trace. Without it, writing is quicker.",
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -283,6 +288,11 @@ class StateSettings(_PathSettings):
         "populations gives the distinct states that the fit found, however many, or steps if it found none.",
         advanced=False, choices=("steps", "clusters", "populations"),
     )  # fmt: skip
+    select: str = setting(
+        "", "Selections",
+        "In place of a grouping, a state for each of these selections, with ; between them. Each is a file that the "
+        "report has saved, or 0-based rows such as 0-99.", joins=True,
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -295,12 +305,35 @@ class MapSettings(StateSettings):
     )
 
 
+@dataclass(frozen=True)
+class MeasureSettings(Settings):
+    """What is measured besides the bodies, and how it is drawn."""
+
+    distances: str = setting(
+        "", "Distances",
+        "Between residues or the centres of ranges, such as 'A:55 to A:169; A:30-59 to A:122-159'.",
+        advanced=False, joins=True,
+    )  # fmt: skip
+    angles: str = setting(
+        "", "Angles", "At the middle one of three residues or ranges, such as 'A:122-159 to A:1-29 to A:30-59'.",
+        advanced=False, joins=True,
+    )  # fmt: skip
+    figure_format: str = setting(
+        "svg", "Figure format", "The format in which each figure is written besides PNG.", choices=("svg", "pdf")
+    )
+
+
 Group = TypeVar("Group", bound=Settings)
 
 
 def pick(group: type[Group], values: dict[str, Any]) -> Group:
     """A group made of those entries of `values` that belong to it."""
-    return group(**{name: values[name] for name, _, _ in describe(group) if name in values})
+    chosen = {name: values[name] for name, _, _ in describe(group) if name in values}
+    for name in (name for name, _, about in describe(group) if about.joins and name in chosen):
+        chosen[name] = (
+            ";".join(map(str, chosen[name])) if isinstance(chosen[name], (list, tuple)) else str(chosen[name])
+        )
+    return group(**chosen)
 
 
 @dataclass(frozen=True)

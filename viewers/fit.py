@@ -120,8 +120,7 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
         return [window("Density", lambda figure: plots.draw_density(figure, result, contents))]
 
     def _showImages(self) -> list[Any]:
-        result = read_result(self.protocol.getRunFolder())
-        return [window("Images", lambda figure: plots.draw_examples(figure, result))]
+        return [window("Images", plots.fit_drawings(self.protocol.getRunFolder())["images"].draw)]
 
     def _showReport(self) -> list[Any]:
         page = self.protocol.getRunFolder() / "results" / "report.html"

@@ -40,6 +40,13 @@ def residues_in(reference: Reference, item: str, option: str) -> np.ndarray:
     return chosen
 
 
+def residues_of(reference: Reference, text: str, option: str) -> np.ndarray:
+    """(m,) bool for a list of ranges."""
+    return np.any(
+        [np.zeros(len(reference.trace), bool), *(residues_in(reference, item, option) for item in _items(text))], 0
+    )
+
+
 def secondary_structure(reference: Reference) -> np.ndarray:
     """(m,) bool: the inner residues of helices and strands, which need only the trace to be found."""
     trace, inside = reference.trace, np.zeros(len(reference.trace), bool)

@@ -14,6 +14,7 @@ import numpy as np
 from spectralchain.errors import InputError
 from spectralchain.output.conformations import read_conformations
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
+from spectralchain.output.selection import Selection
 from spectralchain.progress import progress
 from spectralchain.store.files import replacing, stream_rows
 from spectralchain.store.folder import destination_for, finished
@@ -59,7 +60,7 @@ def _write_npz(run: Path, rows: np.ndarray, uncertainty: np.ndarray, path: Path)
                 _write_array(stream, shape, blocks)
 
 
-def export_arrays(run: Path, out: Path, format: str, select: str, overwrite: bool) -> Path:
+def export_arrays(run: Path, out: Path, format: str, select: Selection, overwrite: bool) -> Path:
     """`format` is "npy" for the traces alone, or "npz" for the occupancy and the uncertainty too."""
     if out.is_dir():
         raise InputError(f"{out}: is a folder. With --format {format}, give a file name such as {out}/traces.{format}.")

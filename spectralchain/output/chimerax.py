@@ -1,26 +1,44 @@
-"""ChimeraX scripts. They name only files of our own beside them, so that no user's text ends up in a command."""
+"""ChimeraX scripts. They name only files of our own beside them, so that no user's text ends up in a command.
+
+Models are addressed as `last-opened`, because their numbers depend on what the window holds already.
+"""
 
 from __future__ import annotations
 
 import filecmp
+import gzip
+import logging
 import os
 import shutil
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from spectralchain.readers.text import is_gzipped
 from spectralchain.store.files import replacing, write_text
-from spectralchain.store.folder import Stage
+from spectralchain.store.folder import Stage, input_path
+from spectralchain.store.measurements import Body
 from spectralchain.store.ownership import Writer
 from spectralchain.store.results import UNMODELLED
 
-CONSENSUS = "consensus_map.mrc"
+log = logging.getLogger(__name__)
+CONSENSUS = "consensus_map.mrc"  # ChimeraX reads a map's origin only under this suffix
 MOST_MODELS = 20
 UNMODELLED_LEVEL = 0.2  # of protein's density, which a micelle's shell exceeds
+_COLOURS = ("royalblue", "darkorange", "seagreen", "crimson", "mediumpurple", "sienna", "hotpink", "goldenrod")
+_VIRIDIS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
+_AXIS_LENGTH = 50.0  # Å
 
 
 def _link(source: Path, path: Path) -> None:
+    """ChimeraX does not unpack a map, so a packed one is copied."""
     with replacing(path) as draft:
+        if is_gzipped(source):
+            with gzip.open(source) as packed, draft.open("wb") as plain:
+                shutil.copyfileobj(packed, plain)
+            return
         try:
             draft.symlink_to(os.path.relpath(source, path.parent.resolve()))
         except OSError:  # a file system without links
@@ -37,33 +55,85 @@ def _copy(source: Path, path: Path) -> None:
         shutil.copyfile(source, draft)
 
 
-def script_files(
-    folder: Path, name: str, opening: Sequence[str], fit: Stage, closing: Sequence[str] = ()
-) -> dict[str, Writer]:
-    """A script whose `opening` commands each open one model, and the fit's maps that it then opens."""
+def _script(commands: Sequence[str]) -> Writer:
+    return partial(write_text, text="\n".join([*commands, ""]))
+
+
+def _opening(model: str, fit: Stage) -> list[str]:
+    figures = fit.description["figures"]
+    fades = figures.get("parts") or figures.get("without_density")  # alternate locations seldom have under 0.3
+    return [f"open {model}", *(["transparency last-opened & @@occupancy<0.3 85 target ac"] if fades else [])]
+
+
+def script_files(folder: Path, name: str, opening: Sequence[str], fit: Stage) -> dict[str, Writer]:
+    """A script that starts with the `opening` commands, and the fit's maps that it then opens."""
     files: dict[str, Writer] = {}
-    commands, number, description = list(opening), len(opening) + 1, fit.description
-    consensus, figures = description["inputs"]["map"], description["figures"]
-    if consensus and Path(consensus).is_file():
-        commands += [f"open {CONSENSUS}", f"volume #{number} style surface", f"transparency #{number} 70"]
-        number += 1
-        if not _is_same(folder / CONSENSUS, Path(consensus)):
-            files[CONSENSUS] = partial(_link, Path(consensus))
+    commands, consensus = list(opening), input_path(fit, "map")
+    if consensus and consensus.is_file():
+        commands += [f"open {CONSENSUS}", "volume last-opened style surface transparency 0.7"]
+        if not _is_same(folder / CONSENSUS, consensus):
+            files[CONSENSUS] = partial(_link, consensus)
+    elif consensus:
+        log.warning("%s: the consensus map is no longer there, so %s opens without it.", consensus, name)
     if (fit.folder / UNMODELLED).is_file():
         files[UNMODELLED] = partial(_copy, fit.folder / UNMODELLED)
-        surface = f"volume #{number} style surface level {UNMODELLED_LEVEL} color orange"
-        commands += [f"open {UNMODELLED}", surface, f"transparency #{number} 40"]
-    if figures.get("parts") or figures.get("without_density"):
-        commands.append("transparency @@occupancy<0.3 85 target ac")  # alternate locations seldom have less
-    return {**files, name: partial(write_text, text="\n".join([*commands, *closing, ""]))}
+        surface = f"style surface level {UNMODELLED_LEVEL} color orange transparency 0.4"
+        commands += [f"open {UNMODELLED}", f"volume last-opened {surface}"]
+    return {**files, name: _script(commands)}
 
 
 def trajectory_script(folder: Path, trajectory: str, fit: Stage) -> dict[str, Writer]:
-    opening = [f"open {trajectory} coordsets true"]
-    return script_files(folder, f"{Path(trajectory).stem}.cxc", opening, fit, ["coordset slider #1"])
+    opening = [*_opening(f"{trajectory} coordsets true", fit), "coordset slider last-opened"]
+    return script_files(folder, f"{Path(trajectory).stem}.cxc", opening, fit)
 
 
 def models_script(script: Path, models: Sequence[str], fit: Stage) -> dict[str, Writer]:
     """Opens an even sample of the named models, which lie beside the script."""
     shown = models[:: max(1, -(-len(models) // MOST_MODELS))]
-    return script_files(script.parent, script.name, [f"open {model}" for model in shown], fit)
+    return script_files(script.parent, script.name, [line for model in shown for line in _opening(model, fit)], fit)
+
+
+def maps_script(models: Sequence[str]) -> Writer:
+    """For the mean structure's file, followed by the states'. Each lies in its map, and the first pair is shown."""
+    commands = []
+    for number, model in enumerate(models[:MOST_MODELS]):
+        stem, colour = Path(model).stem if number else "corrected", _COLOURS[number % len(_COLOURS)]
+        hidden = ["hide last-opened models"] if number else []
+        commands += [f"open {model}", f"color last-opened {colour}", *hidden, f"open {stem}.mrc"]
+        commands += [f"volume last-opened style surface step 1 sdLevel 3 color {colour} transparency 0.6", *hidden]
+    return _script([*commands, "view"])
+
+
+def _arrows(bodies: Sequence[Body]) -> list[str]:
+    """In the BILD format."""
+    lines = []
+    for body in bodies:
+        ends = np.array(body.pivot) + np.outer([-0.5, 0.5], body.axis) * _AXIS_LENGTH
+        lines += [
+            f".color {_COLOURS[body.body % len(_COLOURS)]}",
+            f".arrow {' '.join(f'{x:.2f}' for x in ends.ravel())} 0.5 1.5 0.9",
+        ]
+    return lines
+
+
+def figure_scripts(trajectory: str, frames: int, largest: float, bodies: Sequence[Body]) -> dict[str, Writer]:
+    """For a trajectory whose B-factors are the residues' motion, up to `largest` Å."""
+    labels = ["0", "", "", "", f"{largest:.1f}"]
+    coloured = [
+        f"open {trajectory} coordsets true",
+        f"color bfactor last-opened palette {':'.join(_VIRIDIS)} range 0,{largest:.2f}",
+        f"key {' '.join(f'{colour}:{label}' for colour, label in zip(_VIRIDIS, labels))}",
+        "set bgColor white",
+    ]
+    # The key is a model too, so the trajectory gets a name before it is made.
+    coloured.insert(1, "name frozen spectralchain_motion last-opened")
+    there, back = (f"coordset spectralchain_motion {way} pauseFrames 2" for way in (f"1,{frames}", f"{frames},1,-1"))
+    recording = ["movie record", there, f"wait {2 * frames}", back, f"wait {2 * frames}", "movie encode motion.mp4"]
+    files = {
+        "motion.cxc": _script([*coloured, "coordset slider spectralchain_motion"]),
+        "movie.cxc": _script([*coloured, *recording]),
+    }
+    if turning := [body for body in bodies[1:] if not body.slides]:
+        files["axes.bild"] = _script(_arrows(turning))
+        files["axes.cxc"] = _script([*coloured, "coordset slider spectralchain_motion", "open axes.bild"])
+    return files

@@ -14,6 +14,13 @@ from spectralchain.store.files import write_text
 log = logging.getLogger(__name__)
 
 
+def first_conformer(structure: gemmi.Structure, unit: np.ndarray) -> np.ndarray:
+    """(a,) bool: the atoms with no alternate location, or with the first of their residue's `unit` (a,)."""
+    first: dict[int, str] = {}
+    locations = zip(unit.tolist(), (site.atom.altloc for site in structure[0].all()))
+    return np.array([each == "\0" or first.setdefault(residue, each) == each for residue, each in locations])
+
+
 def template_of(
     source: gemmi.Structure, kept: np.ndarray | None = None, bfactors: np.ndarray | None = None
 ) -> gemmi.Structure:
@@ -22,6 +29,8 @@ def template_of(
     for index, site in enumerate(model.all()):
         site.atom.aniso = gemmi.SMat33f(0, 0, 0, 0, 0, 0)
         site.atom.flag = "k" if kept is None or kept[index] else "x"
+        if kept is not None and site.atom.has_altloc():  # only one location of an atom is ever kept
+            site.atom.altloc, site.atom.occ = "\0", 1
         if bfactors is not None:
             site.atom.b_iso = bfactors[index]
     template = gemmi.Structure()

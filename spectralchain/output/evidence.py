@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spectralchain.output.colours import BLUE, GREY, ORANGE
+from spectralchain.output.plots import Drawing
 from spectralchain.store.evidence import SIGNAL, Curve, Evidence, Matches
 
 _CLEAR = 3.0  # standard errors, which are themselves on the large side
@@ -38,7 +39,7 @@ def evidence_sentence(evidence: Evidence) -> str:
 
 def state_sentences(evidence: Evidence) -> list[str]:
     fitted, unseen, count = evidence.fitted_matches, evidence.unseen_matches, len(evidence.states)
-    if fitted is None:
+    if fitted is None or count < 2:
         return []
     sentences = [
         f"In the detail that the fit used, {fitted.own_best} of {count} states' maps match their own model best. "
@@ -48,7 +49,7 @@ def state_sentences(evidence: Evidence) -> list[str]:
         grade = "clear" if unseen.significance > _CLEAR else "within the noise"
         sentences.append(
             f"In finer detail {unseen.own_best} of {count} do, and their preference for their own models is {grade} "
-            f"({unseen.significance:.0f} standard errors, where {_CLEAR:.0f} suffice)."
+            f"({unseen.significance:.1f} standard errors, where {_CLEAR:.0f} suffice)."
         )
     return sentences
 
@@ -132,3 +133,10 @@ def draw_matches(figure: Figure, evidence: Evidence) -> None:
                 axes.text(
                     column + 1, row + 1, f"{value:.2f}", ha="center", va="center", c=colour, weight=weight, size=8
                 )
+
+
+def drawings_of(evidence: Evidence | None) -> dict[str, Drawing]:
+    if evidence is None:
+        return {}
+    matches = {"states_against_maps": Drawing(lambda figure: draw_matches(figure, evidence))}
+    return {"fsc": Drawing(lambda figure: draw_correlations(figure, evidence)), **(matches if evidence.states else {})}

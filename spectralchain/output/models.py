@@ -3,31 +3,39 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import gemmi
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from spectralchain.analysis.relaxation import Relaxer
+from spectralchain.analysis.topology import topology_of
 from spectralchain.errors import InputError
 from spectralchain.output.chimerax import trajectory_script
 from spectralchain.output.conformations import Conformations, read_conformations
-from spectralchain.output.coordinates import template_of, usable_format, write_models
+from spectralchain.output.coordinates import first_conformer, template_of, usable_format, write_models
 from spectralchain.output.paths import path_groups, typical_values
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
+from spectralchain.output.selection import Selection
+from spectralchain.parallel import core_count
 from spectralchain.progress import progress
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.settings import ExportSettings, TrajectorySettings
 from spectralchain.store.files import stream_rows
 from spectralchain.store.folder import destination_for, finished
-from spectralchain.store.ownership import Writer
+from spectralchain.store.ownership import Destination, Writer
 from spectralchain.store.results import RESULT, SOURCE, Contents, read_contents, read_result
 
 log = logging.getLogger(__name__)
 BYTES_PER_ATOM = 81
+_TRAJECTORY_BYTES, _FEWEST_FRAMES = 15e6, 5
 
 
 @dataclass(frozen=True)
@@ -39,14 +47,39 @@ class ModelWriter:
     ca_only: bool
     suffix: str
     contents: Contents
+    relaxer: Relaxer | None
+    written: np.ndarray  # (a,) bool: the atoms that the template has
+
+    def for_trajectory(self) -> ModelWriter:
+        """With one conformer, since ChimeraX leaves alternate locations behind as it plays."""
+        if self.ca_only or (kept := first_conformer(self.template, self.conformations.reference.unit)).all():
+            return self
+        return replace(self, template=template_of(self.template, kept), written=kept)
+
+    def atoms(self, values: Sequence[np.ndarray] | np.ndarray, occupancies: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """(a, 3) for each of some frames. Each is relaxed from its neighbour's solution, so that no side chain jumps."""
+        carried, relaxer = [self.conformations.atoms(row) for row in values], self.relaxer
+        if relaxer is None:
+            return carried
+        middle, models = len(carried) // 2, carried.copy()
+        models[middle] = relaxer.relaxed(carried[middle], occupancies[middle])
+
+        def outward(step: int) -> None:
+            for frame in range(middle + step, len(models) if step > 0 else -1, step):
+                start = carried[frame] + models[frame - step] - carried[frame - step]
+                models[frame] = relaxer.relaxed(carried[frame], occupancies[frame], start)
+
+        with ThreadPoolExecutor(min(2, len(models))) as pool:
+            list(pool.map(outward, (1, -1)))
+        return models
 
     def write(self, values: Sequence[np.ndarray] | np.ndarray, groups: Sequence[np.ndarray], path: Path) -> None:
         occupancies = [self.contents.mean_per_residue(rows) for rows in groups]
         if self.ca_only:
             models = list(self.conformations.traces(np.array(values)).astype(float))
         else:
-            models = [self.conformations.atoms(row) for row in values]
-            occupancies = [each[self.conformations.reference.carrier] for each in occupancies]
+            models = [atoms[self.written] for atoms in self.atoms(values, occupancies)]
+            occupancies = [each[self.conformations.reference.carrier[self.written]] for each in occupancies]
         write_models(path, self.template, models, occupancies)
 
     def file(
@@ -56,7 +89,8 @@ class ModelWriter:
         return stem + self.suffix, partial(self.write, values, groups)
 
 
-def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
+def model_writer(run: Path, settings: ExportSettings, bfactors: np.ndarray | None = None) -> ModelWriter:
+    """`bfactors` (m,) replace the reference's."""
     stage = finished(run, "fit")
     conformations = read_conformations(run)
     inputs = stage.description["inputs"]
@@ -66,25 +100,45 @@ def model_writer(run: Path, settings: ExportSettings) -> ModelWriter:
         raise InputError(
             f"{stage.folder / SOURCE}: is not the model that was fitted. Restore it, or run the fit again."
         )
-    bfactors = None
     if settings.uncertainty:
-        uncertainty = np.concatenate(list(stream_rows(stage.folder / RESULT, "uncertainty")))
-        if np.isnan(uncertainty).any():
+        bfactors = np.concatenate(list(stream_rows(stage.folder / RESULT, "uncertainty")))
+        if np.isnan(bfactors).any():
             raise InputError(f"{run}: was fitted without half-sets, so it has no uncertainty. Fit it with validation.")
-        bfactors = uncertainty[reference.carrier]
-    template = template_of(source, reference.is_trace if settings.ca_only else None, bfactors)
+    written = reference.is_trace | (not settings.ca_only)
+    template = template_of(
+        source, written if settings.ca_only else None, None if bfactors is None else bfactors[reference.carrier]
+    )
     positions = (
         conformations.reference.trace if settings.ca_only else conformations.reference.atoms
     ) + conformations.centre
     suffix = "." + usable_format(template, positions, settings.format)
-    return ModelWriter(conformations, template, settings.ca_only, suffix, read_contents(run))
+    relaxer = None
+    if settings.relax and not settings.ca_only:  # a trace has its bond lengths and its distances already
+        relaxer = Relaxer(conformations.reference, topology_of(conformations.reference, source[0]))
+    return ModelWriter(conformations, template, settings.ca_only, suffix, read_contents(run), relaxer, written)
 
 
-def export_models(run: Path, out: Path, select: str, settings: ExportSettings, overwrite: bool) -> Path:
+def frames_for(atoms: int) -> int:
+    """For a trajectory that nobody asked for by name: the usual number, or fewer if the file would be large."""
+    return int(np.clip(_TRAJECTORY_BYTES / (atoms * BYTES_PER_ATOM), _FEWEST_FRAMES, TrajectorySettings().frames))
+
+
+def put_in_parallel(
+    destination: Destination, files: Iterable[tuple[str, Writer]], done: Callable[[], object] = int
+) -> None:
+    """Write files that have been checked, on all cores."""
+    remaining = iter(files)
+    with threadpool_limits(1), ThreadPoolExecutor(core_count()) as pool:
+        while some := list(islice(remaining, 16 * core_count())):
+            for _ in pool.map(lambda file: destination.put(*file), some):
+                done()
+
+
+def export_models(run: Path, out: Path, select: Selection, settings: ExportSettings, overwrite: bool) -> Path:
     """One file for each selected particle that was not excluded, named by its 0-based row."""
     rows, writer = rows_of(run, select), model_writer(run, settings)
     require_space(out, len(rows) * writer.template[0].count_atom_sites() * BYTES_PER_ATOM)
-    digits, written = max(6, len(str(finished(run, "fit").description["figures"]["particles"] - 1))), 0
+    digits = max(6, len(str(finished(run, "fit").description["figures"]["particles"] - 1)))
 
     def files() -> Iterator[tuple[str, Writer]]:
         for block, values in selected_blocks(run, rows):
@@ -95,10 +149,8 @@ def export_models(run: Path, out: Path, select: str, settings: ExportSettings, o
     destination = destination_for(run, out, overwrite, listed=False)
     destination.check(files())
     with progress("Exporting", len(rows), "model") as bar:
-        for file in files():
-            destination.put(*file)
-            written += 1
-            bar.update()
+        put_in_parallel(destination, files(), bar.update)
+    written = sum(1 for _ in files())
     log.info("Wrote %d models to %s.", written, out)
     if written < len(rows):
         log.warning("%d of the selected particles have no latents, and so no model.", len(rows) - written)
@@ -114,7 +166,7 @@ def export_trajectory(
     values = [typical_values(result, group) for group in groups]
     stem = f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"
     mean = writer.file("mean", [typical_values(result, result.sound_rows)], [result.sound_rows])
-    models = [mean, writer.file(stem, values, groups)]
+    models = [mean, writer.for_trajectory().file(stem, values, groups)]
     script = trajectory_script(out, stem + writer.suffix, stage)
     destination_for(run, out, overwrite).write({**dict(models), **script})
     log.info(

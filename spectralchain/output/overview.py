@@ -6,9 +6,10 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from spectralchain.output.models import export_trajectory
+from spectralchain.output.models import BYTES_PER_ATOM, export_trajectory, frames_for
 from spectralchain.output.plot_process import PLOTS, Plotter
 from spectralchain.settings import ExportSettings, TrajectorySettings
+from spectralchain.store.evidence import EVIDENCE
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Destination
@@ -32,10 +33,11 @@ def write_overview(run: Path, plotter: Plotter, overwrite: bool) -> None:
         destination = destination_for(run, folder, overwrite)
         destination.check((name, None) for name in _PICTURES)
         destination.remove(
-            [*_MODELS, *_PICTURES, UNMODELLED, "report.html"]
+            [*_MODELS, *_PICTURES, UNMODELLED, EVIDENCE, "report.html"]
         )  # an earlier fit's, which this one might not write
         plotter.prepare("fit")
-        export_trajectory(run, folder, TrajectorySettings(), ExportSettings(), overwrite)
+        frames = frames_for(finished(run, "fit").description["figures"]["model_file_bytes"] // BYTES_PER_ATOM)
+        export_trajectory(run, folder, TrajectorySettings(frames=frames), ExportSettings(), overwrite)
         plotter.finish()
         write_text(stamp, digest)
     log.info("Plots and the mean structure are in %s.", folder)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -9,13 +12,14 @@ from spectralchain.errors import InputError
 from spectralchain.settings import TrajectorySettings
 from spectralchain.store.results import FitResult
 
+_ENOUGH = 20_000  # particles, for a path or a range
 _STRETCH, _SHRUNKEN = 15, 0.06  # residues, and the share of their length: what an even swing of 35° either way costs
 
 
-def coordinate_along(result: FitResult, eigenvector: int) -> np.ndarray:
-    """(n,) each particle's place along an eigenvector, or along the main motion for 0."""
+def coordinate_along(result: FitResult, eigenvector: int, motion: int = 0) -> np.ndarray:
+    """(n,) each particle's place along an eigenvector, or along a principal motion for 0."""
     if not eigenvector:
-        return result.places[:, 0] if result.places.size else np.zeros(len(result.values))
+        return result.places[:, motion] if result.places.size else np.zeros(len(result.values))
     if not 1 <= eigenvector < result.values.shape[1]:
         raise InputError(f"There is no eigenvector {eigenvector}. Give one from 1 to {result.values.shape[1] - 1}.")
     return result.values[:, eigenvector]
@@ -41,14 +45,15 @@ def typical_values(result: FitResult, rows: np.ndarray) -> np.ndarray:
     return result.values[nearest].mean(0, dtype=float)
 
 
-def path_groups(result: FitResult, eigenvector: int, frames: int) -> list[np.ndarray]:
+def path_groups(result: FitResult, eigenvector: int, frames: int, motion: int = 0) -> list[np.ndarray]:
     """For each frame, the rows of some particles that are alike, from the 1st to the 99th percentile.
 
+    The path follows an eigenvector or, if that is 0, one of the principal motions.
     A plain average over a slice could fall between two branches, where no particle is. So each group gathers around
     a real particle, near the slice's middle and near the frame before.
     """
     rows = result.sound_rows
-    along, places = coordinate_along(result, eigenvector)[rows], result.places[rows]
+    along, places = coordinate_along(result, eigenvector, motion)[rows], result.places[rows]
     width = max(5, len(rows) // (2 * frames))
     groups: list[np.ndarray] = []
     for stop in np.linspace(np.quantile(along, 0.01), np.quantile(along, 0.99), frames):
@@ -56,14 +61,36 @@ def path_groups(result: FitResult, eigenvector: int, frames: int) -> list[np.nda
         middle = places[near].mean(0)
         target = (middle + result.places[groups[-1]].mean(0)) / 2 if groups else middle
         if not eigenvector and places.size:
-            target[0] = stop
+            target[motion] = stop
         centre = places[near[np.argmin(np.linalg.norm(places[near] - target, axis=1))]]
         groups.append(rows[near[np.argsort(np.linalg.norm(places[near] - centre, axis=1))[: max(3, width // 2)]]])
     return groups
 
 
-def path_values(result: FitResult, eigenvector: int) -> np.ndarray:
+def thinned(result: FitResult) -> FitResult:
+    """With all but an even sample of the particles set aside as junk, so that a million take no longer."""
+    junk, rows = np.ones(len(result.junk), bool), result.sound_rows
+    junk[rows[:: -(-len(rows) // _ENOUGH)]] = False
+    return replace(result, junk=junk)
+
+
+def path_values(result: FitResult, eigenvector: int, motion: int = 0) -> np.ndarray:
     """(frames, K) eigenvector values for previews."""
-    return np.array(
-        [typical_values(result, group) for group in path_groups(result, eigenvector, TrajectorySettings().frames)]
-    )
+    groups = path_groups(thinned(result), eigenvector, TrajectorySettings().frames, motion)
+    return np.array([typical_values(result, group) for group in groups])
+
+
+def main_paths(result: FitResult, figures: dict[str, Any]) -> list[np.ndarray]:
+    """The values along each motion that the images support. A fit that did not count them gets its first."""
+    return [
+        path_values(result, 0, motion) for motion in range(min(figures.get("motions") or 1, result.places.shape[1]))
+    ]
+
+
+def travel_of(result: FitResult, paths: list[np.ndarray]) -> np.ndarray:
+    """(m,) Å: the furthest that each residue goes from end to end of any path."""
+    travel = np.zeros(len(result.motion))
+    for frames in map(result.preview_of, paths):
+        for frame in frames:
+            travel = np.maximum(travel, np.linalg.norm(frames - frame, axis=2).max(0))
+    return travel

@@ -56,15 +56,18 @@ def _serve(run: Path) -> None:
     from spectralchain.store.ownership import Destination
     from spectralchain.store.results import read_spectrum
 
-    plots.png_of(lambda figure: plots.draw_losses(figure, []))  # loads the fonts while there is time
+    def rendered(drawings: dict[str, plots.Drawing]) -> dict[str, bytes]:
+        return {name: drawing.rendered() for name, drawing in drawings.items()}
+
+    plots.Drawing(lambda figure: plots.draw_losses(figure, [])).rendered()  # loads the fonts while there is time
     pictures: dict[str, bytes] = {}
     for line in sys.stdin:
         if line.strip() == "embedding":
-            pictures = plots.embedding_plots(read_spectrum(run))
+            pictures = rendered(plots.embedding_drawings(read_spectrum(run)))
             continue
-        pictures = pictures or plots.embedding_plots(read_spectrum(run, "fit"))
+        pictures = pictures or rendered(plots.embedding_drawings(read_spectrum(run, "fit")))
         destination = Destination(run / "results")  # which the run has checked
-        for name, picture in {**pictures, **plots.fit_plots(run)}.items():
+        for name, picture in {**pictures, **rendered(plots.fit_drawings(run))}.items():
             destination.put(f"{name}.png", partial(write_bytes, content=picture))
 
 

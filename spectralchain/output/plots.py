@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spectralchain.output.colours import BLUE, GREY, ORANGE
 from spectralchain.output.landscape import draw_landscape
 from spectralchain.output.wording import part_name
+from spectralchain.store.files import write_bytes
 from spectralchain.store.folder import finished
 from spectralchain.store.results import (
     Contents,
@@ -68,15 +71,18 @@ def draw_scatter(figure: Figure, values: np.ndarray, choices: Sequence[Sequence[
     """A panel for each choice of two or three eigenvectors, coloured by eigenvector 1."""
     points = values[shown_rows(values)]
     figure.suptitle("Particles in the eigenvectors")
-    figure.subplots_adjust(left=0.06, right=0.93, bottom=0.12, wspace=0.3, hspace=0.3)
+    figure.subplots_adjust(left=0.11, right=0.8, bottom=0.1, wspace=0.3, hspace=0.3)
     columns = min(2, len(choices))
     for place, chosen in enumerate(choices, 1):
         solid = len(chosen) == 3
         axes: Any = figure.add_subplot(-(-len(choices) // columns), columns, place, projection="3d" if solid else None)
         shading = {"depthshade": False} if solid else {}
-        axes.scatter(*points[:, list(chosen)].T, c=points[:, min(1, points.shape[1] - 1)], s=4, linewidths=0, **shading)
+        dots = axes.scatter(
+            *points[:, list(chosen)].T, c=points[:, min(1, points.shape[1] - 1)], s=4, linewidths=0, **shading
+        )
         axes.set(**{f"{axis}label": f"φ{index}" for axis, index in zip("xyz", chosen)})
         axes.locator_params(nbins=3 if solid else 6)
+    figure.colorbar(dots, figure.add_axes((0.89, 0.3, 0.018, 0.4)), label=f"φ{min(1, points.shape[1] - 1)}")
 
 
 def usual_choices(count: int) -> list[tuple[int, ...]]:
@@ -85,7 +91,7 @@ def usual_choices(count: int) -> list[tuple[int, ...]]:
     return [panel for panel in panels if max(panel) < count] or [(0, count - 1)]
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """A user's text, which matplotlib must not take for a formula."""
     return text.replace("$", r"\$")
 
@@ -97,10 +103,10 @@ def _along_chain(figure: Figure, result: FitResult, title: str, y_label: str) ->
     axes = _axes(figure, title, "Residue" if numbered else "Residues, chain by chain", y_label)
     if not numbered and len(names) < 4:
         ticks = np.linspace(0, len(result.number) - 1, 9).astype(int)
-        axes.set_xticks(ticks, [_plain(f"{result.chain_name[each]}:{result.number[each]}") for each in ticks])
+        axes.set_xticks(ticks, [plain(f"{result.chain_name[each]}:{result.number[each]}") for each in ticks])
     elif not numbered:
         shown = names[:: -(-len(names) // 30)]
-        axes.set_xticks([np.argmax(result.chain_name == name) for name in shown], [_plain(name) for name in shown])
+        axes.set_xticks([np.argmax(result.chain_name == name) for name in shown], [plain(name) for name in shown])
     return axes, (result.number if numbered else np.arange(len(result.number))).astype(float)
 
 
@@ -134,7 +140,7 @@ def draw_density(figure: Figure, result: FitResult, contents: Contents) -> None:
 
 def draw_occupancy(figure: Figure, result: FitResult, contents: Contents, parts: Sequence[dict[str, Any]]) -> None:
     axes = _axes(figure, "Parts that come and go", "Probability that the particle holds the part", "Particles")
-    labels = [_plain(f"Part {part['part']}: {part_name(part)[:40]} ({part['share']:.0%})") for part in parts]
+    labels = [plain(f"Part {part['part']}: {part_name(part)[:40]} ({part['share']:.0%})") for part in parts]
     axes.hist(contents.occupancy[result.sound_rows], np.linspace(0, 1, 21), label=labels, rwidth=0.9)
     axes.set_xticks(np.linspace(0, 1, 5))
     axes.legend(loc="upper center")
@@ -158,10 +164,11 @@ def draw_support(figure: Figure, table: Sequence[dict[str, Any]]) -> None:
     bottom.set(xlabel="Eigenvector", ylabel="Gain, nats per image", xticks=index)
 
 
-def draw_examples(figure: Figure, result: FitResult) -> None:
-    axes = _axes(
-        figure, "Particles along the main motion, filtered as the fit sees them", "Row of the particle file", ""
-    )
+def draw_examples(figure: Figure, result: FitResult, averaged: int) -> None:
+    """Each column is the average of so many like views. Fits of format 1 have single images."""
+    subject = f"Averages of {averaged} like views" if averaged > 1 else "Particles"
+    title = f"{subject} along the main motion" if result.places.size else subject
+    axes = _axes(figure, f"{title}, filtered as the fit sees them", "The view of this row of the particle file", "")
     kinds, count, size, _ = result.examples.shape
     limits = np.abs(result.examples[[0, 2, 2]]).max((1, 2, 3), keepdims=True).clip(1e-30)
     tiles = np.pad((result.examples / limits)[:, :, ::-1], ((0, 0), (0, 0), (1, 1), (1, 1)), constant_values=1)
@@ -171,37 +178,50 @@ def draw_examples(figure: Figure, result: FitResult) -> None:
     axes.set_yticks(range(kinds), ("observed", "reference", "fitted"))
 
 
-def png_of(draw: Callable[[Figure], None], height: float = 4.5) -> bytes:
-    figure, picture = Figure((8, height), dpi=100), io.BytesIO()
-    draw(figure)
-    figure.savefig(picture, format="png", pil_kwargs={"compress_level": 3})
-    return picture.getvalue()
+@dataclass(frozen=True)
+class Drawing:
+    draw: Callable[[Figure], None]
+    height: float = 4.5  # inches; all are 8 wide
+
+    def rendered(self, format: str = "png") -> bytes:
+        """With its text as text and no date, so that it can be edited, and is the same file each time."""
+        figure, picture = Figure((8, self.height), dpi=100), io.BytesIO()
+        options: dict[str, Any] = {
+            "png": {"pil_kwargs": {"compress_level": 3}},
+            "svg": {"metadata": {"Date": None}},
+            "pdf": {"metadata": {"CreationDate": None}},
+        }
+        with rc_context({"svg.fonttype": "none", "svg.hashsalt": "spectralchain", "pdf.fonttype": 42}):
+            self.draw(figure)
+            figure.savefig(picture, format=format, **options[format])
+        return picture.getvalue()
+
+    def write(self, path: Path) -> None:
+        write_bytes(path, self.rendered(path.suffix[1:]))
 
 
-def embedding_plots(spectrum: Spectrum) -> dict[str, bytes]:
-    """PNG files by name."""
+def embedding_drawings(spectrum: Spectrum) -> dict[str, Drawing]:
     choices = usual_choices(spectrum.values.shape[1])
     return {
-        "spectrum": png_of(lambda figure: draw_spectrum(figure, spectrum)),
-        "eigenvectors": png_of(lambda figure: draw_scatter(figure, spectrum.values, choices), 7),
+        "spectrum": Drawing(lambda figure: draw_spectrum(figure, spectrum)),
+        "eigenvectors": Drawing(lambda figure: draw_scatter(figure, spectrum.values, choices), 7),
     }
 
 
-def fit_plots(run: Path) -> dict[str, bytes]:
-    """PNG files by name."""
+def fit_drawings(run: Path) -> dict[str, Drawing]:
     result, contents, figures = read_result(run), read_contents(run), finished(run, "fit").description["figures"]
     table = figures["eigenvector_table"]
     plots = {
-        "loss": png_of(lambda figure: draw_losses(figure, read_losses(run))),
-        "motion": png_of(lambda figure: draw_motion(figure, result)),
-        "images": png_of(lambda figure: draw_examples(figure, result)),
+        "loss": Drawing(lambda figure: draw_losses(figure, read_losses(run))),
+        "motion": Drawing(lambda figure: draw_motion(figure, result)),
+        "images": Drawing(lambda figure: draw_examples(figure, result, figures.get("averaged_views", 1))),
     }
     if table:
-        plots["support"] = png_of(lambda figure: draw_support(figure, table))
+        plots["support"] = Drawing(lambda figure: draw_support(figure, table))
     if (landscape := read_landscape(run)) and landscape.places.size:
-        plots["landscape"] = png_of(lambda figure: draw_landscape(figure, result, landscape, figures["motions"]), 7)
+        plots["landscape"] = Drawing(lambda figure: draw_landscape(figure, result, landscape, figures["motions"]), 7)
     if figures.get("parts"):
-        plots["occupancy"] = png_of(lambda figure: draw_occupancy(figure, result, contents, figures["parts"]))
+        plots["occupancy"] = Drawing(lambda figure: draw_occupancy(figure, result, contents, figures["parts"]))
     if any(figures.get(name) for name in ("parts", "unmodelled", "without_density", "unexplained")):
-        plots["density"] = png_of(lambda figure: draw_density(figure, result, contents))
+        plots["density"] = Drawing(lambda figure: draw_density(figure, result, contents))
     return plots

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import json
 import logging
 from collections.abc import Iterable
 from functools import partial
@@ -13,22 +12,28 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-import mrcfile
 import numpy as np
 from plotly.offline import get_plotlyjs
 
 from spectralchain import __version__
-from spectralchain.embedding.reduction import sample_rows
-from spectralchain.output.chimerax import UNMODELLED_LEVEL
-from spectralchain.output.paths import path_values
-from spectralchain.output.plots import embedding_plots, fit_plots
+from spectralchain.analysis.geometry import geometry_of
+from spectralchain.analysis.measurements import measure_bodies
+from spectralchain.output import evidence as shown
+from spectralchain.output.explorer import explorer_data
+from spectralchain.output.models import ModelWriter, model_writer
+from spectralchain.output.paths import main_paths, thinned, typical_values
+from spectralchain.output.plots import embedding_drawings, fit_drawings
+from spectralchain.output.story import story_of
 from spectralchain.output.wording import composition_verdict, density_lines, finding_lines
+from spectralchain.settings import ExportSettings
 from spectralchain.store.evidence import Evidence, evidence_of
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import Stage, destination_for, finished, read_summary
-from spectralchain.store.results import UNMODELLED, FitResult, read_result, read_spectrum
+from spectralchain.store.results import read_result, read_spectrum
 
 log = logging.getLogger(__name__)
+_NO_MAPS = "No maps have been made yet. 'spectralchain maps' tests the motion on detail that the fit never saw."
+_OPTIONAL_PICTURES = ("support", "occupancy", "density", "landscape", "fsc", "states_against_maps")
 
 
 def _text(value: object) -> str:
@@ -45,34 +50,8 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
-def _unmodelled_points(fit: Stage) -> list[list[float]]:
-    """(3, points) an even sample of the voxels where the model lacks density."""
-    if not (fit.folder / UNMODELLED).is_file():
-        return [[], [], []]
-    with mrcfile.open(fit.folder / UNMODELLED) as volume:
-        points = (
-            np.argwhere(volume.data.T > UNMODELLED_LEVEL) * float(volume.voxel_size.x) + volume.header.origin.tolist()
-        )
-    return points[sample_rows(np.arange(len(points)), 4000, np.random.default_rng(0))].T.round(1).tolist()
-
-
-def _animation(result: FitResult, fit: Stage) -> str:
-    """JSON of numbers only: frames (frames, 3, points), with nulls where the chain breaks, and colours."""
-    gaps = np.flatnonzero(np.diff(result.segment)) + 1
-    frames = np.insert(result.preview_of(path_values(result, 0)).astype(float), gaps, np.nan, 1).swapaxes(1, 2)
-    content = {"frames": frames.round(1).tolist(), "motion": np.insert(result.motion, gaps, 0).round(2).tolist()}
-    content["unmodelled"] = _unmodelled_points(fit)
-    return json.dumps(content, separators=(",", ":")).replace("NaN", "null")
-
-
-def page_of(run: Path, evidence: Evidence | None) -> str:
-    description, result = finished(run, "fit").description, read_result(run)
-    summary = read_summary(run)
-    pictures = {
-        name: f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
-        for name, picture in {**embedding_plots(read_spectrum(run, "fit")), **fit_plots(run)}.items()
-    }
-    support = [
+def _support_table(summary: dict[str, Any]) -> str:
+    rows = [
         (
             row["eigenvector"],
             row["agreement"],
@@ -81,13 +60,74 @@ def page_of(run: Path, evidence: Evidence | None) -> str:
         )
         for row in summary["eigenvector_table"]
     ]
-    inputs = {name: value for name, value in description["inputs"].items() if value and name != "particles_digest"}
+    return _table(("Eigenvector", "Agreement", "Gain (nats per image)", "Kept"), rows)
+
+
+def _geometry_table(writer: ModelWriter, shapes: dict[str, np.ndarray]) -> str:
+    """Of the reference, and of the relaxed models at some eigenvector values."""
+    assert writer.relaxer is not None
+    reference, topology = writer.relaxer.reference, writer.relaxer.topology
+    columns = [[f"{geometry_of(topology, reference.atoms).clashes:.1f}", *[None] * 6]]
+    for values in shapes.values():
+        (atoms,) = writer.atoms([values], [np.ones(len(reference.trace))])
+        found, trace = geometry_of(topology, atoms), writer.conformations.traces(values[None])[0]
+        moved = np.sqrt(3 * np.mean((atoms[reference.is_trace] - trace) ** 2))
+        degrees = (f"{each:.1f}" for each in (found.angles, found.worst_angle, found.worst_plane))
+        columns.append([f"{found.clashes:.1f}", f"{found.bonds:.3f}", *degrees, str(found.inverted), f"{moved:.2f}"])
+    names = (
+        "Clashes per 1,000 atoms", "Change of bonds, Å (RMS)", "Change of angles, ° (RMS)", "Largest change of an angle, °",
+        "Largest twist of a plane, °", "Inverted centres", "Trace from the fitted one, Å (RMS)",
+    )  # fmt: skip
+    return _table(("", "Reference", *shapes), zip(names, *columns))
+
+
+def _settings_table(fit: Stage) -> str:
+    description = fit.description
+    inputs = {
+        "latents": Stage(fit.run, "embedding").description.get("inputs", {}).get("latents"),
+        **description["inputs"],
+    }
+    earlier = {**description.get("earlier_settings", {}), **description.get("particle_settings", {})}
+    rows = {name: value for name, value in {**inputs, **earlier}.items() if value and name != "particles_digest"}
+    rows.update(description["settings"], resolution=f"{description['figures']['resolution']:.1f} Å")
+    return _table(("Input or setting", "Value"), rows.items())
+
+
+def _maps_section(evidence: Evidence | None) -> dict[str, str]:
+    if evidence is None:
+        return {"maps_findings": _items([_NO_MAPS]), "resolutions": ""}
+    header = ("Resolution (FSC 0.143)", "As the particles are", "Motion undone")
+    return {
+        "maps_findings": _items([shown.evidence_sentence(evidence), *shown.state_sentences(evidence)]),
+        "resolutions": _table(header, shown.resolution_rows(evidence)) if evidence.moving else "",
+    }
+
+
+def page_of(run: Path, evidence: Evidence | None) -> str:
+    fit, result, summary = finished(run, "fit"), read_result(run), read_summary(run)
+    writer, figures, data = (
+        model_writer(run, ExportSettings()),
+        fit.description["figures"],
+        files("spectralchain") / "data",
+    )
+    drawings = {**embedding_drawings(read_spectrum(run, "fit")), **fit_drawings(run), **shown.drawings_of(evidence)}
+    pictures = {
+        name: f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(drawing.rendered()).decode()}">'
+        for name, drawing in drawings.items()
+    }
+    few, paths, reference = thinned(result), main_paths(result, figures), writer.conformations.reference
+    shapes = {
+        "Mean": typical_values(few, few.sound_rows),
+        **({"First frame": paths[0][0], "Last frame": paths[0][-1]} if paths else {}),
+    }
+    labels, bodies, _ = measure_bodies(few, writer.contents, reference, result.preview_of(shapes["Mean"]))
     density = density_lines(summary)
     findings = [line for line in finding_lines(summary) if line not in density]
-    return Template((files("spectralchain") / "data" / "report.html").read_text(encoding="utf-8")).substitute(
-        {"support": "", "occupancy": "", "density": "", "landscape": "", **pictures},
+    return Template((data / "report.html").read_text(encoding="utf-8")).substitute(
+        {**dict.fromkeys(_OPTIONAL_PICTURES, ""), **pictures, **_maps_section(evidence)},
         name=_text(run.resolve().name),
         version=__version__,
+        story=_text(" ".join(story_of(bodies, figures))),
         verdict=_text(summary["verdict"]),
         composition=_text(composition_verdict(summary)),
         composition_style="detected" if summary.get("composition_detected") else "plain",
@@ -95,16 +135,18 @@ def page_of(run: Path, evidence: Evidence | None) -> str:
         verdict_style="detected" if summary["motion_detected"] else "undetected",
         findings=_items(summary["warnings"], "warning") + _items(findings),
         checks=_items(summary["checks"]),
-        support_table=_table(("Eigenvector", "Agreement", "Gain (nats per image)", "Kept"), support),
-        settings=_table(("Input or setting", "Value"), {**inputs, **description["settings"]}.items()),
-        animation=_animation(result, finished(run, "fit")),
+        geometry=_geometry_table(writer, shapes),
+        support_table=_support_table(summary),
+        settings=_settings_table(fit),
+        data=explorer_data(fit, result, writer.contents, reference, labels, paths),
         library=get_plotlyjs(),
+        explorer=(data / "explorer.js").read_text(encoding="utf-8"),
     )
 
 
 def write_report(run: Path, out: Path | None, overwrite: bool) -> Path:
-    page, out = page_of(run, evidence_of(run)), out or run / "results" / "report.html"
+    out = out or run / "results" / "report.html"
     destination = destination_for(run, out.parent, overwrite, listed=out.parent == run / "results")
-    destination.write({out.name: partial(write_text, text=page)})
+    destination.write({out.name: partial(write_text, text=page_of(run, evidence_of(run)))})
     log.info("Wrote %s.", out)
     return out

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from spectralchain.errors import InputError
-from spectralchain.output.selection import selected_rows
+from spectralchain.output.selection import Selection, selected_rows
 from spectralchain.store.files import digest_of, stream_rows
 from spectralchain.store.folder import Stage, finished, input_path
 from spectralchain.store.results import RESULT
@@ -28,7 +28,7 @@ def selected_blocks(run: Path, rows: np.ndarray) -> Iterator[tuple[np.ndarray, n
         start += len(block)
 
 
-def rows_of(run: Path, select: str) -> np.ndarray:
+def rows_of(run: Path, select: Selection) -> np.ndarray:
     return selected_rows(select, finished(run, "fit").description["figures"]["particles"])
 
 

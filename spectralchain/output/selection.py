@@ -1,28 +1,59 @@
-"""Selections of rows or ids, written as 0,5,10-20."""
+"""Selections of rows or ids, written as 0,5,10-20, or kept in a file."""
 
 from __future__ import annotations
 
+import os
 import re
+from pathlib import Path
+from typing import Union
 
 import numpy as np
 
 from spectralchain.errors import InputError
+from spectralchain.readers.text import read_text
+
+Selection = Union[str, "os.PathLike[str]"]
 
 
 def parse_ranges(text: str) -> list[tuple[int, int]]:
     """The first and last number of each range."""
     ranges = []
     for item in filter(None, re.split(r"[,\s]+", re.sub(r"\s*-\s*", "-", text))):
-        match = re.fullmatch(r"(\d+)(?:-(\d+))?", item)
+        match = re.fullmatch(r"([0-9]{1,18})(?:-([0-9]{1,18}))?", item)
         if match is None or int(match[1]) > int(match[2] or match[1]):
-            raise InputError(f"The selection {item!r} is neither a number nor a rising range. Write it like 0,5,10-20.")
+            raise InputError(f"The selection {item!r} is no number, rising range or file. Write it like 0,5,10-20.")
         ranges.append((int(match[1]), int(match[2] or match[1])))
     return ranges
 
 
-def selected_rows(text: str, count: int) -> np.ndarray:
-    """Ascending 0-based rows. An empty text selects all."""
-    ranges = parse_ranges(text)
+def selection_heading(count: int) -> str:
+    return f"# spectralchain selection: rows, from 0, among {count} particles"
+
+
+def _ranges_in(path: Path, count: int) -> list[tuple[int, int]]:
+    """One row or range on each line, under any comments or a header."""
+    text, ranges = read_text(path), []
+    if (stated := re.search(r"spectralchain selection: rows\W+from 0\W+among (\d+)", text)) and int(stated[1]) != count:
+        raise InputError(
+            f"{path}: was drawn among {stated[1]} particles, but this run has {count}. Draw it in its report."
+        )
+    for number, line in enumerate(text.split("\n"), 1):
+        cell = line.strip().strip("\"',;").partition("#")[0].strip().strip("\"'")
+        if re.fullmatch(r"[0-9]+(\s*-\s*[0-9]+)?", cell):
+            ranges += parse_ranges(cell)
+        elif cell and (ranges or re.search(r"\d", cell)) and not cell.startswith("sep="):
+            raise InputError(
+                f"{path}, line {number}: {line[:40]!r} is not a row. Write one number, from 0, on each line."
+            )
+    if not ranges:
+        raise InputError(f"{path}: selects no particle. Write one row number, from 0, on each line.")
+    return ranges
+
+
+def selected_rows(text: Selection, count: int) -> np.ndarray:
+    """Ascending 0-based rows, from ranges or from the file that the text names. An empty text selects all."""
+    is_file = not isinstance(text, str) or (not re.fullmatch(r"[\d,\s-]*", text) and os.path.lexists(text))
+    ranges = _ranges_in(Path(text), count) if is_file else parse_ranges(str(text))
     chosen = np.full(count, not ranges)
     for first, last in ranges:
         if last >= count:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 from functools import partial
 from pathlib import Path
@@ -14,10 +15,11 @@ from spectralchain.embedding.landmarks import spread_out
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.output.chimerax import models_script
-from spectralchain.output.models import model_writer
+from spectralchain.output.models import model_writer, put_in_parallel
 from spectralchain.output.particle_files import subset_files
 from spectralchain.output.paths import coordinate_along, typical_values
 from spectralchain.output.rows import fitted_particle_file
+from spectralchain.output.selection import selected_rows
 from spectralchain.output.wording import population_lines
 from spectralchain.settings import ExportSettings, MapSettings, StateSettings
 from spectralchain.store.files import write_text
@@ -102,8 +104,22 @@ def _found_states(run: Path, settings: StateSettings) -> Landscape | None:
     return landscape if wanted and len(landscape.shares) else None
 
 
+def _selected_states(result: FitResult, selections: str) -> np.ndarray:
+    states = np.zeros(len(result.values), int)
+    texts = [selections] if os.path.lexists(selections) else list(filter(None, map(str.strip, selections.split(";"))))
+    for state, text in enumerate(texts, 1):
+        rows = np.intersect1d(selected_rows(text, len(states)), result.sound_rows)
+        if not len(rows) or states[rows].any() or state > _MOST_STATES:
+            cause = "shares particles with an earlier one" if len(rows) else "holds only junk or excluded particles"
+            raise InputError(f"The selection {text} {cause}. Give up to {_MOST_STATES} that are apart.")
+        states[rows] = state
+    return states
+
+
 def divided_into_states(run: Path, result: FitResult, settings: StateSettings) -> tuple[np.ndarray, Landscape | None]:
     """(n,) each particle's state, from 1, and the fit's landscape if these are its own distinct states."""
+    if settings.select.strip():
+        return _selected_states(result, settings.select), None
     found = _found_states(run, settings)
     return found.state if found else states_of(result, read_contents(run), settings), found
 
@@ -134,8 +150,9 @@ def export_states(
         **({_SHARES: partial(write_text, text=_shares_table(found))} if found else {}),
         **models_script(out / "states.cxc", list(models), stage),
     }
-    destination = destination_for(run, out, overwrite, source)
-    destination.write(files)
+    destination = destination_for(run, out, overwrite, source, *map(Path, settings.select.split(";")))
+    destination.check(files.items())
+    put_in_parallel(destination, files.items())
     # What an export with more states has left is no longer part of one division.
     others = [path.name for path in out.glob("state_*") if re.fullmatch(r"state_\d\d\.(pdb|cif|star|cs)", path.name)]
     others += [_SHARES] * (out / _SHARES).exists()
@@ -144,6 +161,6 @@ def export_states(
     sizes = ", ".join(str(len(rows)) for rows in subsets.values())
     log.info("Wrote %d states, of %s particles, to %s.", len(subsets), sizes, out)
     for stem, rows in subsets.items() if contents.occupancy.size else ():
-        lacking = [f"part {number}" for number in 1 + np.flatnonzero(contents.occupancy[rows[0]] < 0.5)]
+        lacking = [f"part {number}" for number in 1 + np.flatnonzero(np.mean(contents.occupancy[rows] < 0.5, 0) > 0.5)]
         log.info("%s %s.", stem, f"lacks {', '.join(lacking)}" if lacking else "holds every part")
     return out

@@ -64,9 +64,12 @@ def _motion_lines(figures: dict[str, Any]) -> list[str]:
     motion, uncertainty = figures["largest_motion"], figures["mean_uncertainty"]
     lines = []
     if motion:
+        travel = (
+            f" From end to end it travels {figures['largest_travel']:.0f} Å." if "largest_travel" in figures else ""
+        )
         lines.append(
             f"Residues move by {figures['mean_motion']:.2f} Å on average, and the most mobile by {motion:.2f} Å "
-            "(root mean squares over the particles)."
+            f"(root mean squares over the particles).{travel}"
         )
     if count := figures.get("motions"):
         lines.append(f"The images support {count} principal motion{'s' * (count > 1)}.")
@@ -91,8 +94,11 @@ def finding_lines(figures: dict[str, Any]) -> list[str]:
     lines = _motion_lines(figures) + population_lines(figures) + density_lines(figures)
     if table := figures["eigenvector_table"]:
         if figures["largest_motion"]:
-            kept = sum(row["kept"] for row in table)
-            lines.append(f"{kept} of {len(table)} eigenvectors were kept, besides the constant.")
+            clear = sum(row["gain"] > 3 * row["gain_error"] for row in table)
+            lines.append(
+                f"{clear} of {len(table)} eigenvectors clearly help on unseen images. "
+                "That is no count of motions: one curved path needs several."
+            )
             lines.append(_LATENTS[figures["latents_refinement"]])
         few = "few" if figures["junk"] < 0.1 * figures["particles"] else "many"
         lines.append(

@@ -18,6 +18,11 @@ _MARKS = (
 )
 
 
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
 def read_bytes(path: Path, count: int = -1) -> bytes:
     """The first `count` bytes of a file, or all of them, unpacked if it is gzipped."""
     try:

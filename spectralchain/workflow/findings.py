@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from spectralchain.embedding.reduction import sample_rows
+from spectralchain.output.paths import main_paths, travel_of
 from spectralchain.output.wording import listed
 from spectralchain.particles.occupancy import MOST_PARTS
 from spectralchain.records import Particles
@@ -114,6 +115,9 @@ def figures_of(
         "verdict": "Not tested: plain SGD makes no test of the motion, so motion_detected is false.",
         "mean_motion": _rounded(result.motion.mean()),
         "largest_motion": _rounded(result.motion.max()),
+        "largest_travel": _rounded(
+            travel_of(result, main_paths(result, {"motions": outcome.populations.motions})).max()
+        ),
         "mean_uncertainty": _rounded(result.uncertainty.mean()),
         "motions": outcome.populations.motions,
         "populations": [_rounded(share, 4) for share in outcome.populations.shares],

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from spectralchain.chain.flexibility import allowed_coefficients
 from spectralchain.chain.frenet import load
@@ -20,9 +19,6 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.skeleton import Skeleton
-from spectralchain.fit.task import Task, assess, mean_only, shapes_of
-from spectralchain.imaging.band import images_of
-from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.output.conformations import Conformations
 from spectralchain.output.models import BYTES_PER_ATOM
 from spectralchain.output.particle_files import write_particle_table, write_refined_poses
@@ -45,6 +41,7 @@ from spectralchain.store.results import (
     FitResult,
     Landscape,
 )
+from spectralchain.validation.averages import averaged_views, views_averaged
 from spectralchain.workflow.findings import density_warnings, figures_of, swelling_sentence
 from spectralchain.workflow.inventory import contents_of, inventory_of, nodes_of, unmodelled_volume
 from spectralchain.workflow.job import FolderJournal, Job, images_digest
@@ -57,25 +54,6 @@ _EXAMPLES = 6
 _SHOWN_MOTIONS = 4  # or as many as the images support
 _WATCHED = 96  # particles, spread over all the shapes, in which close contacts are looked for
 _MOST_SWELLING = 0.1
-
-
-def _examples(task: Task, fitted: Shapes, rows: np.ndarray) -> np.ndarray:
-    """(3, rows, size, size): observed images, and the reference's and the fit's, all whitened as the fit sees them."""
-    unmoved = shapes_of(mean_only(task), np.zeros((1, *task.network.positions.shape)))
-    likelihood = Likelihood(task.scene, assess(task, fitted).calibration)
-    band = likelihood.band
-    # The observed images are shown through the model's own envelope, without which they are noise to the eye.
-    envelope = np.sqrt(likelihood.calibration.strength / max(likelihood.calibration.strength.max(), 1e-30))
-
-    def work(batch: np.ndarray) -> list[torch.Tensor]:
-        observed, transfer = likelihood.whitened(batch)
-        models = [task.scene.project(shapes(batch), batch, band) * transfer for shapes in (unmoved, fitted)]
-        spectra = (
-            torch.stack([observed, *models], 1) * transfer.sign()[:, None] * task.scene.on_device(envelope[band.shell])
-        )
-        return [images_of(spectra.cpu(), band, max(64, band.grid))]
-
-    return task.scene.images.for_each(work, rows, likelihood.floats_each)[0].swapaxes(0, 1)
 
 
 def _conformations(placed: Conformations, outcome: Outcome) -> Conformations:
@@ -113,7 +91,7 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
     moves = np.concatenate([preview[:1] - reference.trace - setup.model.centre, preview[1:]])
     places = values @ principal_motions(moves, max(_SHOWN_MOTIONS, outcome.populations.motions)).loadings
     along = sound[np.argsort(places[sound, 0])] if places.size else sound
-    example_rows = along[np.linspace(0.03 * len(along), 0.97 * len(along), _EXAMPLES).astype(int)]
+    example_rows = along[((np.arange(_EXAMPLES) + 0.5) * len(along) / _EXAMPLES).astype(int)]
     return FitResult(
         values=values,
         preview=preview.astype(np.float32),
@@ -125,7 +103,7 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
         segment=reference.segment,
         chain_name=reference.chain_name,
         number=reference.number,
-        examples=_examples(task, outcome.shapes(), example_rows),
+        examples=averaged_views(task, outcome.shapes(), example_rows, np.array_split(along, _EXAMPLES)),
         example_rows=example_rows,
     )
 
@@ -164,6 +142,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         figures.update(
             inventory_of(outcome, reference, contents, result.sound_rows),
             checks=setup.checks,
+            averaged_views=views_averaged(len(result.sound_rows) // _EXAMPLES),
             phase_flipped=setup.phase_flipped,
             resolution=round(task.scene.images.band.resolution, 2),
             model_file_bytes=len(reference.atoms) * BYTES_PER_ATOM,
@@ -201,11 +180,14 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             **model.description["inputs"],
             "chains": model.description["settings"]["chains"],
             "assembly": model.description["settings"].get("assembly", False),
+            "latents": embedding_stage.description["inputs"].get("latents"),
             "particles": str(particles.path.resolve()),
             "particles_digest": digest_of(particles.path),
         }
         return {
             "inputs": inputs,
+            "own_latents": bool(embedding.from_images),
+            "earlier_settings": {**model.description["settings"], **embedding_stage.description["settings"]},
             "particle_settings": {
                 **asdict(job.settings.particles),
                 "data_dir": data_dir and str(Path(data_dir).resolve()),

@@ -20,8 +20,9 @@ from spectralchain.errors import InputError
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.gridding import Box, Sums
 from spectralchain.loading import band_for, spectrum_reader
-from spectralchain.output.map_files import evidence_files, map_names, maps_script, say_evidence
-from spectralchain.output.models import ModelWriter, model_writer
+from spectralchain.output.chimerax import maps_script
+from spectralchain.output.map_files import EVIDENCE_NAMES, evidence_files, map_names, say_evidence
+from spectralchain.output.models import ModelWriter, model_writer, put_in_parallel
 from spectralchain.output.paths import typical_values
 from spectralchain.output.rows import require_space
 from spectralchain.output.states import divided_into_states, state_table
@@ -205,12 +206,14 @@ def make_maps(
     labels = divided_into_states(run, result, settings)[0]
     states = {f"state_{state:02d}": np.flatnonzero(labels == state) for state in np.unique(labels[labels > 0])}
     box, operators = box_for(fit, images.particles, centre, settings.bin), _operators(images, writer, given.symmetry)
-    plan = _Plan(fit, result, writer, states if len(states) > 1 else {}, box, _warp_of(run, result, writer))
+    plan = _Plan(
+        fit, result, writer, states if len(states) > 1 or settings.select else {}, box, _warp_of(run, result, writer)
+    )
     band = band_for(images.particles, 2 * box.voxel + 1e-3, strictly=True)
     _require_memory(plan, band, settings.bin)
     groups = {"mean": result.sound_rows, **plan.states}
     files = dict(writer.file(stem, [typical_values(result, rows)], [rows]) for stem, rows in groups.items())
-    files["maps.cxc"] = partial(write_text, text=maps_script(list(files)))
+    files["maps.cxc"] = maps_script(list(files))
     if plan.states:
         files["states.csv"] = partial(write_text, text=state_table(labels))
     volumes = [name for stem in ("corrected", "uncorrected", *plan.states) for name in map_names(stem)]
@@ -223,12 +226,11 @@ def make_maps(
         destination.put(name, partial(write_map, density=density, voxel_size=box.voxel, origin=origin))
 
     def check() -> None:
-        destination.check([*files.items(), *((name, None) for name in [*volumes, *evidence_files(run, None)])])
+        destination.check([*files.items(), *((name, None) for name in [*volumes, *EVIDENCE_NAMES])])
         require_space(out, 4 * box.size**3 * len(volumes), "give --bin 2, or ask for fewer --states")
 
     def finish() -> None:
-        for name, write in files.items():
-            destination.put(name, write)
+        put_in_parallel(destination, files.items())
         _conclude(plan, destination, _weigh(plan, out, band, save), [*files, *volumes])
 
     with assemble(compute) as team:

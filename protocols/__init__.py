@@ -3,6 +3,8 @@
 from .embed import ProtSpectralChainEmbed
 from .export import ProtSpectralChainExport
 from .fit import ProtSpectralChainFit
+from .maps import ProtSpectralChainMaps
+from .measure import ProtSpectralChainMeasure
 from .model import ProtSpectralChainModel
 from .simulate import ProtSpectralChainSimulate
 
@@ -10,6 +12,8 @@ __all__ = [
     "ProtSpectralChainEmbed",
     "ProtSpectralChainExport",
     "ProtSpectralChainFit",
+    "ProtSpectralChainMaps",
+    "ProtSpectralChainMeasure",
     "ProtSpectralChainModel",
     "ProtSpectralChainSimulate",
 ]

@@ -13,13 +13,15 @@ from pwem.objects import EMSet
 from pwem.protocols import EMProtocol
 from pyworkflow import BETA
 from pyworkflow.object import Pointer
+from pyworkflow.protocol import params
 
-from spectralchain.errors import InputError
+from spectralchain.errors import FitError, InputError
 from spectralchain.plugin import Plugin
 from spectralchain.settings import Settings
 from spectralchain.store.files import digest_of
 from spectralchain.store.folder import SUMMARY, read_summary
 
+from .convert import run_folder_of
 from .forms import flags_of, settings_of
 
 
@@ -38,6 +40,10 @@ class ProtSpectralChainBase(EMProtocol):
 
     def getRunFolder(self) -> Path:
         return Path(self._getExtraPath("run"))
+
+    def getGpuList(self) -> list[int]:
+        """Queue templates ask for as many GPUs as this has, whether or not 'Use GPU' is on."""
+        return super().getGpuList() if self.usesGpu() else []
 
     def getFigures(self) -> dict[str, Any]:
         return read_summary(self.getRunFolder()) if (self.getRunFolder() / SUMMARY).exists() else {}
@@ -89,10 +95,13 @@ class ProtSpectralChainBase(EMProtocol):
         launcher = f"-m torch.distributed.run --standalone --nproc-per-node {len(gpus)} " if len(gpus) > 1 else ""
         errors = Path(self.getStderrLog())
         seen = errors.stat().st_size if errors.exists() else 0
+        # A step that is queued on its own returns without an error even if its job was killed.
+        done = file.with_suffix(".done")
+        done.unlink(missing_ok=True)
         try:
             self.runJob(
                 Plugin.getPython(),
-                f"{launcher}-m spectralchain {shlex.quote(f'@{file}')}",
+                f"{launcher}-m spectralchain {shlex.quote(f'@{file}')} && touch {shlex.quote(str(done))}",
                 env=environ,
                 numberOfMpi=1,
                 executable="/bin/bash",
@@ -102,6 +111,8 @@ class ProtSpectralChainBase(EMProtocol):
             if message := re.search(r"^Error: (.*)", said, re.MULTILINE):
                 raise InputError(message[1]) from None  # what the user needs to see in the graph
             raise
+        if not done.exists():
+            raise FitError(f"The job for `{command}` was killed, or failed in the queue. See its log, then Continue.")
 
     def _validate(self) -> list[str]:
         try:
@@ -115,3 +126,22 @@ class ProtSpectralChainBase(EMProtocol):
 
     def _citations(self) -> list[str]:
         return ["EsteveYague2022"]
+
+
+class ProtSpectralChainAfterFit(ProtSpectralChainBase):
+    """A protocol that works on a fit's run folder, and has none of its own."""
+
+    def _addFittedInput(self, form: Any) -> None:
+        form.addSection(label="Input")
+        form.addParam(
+            "inputParticles", params.PointerParam, pointerClass="SetOfParticlesFlex", label="Fitted particles",
+            important=True, help="The output of 'fit spectral coefficients', or a subset of it.",
+        )  # fmt: skip
+
+    def getRunFolder(self) -> Path:
+        return run_folder_of(self.inputParticles.get(), "fit") or super().getRunFolder()
+
+    def _problems(self) -> list[str]:
+        if run_folder_of(self.inputParticles.get(), "fit") is None:
+            return ["These particles do not come from 'fit spectral coefficients'. Choose its output."]
+        return []

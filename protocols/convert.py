@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pwem.objects import ParticleFlex, SetOfParticlesFlex, Transform
+from pwem.objects import ParticleFlex, SetOfParticlesFlex, Transform, Volume
 from pyworkflow.object import Integer
 
 from spectralchain.errors import InputError
 from spectralchain.readers.relion import MAGNIFICATION, star_blocks
+from spectralchain.readers.stacks import read_map_frame
 from spectralchain.readers.star import parse_star, star_text
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles, taken
 from spectralchain.store.files import write_text
@@ -194,6 +195,21 @@ def flex_copy(
     return output
 
 
+def empty_like(protocol: Any, source: Any, suffix: str) -> SetOfParticlesFlex:
+    output = SetOfParticlesFlex.create(protocol.getPath(), suffix=suffix)
+    output.copyInfo(source)
+    output.setHasCTF(True)
+    return output
+
+
+def volume_of(path: Path, kind: type = Volume) -> Any:
+    volume, frame = kind(location=str(path)), read_map_frame(path)
+    volume.setSamplingRate(frame.voxel_size)
+    volume.setOrigin()
+    volume.setShiftsInOrigin(*(frame.centre - frame.shape[0] // 2 * frame.voxel_size).tolist())
+    return volume
+
+
 def run_folder_of(particles: Any, stage: str) -> Path | None:
     """The run that made a set, or the set that it is a subset of, if that run holds the stage."""
     info = particles.getFlexInfo() if hasattr(particles, "getFlexInfo") else None
@@ -212,6 +228,4 @@ def image_problems(images: Any) -> list[str]:
         problems.append(
             f"{first.getFileName()} is not an MRC stack. Convert the particles, for instance with RELION's preprocess."
         )
-    if (images.getXDim() or 0) % 2:
-        problems.append(f"The box of {images.getXDim()} pixels is odd. Extract the particles in an even box.")
     return problems

@@ -17,8 +17,8 @@ from spectralchain.settings import ExportSettings, StateSettings, TrajectorySett
 from spectralchain.store.folder import finished
 from spectralchain.store.ownership import Destination
 
-from .base import ProtSpectralChainBase
-from .convert import ROW, run_folder_of
+from .base import ProtSpectralChainAfterFit
+from .convert import ROW, empty_like, run_folder_of
 from .forms import add_settings
 
 _LARGE_BYTES, _MANY_FILES = 1e9, 20_000
@@ -31,7 +31,7 @@ class Outputs(Enum):
     outputStates = SetOfAtomStructs
 
 
-class ProtSpectralChainExport(ProtSpectralChainBase):
+class ProtSpectralChainExport(ProtSpectralChainAfterFit):
     """Writes the models of particles, the mean structure, a trajectory, and a few states.
     Each state comes with its particles, so that it can be reconstructed without the model.
     The occupancy column says which parts a particle holds. Side chains are carried by the backbone, not fitted."""
@@ -41,11 +41,7 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
     _settingGroups = (ExportSettings, TrajectorySettings, StateSettings)
 
     def _defineParams(self, form: Any) -> None:
-        form.addSection(label="Input")
-        form.addParam(
-            "inputParticles", params.PointerParam, pointerClass="SetOfParticlesFlex", label="Fitted particles",
-            important=True, help="The output of 'fit spectral coefficients', or a subset of it.",
-        )  # fmt: skip
+        self._addFittedInput(form)
         form.addParam(
             "writeModels", params.BooleanParam, label="One model per particle", default=True,
             help="Write a file for each particle. The mean structure and the trajectory are always written.",
@@ -62,10 +58,6 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
             "apart. There are no states if neither motion nor a change of composition was found.",
         )  # fmt: skip
         add_settings(form, StateSettings, ("states", "grouping"), "writeStates")
-
-    def getRunFolder(self) -> Path:
-        """The fit's: this protocol has no run of its own."""
-        return run_folder_of(self.inputParticles.get(), "fit") or Path(self._getExtraPath("run"))
 
     def _folder(self, name: str) -> Path:
         return Path(self._getExtraPath(name))
@@ -98,14 +90,23 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
                 command, [str(run), f"--out={self._folder(folder)}", *self._flags(ExportSettings), *arguments]
             )
 
-        for folder in ("models", "trajectory", "states"):
+        for folder in ("by_row", "models", "trajectory", "states"):
             shutil.rmtree(self._folder(folder), ignore_errors=True)
         write("trajectory", "trajectory", *self._flags(TrajectorySettings))
         if self.writeModels:
-            write("export", "models", f"--select={','.join(map(str, self._chosenRows().values()))}")
+            write("export", "by_row", f"--select={','.join(map(str, self._chosenRows().values()))}")
+            self._nameByIds()
         figures = self.getFigures()
         if self.writeStates and (figures["largest_motion"] or figures.get("composition_detected")):
             write("states", "states", f"--particles={run.parent / 'particles.star'}", *self._flags(StateSettings))
+
+    def _nameByIds(self) -> None:
+        """The engine names a model by its row, but what a user types in a form is the id."""
+        ids = {row: identifier for identifier, row in self._chosenRows().items()}
+        self._folder("models").mkdir()
+        for file in self._folder("by_row").glob("particle_*"):
+            file.rename(self._folder("models") / f"particle_{ids[int(file.stem.split('_')[1])]:06d}{file.suffix}")
+        shutil.rmtree(self._folder("by_row"))
 
     def _structureSet(self, suffix: str, files: dict[int, Path], script: Path) -> SetOfAtomStructs:
         structures = SetOfAtomStructs.create(self.getPath(), suffix=suffix)
@@ -118,8 +119,7 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         return structures
 
     def _models(self) -> SetOfAtomStructs:
-        by_row = {int(file.stem.split("_")[1]): file for file in self._folder("models").glob("particle_*")}
-        files = {identifier: by_row[row] for identifier, row in self._chosenRows().items()}
+        files = {int(file.stem.split("_")[1]): file for file in self._folder("models").glob("particle_*")}
         script = self._folder("models") / "models.cxc"
         fit = finished(self.getRunFolder(), "fit")
         Destination(script.parent).write(models_script(script, sorted(file.name for file in files.values()), fit))
@@ -133,9 +133,7 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         for particle in source.iterItems():
             if state := int(state_of_row[particle.getAttributeValue(ROW)]):
                 if state not in subsets:
-                    subsets[state] = SetOfParticlesFlex.create(self.getPath(), suffix=f"state{state:02d}")
-                    subsets[state].copyInfo(source)
-                    subsets[state].setHasCTF(True)
+                    subsets[state] = empty_like(self, source, f"state{state:02d}")
                 subsets[state].append(particle)
         outputs = {f"outputState{state:02d}": subsets[state] for state in sorted(subsets)}
         return {"outputStates": self._structureSet("states", files, folder / "states.cxc"), **outputs}
@@ -152,8 +150,8 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         self._publish([self.inputParticles], **outputs)
 
     def _problems(self) -> list[str]:
-        if run_folder_of(self.inputParticles.get(), "fit") is None:
-            return ["These particles do not come from 'fit spectral coefficients'. Choose its output."]
+        if problems := super()._problems():
+            return problems
         if self.uncertainty and self.getFigures()["mean_uncertainty"] is None:
             return [
                 "The fit was not validated on half-sets, so it has no uncertainty. "
@@ -193,4 +191,4 @@ class ProtSpectralChainExport(ProtSpectralChainBase):
         return lines
 
     def _methods(self) -> list[str]:
-        return ["Atomic models were built from the fitted backbone angles. Side chains were carried, not fitted."]
+        return ["Atomic models were built from the fitted backbones. Side chains were carried, not fitted."]

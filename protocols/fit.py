@@ -12,7 +12,6 @@ from pyworkflow.protocol import params
 from spectralchain.output.wording import composition_verdict, summary_lines
 from spectralchain.readers.arrays import load_npz
 from spectralchain.readers.relion import read_relion
-from spectralchain.readers.stacks import read_map_frame
 from spectralchain.settings import ComputeSettings, EmbedSettings, FitSettings, ImageSettings, SeedSettings, pick
 from spectralchain.store.folder import finished
 from spectralchain.store.results import EMBEDDING, REFINED_POSES, UNMODELLED, read_contents, read_losses, read_result
@@ -26,6 +25,7 @@ from .convert import (
     read_set,
     run_folder_of,
     transform_of,
+    volume_of,
     write_star,
 )
 from .forms import add_settings, flags_of
@@ -37,14 +37,6 @@ class Outputs(Enum):
     outputParticles = SetOfParticlesFlex
     outputMean = AtomStruct
     outputUnmodelled = Volume
-
-
-def _volume_of(path: Path) -> Volume:
-    volume, frame = Volume(location=str(path)), read_map_frame(path)
-    volume.setSamplingRate(frame.voxel_size)
-    volume.setOrigin()
-    volume.setShiftsInOrigin(*(frame.centre - volume.getXDim() // 2 * frame.voxel_size).tolist())
-    return volume
 
 
 class ProtSpectralChainFit(ProtSpectralChainBase):
@@ -118,7 +110,7 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
         return self.getRunFolder()
 
     def fitStep(self, digest: str) -> None:
-        gpus = self.getGpuList() if self.usesGpu() else []
+        gpus = self.getGpuList()
         shared = [
             f"--particles={self._getExtraPath('particles.star')}",
             f"--out={self.getRunFolder()}",
@@ -144,7 +136,7 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
         output = flex_copy(self, self._images(), {int(id): row for row, id in enumerate(ids)}, places, adjust)
         outputs = {"outputMean": AtomStruct(filename=str(next((run / "results").glob("mean.*"))))}
         if (run / "fit" / UNMODELLED).exists():
-            outputs["outputUnmodelled"] = _volume_of(run / "fit" / UNMODELLED)
+            outputs["outputUnmodelled"] = volume_of(run / "fit" / UNMODELLED)
         elif self.hasAttribute("outputUnmodelled"):  # from before a Continue
             self.deleteOutput(self.outputUnmodelled)
         self._publish([self.inputModel, self.inputEmbedding, self.inputImages], outputParticles=output, **outputs)
@@ -190,7 +182,7 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
     def _methods(self) -> list[str]:
         figures = self.getFigures()
         sentence = (
-            "The backbone angles of each of {particles} particles were expanded in graph-Laplacian eigenvectors "
+            "The backbone of each of {particles} particles was expanded in graph-Laplacian eigenvectors "
             "[EsteveYague2022], and the coefficients were fitted to the images up to {resolution} A. {verdict}"
         )
         return [f"{sentence.format(**figures)} {composition_verdict(figures)}"] if "verdict" in figures else []

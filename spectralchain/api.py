@@ -65,7 +65,8 @@ def run(
 def traces(run: AnyPath, select: AnyPath = "") -> np.ndarray:
     """Cα (or C1') positions as float32 (particles, residues, 3), in Å in the map's frame; NaN for excluded particles.
 
-    `select` names 0-based rows, such as "0,5,10-20", or a file of them that the report has saved. They come in ascending order.
+    `select` names 0-based rows, such as "0,5,10-20", or a file of them that the report has saved.
+    They come in ascending order.
     """
     from spectralchain.output.arrays import trace_blocks
     from spectralchain.output.rows import rows_of

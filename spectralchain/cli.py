@@ -261,6 +261,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, FitError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        print(
+            "Error: The input is past the limit of this machine's memory. Give less of it, or use a larger machine.",
+            file=sys.stderr,
+        )
+        return 2
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes.", file=sys.stderr)
         return 130

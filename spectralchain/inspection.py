@@ -13,7 +13,7 @@ from spectralchain.readers.cryosparc import latent_fields, load_fields
 from spectralchain.readers.latents import read_latents
 from spectralchain.readers.models import model_facts, reference_of
 from spectralchain.readers.particles import survey_particles
-from spectralchain.readers.stacks import open_stack
+from spectralchain.readers.stacks import shape_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.readers.text import decode, read_bytes
 from spectralchain.settings import ParticleSettings
@@ -21,13 +21,13 @@ from spectralchain.settings import ParticleSettings
 _KINDS = {
     "model": (".pdb", ".ent", ".cif", ".mmcif"),
     "particles": (".star",),
-    "images": (".mrc", ".mrcs", ".map"),
-    "latents": (".pkl", ".npy", ".npz"),
+    "images": (".mrc", ".mrcs", ".map", ".ccp4"),
+    "latents": (".pkl", ".npy", ".npz", ".pt", ".pth"),
 }
 
 
 def _kind(path: Path) -> str:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    suffix = Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
     if path.is_dir():
         return "latents"
     if suffix == ".cs":
@@ -88,7 +88,7 @@ def inspect_file(path: Path, settings: ParticleSettings) -> dict[str, Any]:
     facts: dict[str, Any]
     try:
         if kind == "images":
-            facts = {"shape": list(open_stack(path).shape)}
+            facts = {"shape": list(shape_of(path))}
         else:
             facts = (
                 _particles(path, settings)

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import os
-import re
-import resource
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TypeVar
+from datetime import timedelta
+from typing import Any, TypeVar
 
 import torch
 from threadpoolctl import threadpool_limits
 
 from spectralchain.errors import FitError, InputError
+from spectralchain.machine import core_count
 from spectralchain.settings import ComputeSettings
 
+# The others wait while the leader embeds or writes, for far longer than the ten minutes after which NCCL gives up.
+_PATIENCE = timedelta(days=2)
+_DEVICE_SHARE = 0.5  # of its free memory: the allocator's blocks and the FFT's plans need the rest
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -45,6 +47,18 @@ class Team:
 
     def each(self, work: Callable[[Item], object], items: Sequence[Item]) -> None:
         self.lanes(lambda lane: [work(item) for item in lane], items)
+
+    def images_at_once(self, work: Callable[[int], object], tried: int) -> int:
+        """How many images each thread may take to an accelerator, from the memory that work on `tried` ones takes."""
+        backend: Any = getattr(torch, self.device.type, None)
+        if not hasattr(backend, "mem_get_info"):
+            return tried
+        held = backend.memory_allocated(self.device)
+        backend.reset_peak_memory_stats(self.device)
+        work(tried)
+        needed = max(backend.max_memory_allocated(self.device) - held, 1)
+        free = backend.mem_get_info(self.device)[0] + backend.memory_reserved(self.device) - held
+        return max(1, int(_DEVICE_SHARE * free / self.threads / needed * tried))
 
     def add(self, tensor: torch.Tensor) -> torch.Tensor:
         """The sum of a tensor over all processes, on the CPU."""
@@ -89,25 +103,6 @@ def _contact() -> Iterator[None]:
         ) from error
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def free_gigabytes() -> float:
-    """What one process of this job may still take: the least that the machine, its control group and ulimit allow."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    with suppress(OSError, IndexError):
-        limits.append(1024 * float(re.findall(r"MemAvailable: *(\d+)", Path("/proc/meminfo").read_text())[0]))
-        group = Path("/sys/fs/cgroup", re.findall(r"0::/(.*)", Path("/proc/self/cgroup").read_text())[0])
-        for file in (folder / "memory.max" for folder in (group, *group.parents)):
-            limits += [float(word) for word in (file.read_text().split() if file.exists() else []) if word.isdecimal()]
-    share, address_space = (
-        min(limits) / int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
-        resource.getrlimit(resource.RLIMIT_AS)[0],
-    )
-    return (share if address_space == resource.RLIM_INFINITY else min(share, address_space)) / 1e9
-
-
 def _usable_device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -134,7 +129,7 @@ def assemble(settings: ComputeSettings) -> Iterator[Team]:
         torch.cuda.set_device(device)
     joins = size > 1 and not torch.distributed.is_initialized()
     if joins:
-        torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

@@ -56,6 +56,11 @@ class Particles:
     def __len__(self) -> int:
         return len(self.image)
 
+    @property
+    def odd_pixels(self) -> np.ndarray:
+        """(n,) the pixel size of an image with an odd box, and 0 for the others."""
+        return self.box % 2 * self.pixel_size
+
     def take(self, rows: np.ndarray) -> Particles:
         return replace(taken(self, rows), optics=taken(self.optics, rows))
 
@@ -107,3 +112,4 @@ class MapFrame:
     centre: np.ndarray  # (3,) Å: the point that poses rotate about
     voxel_size: float
     shape: tuple[int, ...]  # voxels along x, y and z
+    ignores_origin: bool = False  # whether it lies by its start indices, although it has an origin

@@ -52,7 +52,9 @@ class Settings:
             if about.choices and value not in about.choices:
                 raise InputError(f"{about.label} ({flag(name)}) is {value!r}. Use one of: {', '.join(about.choices)}.")
             if about.kind in (int, float) and not (math.isfinite(value) and about.least <= value <= about.most):
-                limits = f"at least {about.least:g}" + (f" and at most {about.most:g}" if about.most < math.inf else "")
+                limits = f"at least {about.least:g}" + (
+                    f" and at most {about.most:,.10g}" if about.most < math.inf else ""
+                )
                 raise InputError(f"{about.label} ({flag(name)}) is {value}. Give a number of {limits}.")
 
 
@@ -225,7 +227,7 @@ class WriteSettings(Settings):
 class SimulateSettings(Settings):
     """A synthetic data set."""
 
-    count: int = setting(4000, "Particles", "How many images to make.", advanced=False, least=1)
+    count: int = setting(4000, "Particles", "How many images to make.", advanced=False, least=1, most=20_000_000)
     snr: float = setting(
         0.05, "Signal-to-noise ratio", "Variance of the clean images over that of the noise.", advanced=False,
         least=1e-6,
@@ -254,7 +256,7 @@ class ExportSettings(Settings):
     )
     relax: bool = setting(
         True, "Relax the models",
-        "Restore the reference's bond angles and remove clashes, near to the fitted trace. Without it, writing is quicker.",
+        "Restore the reference's bond angles and remove clashes, near to the fitted trace. It takes a little time.",
     )  # fmt: skip
 
 

@@ -18,8 +18,10 @@ from spectralchain.imaging.band import disc, images_of
 from spectralchain.imaging.ctf import monomials, transfer_of
 from spectralchain.imaging.projection import cameras_of, project
 from spectralchain.output.coordinates import template_of, usable_format, write_models
+from spectralchain.output.rows import require_space
 from spectralchain.output.volumes import write_map
 from spectralchain.progress import progress
+from spectralchain.readers.limits import require_memory
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.relion import star_blocks
 from spectralchain.readers.star import star_text
@@ -140,6 +142,8 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
         raise InputError(
             f"The box of {box} pixels is odd, or too small for a molecule of {diameter:.0f} Å. Leave --box out."
         )
+    require_space(folder, 4 * box**2 * settings.count, "give a smaller --count")
+    require_memory(folder, 3000 * settings.count)  # bytes for each particle's row, as numbers and as text
     particles = random_particles(settings.count, box, settings.pixel_size, rng)
     state = rng.integers(len(frames), size=settings.count)
     frames = frames + box // 2 * settings.pixel_size

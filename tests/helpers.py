@@ -8,6 +8,7 @@ from pathlib import Path
 
 import mrcfile
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 import spectralchain
@@ -116,6 +117,45 @@ def atom_line(name, residue, chain, number, position, record="ATOM", altloc=" ",
         f"{record:6}{1:5d}  {name:3}{altloc}{residue:>3} {chain}{number:4d}{code}   {x:8.3f}{y:8.3f}{z:8.3f}"
         f"  1.00 20.00          {element or name[0]:>2}\n"
     )
+
+
+def dna(count):
+    """A helix of sugars and phosphates, with an O3'-P bond between each two."""
+    names = ["P", "O5'", "C5'", "C4'", "C3'", "O3'"]
+    turn = np.arange(6 * count) * 0.105
+    path = np.stack([11 * np.cos(turn) + 60, 11 * np.sin(turn), turn * 5.4 + 0.75 * (np.arange(6 * count) % 2)], 1)
+    atoms = []
+    for residue, points in enumerate(path.reshape(count, 6, 3), 1):
+        inward = ([60, 0, points[4, 2]] - points[4]) / 11
+        side = [("C2'", points[4] + 1.5 * inward), ("C1'", points[4] + 3 * inward), ("N9", points[4] + 4.5 * inward)]
+        atoms += [atom_line(name, "DA", "D", residue, point) for name, point in [*zip(names, points), *side]]
+    return atoms
+
+
+def stereochemistry(reference, model):
+    """How heavy atoms (a, 3) differ from the reference's. Clashes are new pairs under 2.5 Å."""
+    bonds = cKDTree(reference).query_pairs(2.1, output_type="ndarray")
+    near = [[] for _ in reference]
+    for first, second in bonds:
+        near[first].append(second)
+        near[second].append(first)
+    corners = np.array([(a, apex, b) for apex, own in enumerate(near) for a in own for b in own if a < b])
+    centres = np.array([(apex, *own[:3]) for apex, own in enumerate(near) if len(own) > 2], int).reshape(-1, 4)
+
+    def measures(points):
+        first, second = (points[corners[:, ::2]] - points[corners[:, 1:2]]).swapaxes(0, 1)
+        angles = np.degrees(np.arctan2(np.linalg.norm(np.cross(first, second), axis=1), np.sum(first * second, 1)))
+        volumes = np.linalg.det(points[centres[:, 1:]] - points[centres[:, :1]])
+        return np.linalg.norm(np.subtract(*points[bonds.T]), axis=1), angles, volumes
+
+    (lengths, angles, volumes), (new_lengths, new_angles, new_volumes) = measures(reference), measures(model)
+    close = cKDTree(model).query_pairs(2.5) - cKDTree(reference).query_pairs(2.8)
+    return {
+        "bonds": np.sqrt(np.mean((new_lengths - lengths) ** 2)),
+        "worst_angle": np.abs(new_angles - angles).max(),
+        "inverted": np.sum((np.abs(volumes) > 1) & (volumes * new_volumes < 0)),
+        "clashes": len(close),
+    }
 
 
 def scipion_variables(home):

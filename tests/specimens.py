@@ -119,3 +119,23 @@ def half_bound_with_a_stranger(folder):
     """Nothing moves. B is on half the particles, and all have a domain that the model lacks."""
     frames = pair([0, 0])
     return write(folder, frames, np.stack([IN_B | True, ~IN_B]), extra=with_weights(stranger(frames[0])), count=600)
+
+
+def swinging_with_a_ligand(folder, swing=24):
+    """B swings, with a small ligand that the model lacks. The model has a helix of A that the images lack."""
+    frames = pair(np.linspace(0, swing, 9))
+    middle = frames[:, IN_B].mean(1, keepdims=True)
+    tip = np.argsort(-np.linalg.norm(frames[0, IN_B] - frames[0].mean(0), axis=1))[:4] + RESIDUES
+    ligand = frames[:, tip] + 9 * (frames[:, tip] - middle) / np.linalg.norm(frames[:, tip] - middle, axis=2)[..., None]
+    frames = np.concatenate([frames, ligand.mean(1, keepdims=True) + 0.3 * (ligand - ligand.mean(1, keepdims=True))], 1)
+    index = np.arange(frames.shape[1])
+    return write(folder, frames, (index < 200) | (index >= RESIDUES), index < 2 * RESIDUES, count=1000, snr=0.1)
+
+
+def two_fold(folder):
+    """A and its copy about the z axis, which each rock by themselves."""
+    one = pair()[0, ~IN_B] - pair()[0, ~IN_B].mean(0)
+    rocked = [Rotation.from_euler("y", each, degrees=True).apply(one) + [24, 0, 0] for each in (0, -8, 8)]
+    return write(
+        folder, np.array([np.vstack([a, b * [-1, -1, 1]]) for a, b in product(rocked, rocked)]), count=300, snr=0.4
+    )

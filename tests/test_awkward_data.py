@@ -50,7 +50,7 @@ def mean_angle(rotations, true):
     return np.degrees(Rotation.from_matrix(rotations @ true.swapaxes(1, 2)).magnitude().mean())
 
 
-def test_dark_uneven_particles_with_junk_rough_poses_and_a_misplaced_model(own, fit, tmp_path):  # reports 6 and 7
+def test_dark_uneven_particles_with_junk_rough_poses_and_a_misplaced_model(own, fit, tmp_path):
     rng, junk = np.random.default_rng(0), np.arange(800) % 20 == 0
 
     def spoil(images):
@@ -82,7 +82,7 @@ def test_exact_poses_are_left_alone(data, run):
     assert mean_angle(refined.rotations, given.rotations) < 0.3 and np.abs(refined.shifts - given.shifts).mean() < 0.05
 
 
-def test_cryosparc_files_give_the_same_models_and_export_their_own_subsets(own, run, tmp_path):  # reports 1 and 13
+def test_cryosparc_files_give_the_same_models_and_export_their_own_subsets(own, run, tmp_path):
     fields = cs_fields(read_relion(own / "particles.star"), alignment_pixel=1.1)
     spectralchain.run(**inputs_of(own, particles=save_split_cs(own, fields)), out=tmp_path / "run", **QUICK)
     assert np.linalg.norm(spectralchain.traces(tmp_path / "run") - spectralchain.traces(run), axis=2).mean() < 0.05
@@ -92,11 +92,15 @@ def test_cryosparc_files_give_the_same_models_and_export_their_own_subsets(own, 
         np.load(tmp_path / "states/state_02.cs"),
         np.loadtxt(tmp_path / "states/states.csv", int, delimiter=",", skiprows=1)[:, 1],
     )
-    assert set(subset.dtype.names) == set(fields)
+    assert set(subset.dtype.names) == set(fields) and len(read_relion(tmp_path / "states/state_02.star")) == len(subset)
+    assert (
+        f"  ctf:\n    metafile: '>state_02.cs'\n    num_items: {len(subset)}\n"
+        in (tmp_path / "states/state_02.csg").read_text()
+    )
     assert all(np.array_equal(subset[name], column[state == 2]) for name, column in fields.items())
 
 
-def test_results_lie_in_the_maps_frame_even_for_a_model_centred_on_zero(own, fit):  # reports 4 and 10
+def test_results_lie_in_the_maps_frame_even_for_a_model_centred_on_zero(own, fit):
     origin = np.array([200.0, -90.0, 35.0])
     with mrcfile.open(own / "map.mrc", "r+") as volume:
         volume.header.origin = tuple(origin)
@@ -105,7 +109,7 @@ def test_results_lie_in_the_maps_frame_even_for_a_model_centred_on_zero(own, fit
     assert "centred on zero" in " ".join(summary["checks"]) and error_of(own, traces - origin) < 1.0
 
 
-def test_groups_with_other_pixel_sizes_flipped_and_premultiplied_images(own, fit):  # reports 5, 6 and 8
+def test_groups_with_other_pixel_sizes_flipped_and_premultiplied_images(own, fit):
     particles, images = read_relion(own / "particles.star"), mrcfile.read(own / "particles.mrcs")
     box, treatment, small = images.shape[1], np.arange(800) % 3, np.arange(800) >= 400
     frequencies = np.stack(np.meshgrid(*[np.fft.fftfreq(box, 2.5)] * 2), -1).reshape(-1, 2)
@@ -146,7 +150,7 @@ def test_rows_of_one_image_share_a_half_and_a_weight(own, fit, tmp_path):
     ],
     ids=["hand", "frame", "pixel size", "binning", "order"],
 )
-def test_a_model_that_does_not_match_the_images_stops_the_run(own, fit, fault, message):  # reports 9 and 13
+def test_a_model_that_does_not_match_the_images_stops_the_run(own, fit, fault, message):
     fault(own)
     with pytest.raises(spectralchain.InputError, match=f"model.pdb does not match.*{message}"):
         fit(own)
@@ -171,7 +175,7 @@ def test_nan_pixels_are_named(own, fit):
         fit(own)
 
 
-def test_a_large_box_has_no_hidden_limit(trace_models, fit, tmp_path):  # report 19
+def test_a_large_box_has_no_hidden_limit(trace_models, fit, tmp_path):
     data = spectralchain.simulate(tmp_path / "data", model=trace_models, count=120, box=380, pixel_size=0.35, snr=0.02)
     assert error_of(data, fit(data, eigenvectors=3)[1]) < 1.4
 
@@ -180,3 +184,30 @@ def test_a_large_box_has_no_hidden_limit(trace_models, fit, tmp_path):  # report
 def test_a_missing_gpu_is_named(data, fit):
     with pytest.raises(spectralchain.InputError, match="device 'cuda' cannot be used.*--device cpu"):
         fit(data, device="cuda")
+
+
+@pytest.mark.parametrize("offset", [0, 1], ids=["centred on N // 2", "as RELION centres it"])
+def test_an_odd_box_works_with_either_centre(own, fit, tmp_path, offset):
+    edit_images(own, lambda images: images[:, :-1, :-1] if offset else images[:, 1:, 1:])
+    edit_particles(own, lambda particles: replace(particles, box=particles.box - 1))
+    summary, traces = fit(own, eigenvectors=3, resolution=10.0, refine_poses=False)
+    assert f"N // 2 + {offset}" in " ".join(summary["checks"]) and error_of(own, traces) < 1.2
+    given, refined = read_relion(own / "particles.star"), read_relion(tmp_path / "run/fit/refined_poses.star")
+    np.testing.assert_allclose(refined.shifts, given.shifts, atol=1e-4)
+    if offset:
+        ours = mrcfile.read(spectralchain.maps(tmp_path / "run", tmp_path / "maps", states=1) / "uncorrected.mrc")
+        assert np.corrcoef(ours.ravel(), mrcfile.read(own / "map.mrc").ravel())[0, 1] > 0.85
+
+
+def test_a_map_that_was_cut_off_centre_leaves_the_results_where_the_model_is(own, fit):
+    with mrcfile.new(own / "map.mrc", mrcfile.read(own / "map.mrc")[2:-8, 6:-2, 8:], overwrite=True) as volume:
+        volume.voxel_size, volume.nstart = 2.5, (8, 6, 2)
+    summary, traces = fit(own, eigenvectors=3, resolution=10.0)
+    assert "not the particles' centre" in summary["warnings"][0] and error_of(own, traces) < 1.2
+
+
+def test_a_map_with_the_wrong_voxel_size_is_refused(own, fit):
+    with mrcfile.open(own / "map.mrc", "r+") as volume:
+        volume.voxel_size = 1.0
+    with pytest.raises(spectralchain.InputError, match="map.mrc is .* Å wide, but the images .*voxel size"):
+        fit(own)

@@ -1,9 +1,10 @@
+import gzip
 import shutil
 
 import gemmi
 import numpy as np
 import pytest
-from helpers import QUICK, error_of, inputs_of
+from helpers import QUICK, error_of, inputs_of, stereochemistry
 from matplotlib.image import imread
 from scipy.spatial import cKDTree
 
@@ -30,9 +31,10 @@ def atoms_of(path, model=0):
 
 
 @pytest.mark.parametrize("format", ["pdb", "cif"])
-def test_models_have_the_references_atoms_intact_bonds_and_no_clashes(atomic, tmp_path, format):
+def test_unrelaxed_models_have_the_references_atoms_its_bonds_and_the_fitted_trace(atomic, tmp_path, format):
     data, run = atomic
-    assert main(["export", str(run), "--out", str(tmp_path), "--format", format, "--select", "100,5,8-10"]) == 0
+    flags = ["--format", format, "--select", "100,5,8-10", "--no-relax"]
+    assert main(["export", str(run), "--out", str(tmp_path), *flags]) == 0
     files, traces = sorted(tmp_path.iterdir()), spectralchain.traces(run)
     assert [file.name for file in files] == [f"particle_{row:06d}.{format}" for row in (5, 8, 9, 10, 100)]
     labels, reference, _ = atoms_of(data / "model.pdb")
@@ -44,6 +46,47 @@ def test_models_have_the_references_atoms_intact_bonds_and_no_clashes(atomic, tm
         lengths = [np.linalg.norm(points[bonds[0]] - points[bonds[1]], axis=1) for points in (atoms, reference)]
         assert np.abs(lengths[0] - lengths[1]).max() < 0.01
     assert error_of(data, traces) < 1.0 and not any(cKDTree(trace).query_pairs(2.8) for trace in traces)
+
+
+def test_the_extreme_models_are_relaxed_near_to_their_traces(atomic, tmp_path):
+    data, run = atomic
+    (labels, reference, _), along = atoms_of(data / "model.pdb"), read_result(run).places[:, 0]
+    rows = sorted([along.argmin(), along.argmax()])
+    models = sorted(spectralchain.export(run, tmp_path, select="{},{}".format(*rows)).iterdir())
+    for path, trace in zip(models, spectralchain.traces(run)[rows]):
+        atoms = atoms_of(path)[1]
+        found = stereochemistry(reference, atoms)
+        assert found["bonds"] < 0.02 and found["worst_angle"] < 15 and found["clashes"] == found["inverted"] == 0
+        assert np.sqrt(3 * np.mean((atoms[[label[3] == "CA" for label in labels]] - trace) ** 2)) < 0.5
+
+
+def test_a_relaxed_trajectory_is_as_smooth_as_a_plain_one(atomic, tmp_path):
+    data, run = atomic
+    assert main(["trajectory", str(run), "--out", str(tmp_path), "--no-relax"]) == 0
+    plain, relaxed = (
+        np.array([atoms_of(folder / "trajectory.pdb", model)[1] for model in range(25)])
+        for folder in (tmp_path, run / "results")
+    )
+    before, after = (stereochemistry(atoms_of(data / "model.pdb")[1], each[-1]) for each in (plain, relaxed))
+    assert before["worst_angle"] > 15 > after["worst_angle"] and before["clashes"] > 3 > after["clashes"]
+    jumps = [np.linalg.norm(np.diff(each, axis=0), axis=2) for each in (plain, relaxed)]
+    assert jumps[1].mean() < 1.1 * jumps[0].mean() and jumps[1].max() < jumps[0].max() + 1.5
+
+
+def test_a_trajectory_has_one_conformer_and_a_packed_map_is_unpacked_for_it(data, tmp_path, capsys):
+    lines = [line for line in (data / "model.pdb").read_text().splitlines(True) if line.startswith("ATOM")]
+    split = [f"{lines[9][:16]}{location}{lines[9][17:54]}  0.50{lines[9][60:]}" for location in "AB"]
+    (tmp_path / "model.pdb").write_text("".join([*lines[:9], *split, *lines[10:]]))
+    (tmp_path / "emd.map.gz").write_bytes(gzip.compress((data / "map.mrc").read_bytes()))
+    inputs = inputs_of(data, model=tmp_path / "model.pdb", map=tmp_path / "emd.map.gz")
+    spectralchain.run(**inputs, out=tmp_path / "run", optimiser="sgd", epochs=1, **QUICK)
+    results = tmp_path / "run/results"
+    assert [len(atoms_of(results / f"{name}.pdb")[1]) for name in ("mean", "trajectory")] == [215, 214]
+    assert (results / "consensus_map.mrc").read_bytes() == (data / "map.mrc").read_bytes()
+    (tmp_path / "emd.map.gz").unlink()
+    assert main(["trajectory", str(tmp_path / "run"), f"--out={tmp_path / 'later'}"]) == 0
+    assert "consensus_map" not in (tmp_path / "later/trajectory.cxc").read_text()
+    assert "emd.map.gz: the consensus map is no longer there" in capsys.readouterr().out
 
 
 def test_trace_only_with_the_uncertainty_as_b_factor(atomic, tmp_path):
@@ -77,15 +120,13 @@ def test_the_trajectory_passes_through_true_states_from_end_to_end(data, run, tm
     assert distances.min(1).max() < 1.3 and np.ptp(nearest) >= 13
     assert sorted(nearest) in (list(nearest), list(nearest[::-1]))
     script = (tmp_path / f"{name}.cxc").read_text().splitlines()
-    assert (
-        script[:2] == [f"open {name}.pdb coordsets true", "open consensus_map.mrc"]
-        and script[-1] == "coordset slider #1"
-    )
+    assert script[:3] == [f"open {name}.pdb coordsets true", "coordset slider last-opened", "open consensus_map.mrc"]
+    assert "#" not in "".join(script)  # a model's number depends on what is open already
     assert (tmp_path / "consensus_map.mrc").samefile(data / "map.mrc")
 
 
 @pytest.mark.parametrize("grouping", ["steps", "clusters"])
-def test_states_divide_the_original_rows_and_match_their_particles(data, run, tmp_path, grouping):  # report 13
+def test_states_divide_the_original_rows_and_match_their_particles(data, run, tmp_path, grouping):
     for count in ("4", "3"):  # the second leaves nothing of the first
         assert main(["states", str(run), "--out", str(tmp_path), "--states", count, "--grouping", grouping]) == 0
     (optics, original), truth = read_star(data / "particles.star"), np.load(data / "truth.npz")
@@ -109,3 +150,8 @@ def test_a_run_folder_that_was_moved_still_exports(run, tmp_path):
         214,
         3,
     )
+
+
+def test_the_averaged_views_show_the_fit_and_not_noise(run):
+    observed, unmoved, fitted = read_result(run).examples.reshape(3, -1)
+    assert np.corrcoef(observed, fitted)[0, 1] > max(0.95, np.corrcoef(observed, unmoved)[0, 1])

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import mrcfile
 import numpy as np
 import pytest
 from helpers import first_release, inputs_of
@@ -59,3 +60,14 @@ def test_its_finished_fit_is_not_redone(old):
     before = (old / "run/fit/stage.json").read_bytes()
     spectralchain.run(**inputs_of(old / "data"), out="run", eigenvectors=3)
     assert (old / "run/fit/stage.json").read_bytes() == before
+
+
+def test_its_run_gives_maps_and_measurements_although_it_has_moved(old):
+    assert "corrected_half1.mrc" in {path.name for path in spectralchain.maps("run", "maps", states=2).iterdir()}
+    assert np.corrcoef(*(mrcfile.read(path).ravel() for path in ("maps/corrected.mrc", "data/map.mrc")))[0, 1] > 0.7
+    found = spectralchain.measure("run", "measured", distances="A:55 to A:169", figure_format="pdf")
+    traces = np.load("traces.npy")
+    np.testing.assert_allclose(
+        found["quantities"]["A:55 to A:169"][:10], np.linalg.norm(traces[:, 54] - traces[:, 168], axis=1), atol=0.01
+    )
+    assert (old / "measured/motion.pdf").read_bytes().startswith(b"%PDF")

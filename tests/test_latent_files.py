@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from helpers import cs_fields, save_cs
 
 from spectralchain import InputError, inspect
@@ -91,7 +92,7 @@ def test_a_pickle_cannot_run_anything(tmp_path):
     assert not (tmp_path / "made").exists()
 
 
-def test_a_cryodrgn_folder_gives_its_last_epoch_and_its_selection(tmp_path):  # report 12
+def test_a_cryodrgn_folder_gives_its_last_epoch_and_its_selection(tmp_path):
     pickled(tmp_path / "vae/z.9.pkl", 0 * VALUES)
     pickled(tmp_path / "vae/z.10.pkl", VALUES)
     pickled(tmp_path / "keep.pkl", np.array([5, 0, 2, 3]))
@@ -100,7 +101,7 @@ def test_a_cryodrgn_folder_gives_its_last_epoch_and_its_selection(tmp_path):  # 
     assert np.array_equal(values[[5, 0, 2, 3]], VALUES) and np.isnan(values[[1, 4]]).all()
 
 
-def test_a_count_mismatch_gives_both_counts_and_both_names(tmp_path):  # report 12
+def test_a_count_mismatch_gives_both_counts_and_both_names(tmp_path):
     np.save(tmp_path / "z.npy", VALUES)
     for count in (3, 5):
         with pytest.raises(InputError, match=f"z.npy has 4 rows, but particles.star has {count} particles.*--ind"):
@@ -146,3 +147,43 @@ def test_cryodrgns_other_pickles_are_recognised(tmp_path):
     assert "CTF parameters" in inspect(pickled(tmp_path / "a.pkl", ctf))["problems"][0]
     assert "poses" in inspect(pickled(tmp_path / "b.pkl", (np.zeros((4, 3, 3)), np.zeros((4, 2)))))["problems"][0]
     assert inspect(pickled(tmp_path / "c.pkl", VALUES))["dimension"] == 2
+
+
+@pytest.mark.parametrize("column", [lambda row: 2**62 + 977 * row**2, lambda row: row % 3], ids=["uid", "class"])
+@pytest.mark.parametrize("layout", ["{row},{other},{z},{z}5", "{z},{z}5,{other}"])
+def test_identifiers_and_labels_are_no_latents_in_any_column(tmp_path, column, layout):
+    rows = [layout.format(row=row, other=column(row), z=f"0.{row}1") for row in range(30)]
+    (tmp_path / "z.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match="column [23] has only whole numbers"):
+        read_latents(tmp_path / "z.csv")
+
+
+def test_pytorch_files_are_read_but_not_run(tmp_path):
+    class MakesFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    wide = torch.tensor(np.hstack([-VALUES, VALUES]).T.copy()).float()
+    torch.save({"mu": wide.T[:, 2:], "logvar": wide}, tmp_path / "z.9.pkl")
+    np.testing.assert_allclose(ordered(tmp_path / "z.9.pkl"), VALUES, rtol=1e-6)
+    torch.save(MakesFolder(), tmp_path / "z.pt")
+    torch.save(wide, tmp_path / "old.pt", _use_new_zipfile_serialization=False)
+    for name in ("z.pt", "old.pt"):
+        with pytest.raises(InputError, match="is a PyTorch file.*as .npy"):
+            read_latents(tmp_path / name)
+    assert not (tmp_path / "made").exists()
+
+
+@pytest.mark.parametrize("text", ["0\n4\n3\n1\n0\n", ",0\n0,4\n1,3\n2,1\n3,0\n", "row\n4\n3\n1\n0\n"])
+def test_a_selection_that_pandas_wrote_loses_its_header(tmp_path, text):
+    np.save(tmp_path / "z.npy", VALUES)
+    (tmp_path / "rows.csv").write_text(text)
+    assert np.array_equal(ordered(tmp_path / "z.npy", 5, tmp_path / "rows.csv")[[4, 3, 1, 0]], VALUES)
+
+
+def test_recovar_may_drop_a_long_tail_with_or_without_its_selection(tmp_path):
+    values = np.where(np.arange(40)[:, None] % 10 == 3, np.nan, np.arange(80.0).reshape(40, 2))
+    np.save(tmp_path / "latent_coords.npy", values)
+    for selection in (None, pickled(tmp_path / "ind.pkl", np.flatnonzero(np.isfinite(values[:, 0])))):
+        matched = ordered(tmp_path / "latent_coords.npy", 60, selection)
+        np.testing.assert_array_equal(matched, np.vstack([values, np.full((20, 2), np.nan)]))

@@ -1,9 +1,10 @@
 import gzip
+from functools import partial
 
 import gemmi
 import numpy as np
 import pytest
-from helpers import atom_line
+from helpers import atom_line, dna
 from scipy.spatial import cKDTree
 
 from spectralchain import InputError, inspect
@@ -12,6 +13,7 @@ from spectralchain.chain.beads import beads_of
 from spectralchain.chain.build import poses_of
 from spectralchain.chain.flexibility import UNLIMITED, chosen_anchors, eigenvector_limits
 from spectralchain.chain.frenet import chain_of
+from spectralchain.cli import main
 from spectralchain.output.coordinates import template_of, usable_format, write_models
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
@@ -35,19 +37,6 @@ def read(tmp_path):
 
 def number_of(line):
     return int(line[22:26])
-
-
-def dna(count):
-    """A helix of sugars and phosphates, with an O3'-P bond between each two."""
-    names = ["P", "O5'", "C5'", "C4'", "C3'", "O3'"]
-    turn = np.arange(6 * count) * 0.105
-    path = np.stack([11 * np.cos(turn) + 60, 11 * np.sin(turn), turn * 5.4 + 0.75 * (np.arange(6 * count) % 2)], 1)
-    atoms = []
-    for residue, points in enumerate(path.reshape(count, 6, 3), 1):
-        inward = ([60, 0, points[4, 2]] - points[4]) / 11
-        side = [("C2'", points[4] + 1.5 * inward), ("C1'", points[4] + 3 * inward), ("N9", points[4] + 4.5 * inward)]
-        atoms += [atom_line(name, "DA", "D", residue, point) for name, point in [*zip(names, points), *side]]
-    return atoms
 
 
 def test_ions_and_ligands_are_no_residues_but_ride_with_the_nearest(read, lines):
@@ -183,3 +172,113 @@ def test_a_model_past_the_pdb_formats_limits_is_written_as_mmcif(lines, tmp_path
     written = reference_of(read_structure(tmp_path / "out.cif"), tmp_path)
     assert set(written.chain_name) == {"Long1"}
     np.testing.assert_allclose(written.atoms, positions, atol=1e-3)
+
+
+def copy_of(lines, chain="A", shift=0.0, segment=""):
+    """Without elements, moved along x."""
+    return [
+        f"{line[:21]}{chain}{line[22:30]}{float(line[30:38]) + shift:8.3f}{line[38:66]:34}{segment}\n" for line in lines
+    ]
+
+
+def as_cif(lines):
+    structure = gemmi.read_pdb_string("".join(lines))
+    structure.setup_entities()
+    return [structure.make_mmcif_document().as_string()]
+
+
+@pytest.mark.parametrize(
+    ("joined", "names"),
+    [
+        (lambda a, b: [*a("A"), "END\n", *b("B"), "END\n"], ["A", "B"]),
+        (
+            lambda a, b: ["MODEL        1\n", *a("A"), "ENDMDL\nEND\nMODEL        1\n", *b("A"), "ENDMDL\nEND\n"],
+            ["A", "B"],
+        ),
+        (lambda a, b: [*a(" "), "END\n", *b(" ")], ["A", "B"]),
+        (lambda a, b: [*a(" "), "TER\n", *b(" "), "TER\n"], ["A", "B"]),
+        (lambda a, b: a("A") + b("A"), ["A", "B"]),
+        (lambda a, b: a(" ", segment="PROA") + b(" ", segment="PROB"), ["PROA", "PROB"]),
+        (lambda a, b: a("P", segment="PROA") + b("P", segment="PROB"), ["P", "PROB"]),
+        (lambda a, b: as_cif(a("A")) + as_cif(b("A")), ["A", "B"]),
+    ],
+    ids=["cat", "cat of MODELs", "cat of blanks", "AMBER", "numbers restart", "CHARMM", "VMD", "cat of mmCIF"],
+)
+def test_subunits_stay_apart_however_they_were_joined_and_read_again_when_written(read, lines, tmp_path, joined, names):
+    text = joined(partial(copy_of, lines), partial(copy_of, lines, shift=60))
+    reference = read(text)
+    assert reference.chain_name[[0, -1]].tolist() == names and reference.segment.tolist() == [0] * 30 + [1] * 30
+    assert np.array_equal(reference.electrons, np.tile(read(lines).electrons, 2))
+    np.testing.assert_allclose(read(text, chains=names[1]).trace, read(lines).trace + [60, 0, 0])
+    read(text)
+    template = template_of(read_structure(tmp_path / "model.pdb"))
+    for format in (usable_format(template, reference.atoms, "pdb"), "cif"):
+        write_models(tmp_path / f"out.{format}", template, [reference.atoms])
+        again = read((tmp_path / f"out.{format}").read_bytes(), "again")
+        assert np.allclose(again.atoms, reference.atoms) and np.array_equal(again.chain_name, reference.chain_name)
+
+
+def test_frames_that_are_parted_by_end_are_models_and_no_subunits(read, lines, tmp_path):
+    assert len(read([*lines, "END\n", *copy_of(lines, shift=0.5), "END\n"]).trace) == 30
+    assert inspect(tmp_path / "model.pdb")["models"] == 2
+
+
+def minimal_cif(lines, prefix):
+    columns = [f"{prefix}_{name}_id" for name in ("atom", "comp", "seq")] + ["Cartn_x", "Cartn_y", "Cartn_z"]
+    rows = [" ".join([line[12:16], line[17:20], line[22:26], line[30:38], line[38:46], line[46:54]]) for line in lines]
+    return "\n".join(["data_x", "loop_", *(f"_atom_site.{name}" for name in columns), *rows])
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda lines: [f"{line[:66]:72}1ABC{number:4}\n" for number, line in enumerate(lines, 1)],
+        lambda lines: [line.replace("LYS A", "LYSHA").replace("MET A   1", "NMETA   1") for line in lines],
+        lambda lines: [line.replace("ATOM", "\x1b[01;31m\x1b[KATOM\x1b[m\x1b[K") for line in lines],
+        lambda lines: minimal_cif(lines, "label"),
+        lambda lines: minimal_cif(lines, "auth"),
+    ],
+    ids=["before 1996", "four letters", "grep's colours", "minimal mmCIF", "minimal mmCIF with authors' names"],
+)
+def test_old_and_minimal_files_give_the_same_model(read, lines, saved):
+    reference, plain = read(saved(lines)), read(lines)
+    for name in ("atoms", "electrons", "segment", "chain_name", "residue_name", "number"):
+        assert np.array_equal(getattr(reference, name), getattr(plain, name)), name
+
+
+def test_a_column_that_is_needed_is_named(read, lines):
+    with pytest.raises(InputError, match="lacks the column _atom_site.Cartn_z"):
+        read(minimal_cif(lines, "label").replace("Cartn_z", "other"))
+
+
+def test_left_aligned_ligands_ions_and_waters_scatter_as_their_elements(read, lines):
+    atoms = [
+        ("PA", "ATP"),
+        ("PB", "ATP"),
+        ("NA", "HEM"),
+        ("FE", "HEM"),
+        ("CAA", "HEM"),
+        ("SOD", "SOD"),
+        ("Cl-", "Cl-"),
+        ("OH2", "TIP3"),
+    ]
+    extra = [
+        f"ATOM  {9000:5} {name:4} {residue:4}A{300 + len(residue + name):4}    {30 + 3 * row:8.3f}{0:8.3f}{0:8.3f}\n"
+        for row, (name, residue) in enumerate(atoms)
+    ]
+    assert sorted(read(lines + extra).electrons[-8:]) == [0, 6, 7, 11, 15, 15, 17, 26]
+
+
+def test_copies_that_are_only_operators_are_remarked_on_and_can_be_built(lines, tmp_path, capsys):
+    remarks = ["REMARK 350 BIOMOLECULE: 1\n", "REMARK 350 APPLY THE FOLLOWING TO CHAINS: A\n"]
+    for number, matrix in enumerate((np.eye(3), np.diag([-1, -1, 1])), 1):
+        remarks += [
+            f"REMARK 350   BIOMT{axis} {number:3}{x:10.6f}{y:10.6f}{z:10.6f}{0:15.5f}\n"
+            for axis, (x, y, z) in enumerate(matrix, 1)
+        ]
+    (tmp_path / "model.pdb").write_text("".join(remarks + lines))
+    command = ["model", f"--model={tmp_path}/model.pdb", f"--out={tmp_path}/run"]
+    assert main(command) == 0 and "add --assembly" in capsys.readouterr().out
+    assert main([*command, "--assembly"]) == 0 and "Warning" not in capsys.readouterr().out
+    trace = np.load(tmp_path / "run/model/model.npz")["reference.trace"]
+    np.testing.assert_allclose(trace[30:], trace[:30] * [-1, -1, 1])

@@ -1,5 +1,4 @@
-"""RELION and cryoSPARC files, and their stacks. "Report n" is a fault that users of other programs reported;
-docs/inputs.md lists them."""
+"""RELION and cryoSPARC files, and their stacks."""
 
 import gzip
 from dataclasses import replace
@@ -10,9 +9,11 @@ import pytest
 from helpers import cs_fields, save_cs, save_split_cs
 
 from spectralchain import InputError, inspect
+from spectralchain.output.particle_files import subset_files
 from spectralchain.readers.particles import read_particles, survey_particles
 from spectralchain.readers.relion import read_relion
 from spectralchain.readers.stacks import open_stack, read_map_frame
+from spectralchain.readers.star import read_star
 from spectralchain.settings import ParticleSettings
 
 OPTICS = """data_optics
@@ -92,7 +93,7 @@ def problems(path, **settings):
 
 
 @pytest.mark.parametrize("text", [OPTICS + ROWS, ROWS + OPTICS], ids=["optics first", "optics last"])
-def test_each_particle_gets_its_own_optics_group_by_number(project, text):  # reports 5 and 8
+def test_each_particle_gets_its_own_optics_group_by_number(project, text):
     particles = survey(project(text))
     assert particles.pixel_size.tolist() == [1.5, 1.25, 1.5]
     assert particles.optics.voltage_kv.tolist() == [300, 200, 300]
@@ -103,7 +104,7 @@ def test_each_particle_gets_its_own_optics_group_by_number(project, text):  # re
     assert "rlnOddZernike" in particles.notes[0] and not problems(particles.path)
 
 
-def test_images_are_fetched_by_their_rows_path_and_index(project):  # reports 11 and 16
+def test_images_are_fetched_by_their_rows_path_and_index(project):
     particles = survey(project(OPTICS + ROWS))
     stacks = [open_stack(type(particles.path)(name)) for name in particles.stacks]
     assert [
@@ -149,7 +150,7 @@ def test_a_damaged_star_file_is_refused_with_its_line(project, old, new, message
         survey(project(OPTICS + ROWS.replace(old, new)))
 
 
-def test_relion_30_has_shifts_in_pixels_and_nothing_is_guessed(project):  # report 4
+def test_relion_30_has_shifts_in_pixels_and_nothing_is_guessed(project):
     path = project(OLD)
     assert survey(path).pixel_size.tolist() == [2.0] and survey(path).shifts.tolist() == [[3, -4]]
     assert "--voltage" in problems(path) and "--amplitude-contrast" in problems(path)
@@ -159,7 +160,7 @@ def test_relion_30_has_shifts_in_pixels_and_nothing_is_guessed(project):  # repo
     assert survey(path, pixel_size=3.0).shifts.tolist() == [[4.5, -6]]
 
 
-def test_a_downsampled_stack_gets_its_pixel_size_and_keeps_shifts_in_angstroms(project):  # reports 2 and 3
+def test_a_downsampled_stack_gets_its_pixel_size_and_keeps_shifts_in_angstroms(project):
     path = project(OPTICS.replace(" 32 ", " 64 ") + ROWS)
     particles = survey(path)
     assert particles.pixel_size.tolist() == [3, 2.5, 3] and particles.shifts[0].tolist() == [1.5, -3]
@@ -167,7 +168,7 @@ def test_a_downsampled_stack_gets_its_pixel_size_and_keeps_shifts_in_angstroms(p
     assert survey(path, pixel_size=1.5).pixel_size.tolist() == [1.5] * 3
 
 
-def test_missing_stacks_show_the_stored_path_and_each_place_tried(project, tmp_path):  # reports 15 and 16
+def test_missing_stacks_show_the_stored_path_and_each_place_tried(project, tmp_path):
     path = project(OPTICS + ROWS)
     (tmp_path / "store").mkdir()
     (tmp_path / "Extract").rename(tmp_path / "store/Extract")
@@ -191,20 +192,20 @@ def test_two_stacks_of_one_name_are_not_taken_for_one(project):
     ("columns", "values"),
     [("_rlnTomoName\n", ["t1"] * 3), ("_rlnGroupName\n_rlnCtfBfactor\n", ["p1 -13", "p1 -26", "p1 -39"])],
 )
-def test_tomography_is_refused_by_name(project, columns, values):  # report 18
+def test_tomography_is_refused_by_name(project, columns, values):
     head, *rows = ROWS.rsplit("\n", 4)[:4]
     path = project(OPTICS + f"{head}\n{columns}" + "".join(f"{row} {value}\n" for row, value in zip(rows, values)))
     with pytest.raises(InputError, match="tilt series"):
         read_particles(path, ParticleSettings())
 
 
-def test_missing_poses_and_odd_boxes_are_named(project, tmp_path):
+def test_missing_poses_and_oblong_boxes_are_named(project, tmp_path):
     assert "no 3D poses (rlnAngleTilt missing)" in problems(project(OPTICS + ROWS.replace("AngleTilt", "Other")))
-    mrcfile.write(tmp_path / "Extract/a.mrcs", np.zeros((4, 33, 33), "f"), overwrite=True)
-    assert "odd or oblong box" in problems(project(OPTICS + ROWS))
+    mrcfile.write(tmp_path / "Extract/a.mrcs", np.zeros((4, 32, 34), "f"), overwrite=True)
+    assert "34 x 32 pixels" in problems(project(OPTICS + ROWS))
 
 
-def test_float16_and_careless_headers_are_read(tmp_path):  # report 17
+def test_float16_and_careless_headers_are_read(tmp_path):
     pixels, path = np.random.default_rng(0).normal(size=(5, 16, 16)).astype(np.float16), tmp_path / "stack.mrc"
     mrcfile.write(path, pixels)
     content = bytearray(path.read_bytes())
@@ -220,13 +221,13 @@ def test_float16_and_careless_headers_are_read(tmp_path):  # report 17
 @pytest.mark.parametrize(
     ("field", "value", "centre"), [("origin", (10, -20, 5), [26, -4, 21]), ("nystart", -8, [16, 0, 16])]
 )
-def test_a_maps_centre_honours_its_header(tmp_path, field, value, centre):  # report 10
+def test_a_maps_centre_honours_its_header(tmp_path, field, value, centre):
     with mrcfile.new(tmp_path / "map.mrc", np.zeros((16, 16, 16), "f")) as volume:
         volume.voxel_size, volume.header[field] = 2.0, value
     assert read_map_frame(tmp_path / "map.mrc").centre.tolist() == centre
 
 
-def test_cryosparc_shifts_use_the_alignments_pixel_and_passthrough_joins_by_uid(project, tmp_path):  # reports 1, 14
+def test_cryosparc_shifts_use_the_alignments_pixel_and_passthrough_joins_by_uid(project, tmp_path):
     expected = read_relion(project(OPTICS + ROWS))
     path = save_split_cs(tmp_path, cs_fields(expected, alignment_pixel=0.8))
     particles = survey(path)
@@ -246,7 +247,7 @@ def test_a_rotation_vector_is_the_transpose_of_relions_matrix(project, tmp_path)
     assert inspect(save_cs(tmp_path / "p.cs", fields))["first_rotation"] == [[0, 1, 0], [-1, 0, 0], [0, 0, 1]]
 
 
-def test_a_multi_class_job_gives_each_particle_its_best_class(project, tmp_path):  # report 14
+def test_a_multi_class_job_gives_each_particle_its_best_class(project, tmp_path):
     particles = read_relion(project(OPTICS + ROWS))
     fields = cs_fields(particles, 1.0)
     for number, posterior in enumerate(([0.9, 0.2, 0.6], [0.1, 0.8, 0.4])):
@@ -260,9 +261,62 @@ def test_a_multi_class_job_gives_each_particle_its_best_class(project, tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [(b"\x95CSDAT\0\0", "compressed"), (b"\x93NUMPY\1\0", "truncated"), (b"", "empty")]
+    ("content", "message"), [(b"\x95CSDAT\0\0", "cryosparc-tools"), (b"\x93NUMPY\1\0", "truncated"), (b"", "empty")]
 )
 def test_unreadable_cs_files_are_refused(tmp_path, content, message):
     (tmp_path / "p.cs").write_bytes(content)
     with pytest.raises(InputError, match=f"p.cs.*{message}"):
         survey(tmp_path / "p.cs")
+
+
+def test_a_stack_that_is_larger_than_stated_is_not_taken_as_downsampled(project):
+    path = project(OPTICS.replace(" 32 ", " 24 ") + ROWS)
+    assert "Downsampling cannot have done that" in problems(path) and not problems(path, pixel_size=1.5)
+
+
+def test_converted_files_keep_their_export_marks_and_micrographs_ctf_images(project):
+    text = ROWS.replace("@", "@>").replace("#10\n", "#10\n_rlnCtfImage\n").replace("0\n1@", "0 a.ctf:mrc\n1@")
+    path = project(OPTICS + text.rstrip() + " a.ctf:mrc\n")
+    assert not problems(path) and survey(path).image.tolist() == [2, 0, 0]
+
+
+def test_two_spellings_of_a_stack_are_one_stack_and_a_namesake_gets_a_note(project, tmp_path):
+    (tmp_path / "link").symlink_to(tmp_path / "Extract")
+    particles = survey(project(OPTICS + ROWS.replace("1@Extract/b", "3@./link/a")))
+    assert len(particles.stacks) == 1 and particles.image_ids().tolist() == [0, 0, 1]
+    assert (
+        "'Gone/a.mrcs' was not found"
+        in survey(project(OPTICS + ROWS.replace("Extract/a", "Gone/a"), "Extract")).notes[-1]
+    )
+
+
+@pytest.mark.parametrize(("mean", "has_range"), [(128, True), (128, False), (0, True), (0, False)])
+def test_bytes_are_read_with_the_sign_that_they_were_written_with(tmp_path, mean, has_range):
+    pixels = np.random.default_rng(0).normal(mean, 20, (3, 16, 16)).round()
+    with mrcfile.new(tmp_path / "a.mrcs", pixels.astype(int).astype("i1")) as stack:
+        stack.header.dmin, stack.header.dmax = (pixels.min(), pixels.max()) if has_range else (0, 0)
+    assert np.array_equal(open_stack(tmp_path / "a.mrcs").read(np.arange(3)), pixels)
+
+
+def test_a_map_lies_where_chimerax_puts_it_packed_or_not(tmp_path):
+    with mrcfile.new(tmp_path / "a.map.gz", np.zeros((16, 16, 16), "f"), "gzip") as volume:
+        volume.voxel_size, volume.header.origin, volume.header.nxstart = 2.0, (100, 0, 0), 10**6
+    assert inspect(tmp_path / "a.map.gz")["shape"] == [16, 16, 16]
+    for model, centre in (([20, 15, 15], [16, 16, 16]), ([110, 15, 15], [116, 16, 16])):
+        assert read_map_frame(tmp_path / "a.map.gz", np.array(model)).centre.tolist() == centre
+
+
+def test_a_job_of_many_classes_is_read_and_an_empty_one_is_called_so(project, tmp_path):
+    fields = cs_fields(read_relion(project(OPTICS + ROWS)), 1.0)
+    fields.update(
+        {f"alignments_class_{number}/image_pow_{part}": np.ones(3) for number in range(30) for part in range(16)}
+    )
+    assert len(survey(save_cs(tmp_path / "p.cs", fields))) == 3
+    with pytest.raises(InputError, match="cryoSPARC file with no particles"):
+        survey(save_cs(tmp_path / "p.cs", {name: np.asarray(column)[:0] for name, column in fields.items()}))
+
+
+def test_a_subset_of_a_multi_body_refinement_keeps_its_bodies_rows_in_step(project, tmp_path):
+    path = project(OPTICS + ROWS + "data_images_body_1\nloop_\n_rlnImageName\n_rlnAngleRot\na 10\nb 20\nc 30\n")
+    subset_files(path, {"part": np.array([0, 2])}, ParticleSettings())["part.star"](tmp_path / "part.star")
+    assert read_star(tmp_path / "part.star")[2].rows == ["a 10", "c 30"] and len(survey(tmp_path / "part.star")) == 2

@@ -37,7 +37,7 @@ def test_uncertainty_follows_the_true_error(data, run):
     assert 0.67 < true_error_over_stated(data, run) < 1.5
 
 
-def test_the_same_seed_gives_the_same_result_even_from_a_disk_cache(data, run, tmp_path):  # report 20
+def test_the_same_seed_gives_the_same_result_even_from_a_disk_cache(data, run, tmp_path):
     spectralchain.run(**inputs_of(data), out=tmp_path, memory=0, **QUICK)
     assert np.array_equal(spectralchain.traces(tmp_path), spectralchain.traces(run))
 

@@ -33,6 +33,8 @@ from spectralchain.protocols import (
     ProtSpectralChainEmbed,
     ProtSpectralChainExport,
     ProtSpectralChainFit,
+    ProtSpectralChainMaps,
+    ProtSpectralChainMeasure,
     ProtSpectralChainModel,
     ProtSpectralChainSimulate,
 )
@@ -180,7 +182,7 @@ def test_exported_models_are_tied_to_particle_ids(data, fitted, exported):
         traces_of(fitted.getRunFolder()),
         {each.getObjId(): trace_in(each) for each in exported.outputModels},
     )
-    assert list(structures) == [3, 10, 11, 12]
+    assert list(structures) == [3, 10, 11, 12] and exported.outputModels[10].getFileName().endswith("_000010.pdb")
     for identifier, trace in structures.items():
         np.testing.assert_allclose(trace, traces[identifier - 1], atol=2e-3)
     assert len(trace_in(exported.outputTrajectory)) == 25 * 214
@@ -199,8 +201,8 @@ def test_the_graph_summaries_and_help_are_complete(project, model, embedded, fit
     assert {node.getName() for node in graph.getNode(fitted.strId()).getParents()} == {model.strId(), embedded.strId()}
     for protocol in (model, embedded, fitted, exported):
         assert "ERROR" not in " ".join(protocol.summary() + protocol.methods() + protocol.citations())
-        assert "Esteve" in " ".join(protocol.citations()) and len(protocol._methods()) == 1
-    for kind in PROTOCOLS:
+        assert "Esteve-Yagüe" in " ".join(protocol.citations()) and len(protocol._methods()) == 1
+    for kind in [*PROTOCOLS, ProtSpectralChainMaps, ProtSpectralChainMeasure]:
         assert all(field.help.get() for _, field in kind().getDefinition().getSection("Input").iterParams())
 
 
@@ -317,6 +319,54 @@ def test_every_viewer_action_draws_or_explains(project, embedded, fitted, export
     assert "0 to 5" in viewer._getVisualizeDict()["showScatter3D"]()[0].getMessage()
 
 
+def drawn(view):
+    view.figure.canvas.draw()
+    return np.asarray(view.figure.canvas.buffer_rgba())[..., :3].std() > 10
+
+
+def test_measurements_and_a_selection_become_sets_whose_maps_have_halves_and_curves(project, fitted):
+    traces, rows = traces_of(fitted.getRunFolder()), np.flatnonzero(read_result(fitted.getRunFolder()).places[:, 0] > 0)
+    np.savetxt(HOME / ODD_FOLDER / "selection.txt", rows, "%d")
+    form = {"distances": "A:55 to A:169", "selectionFile": str(HOME / ODD_FOLDER / "selection.txt")}
+    measured = project.run(ProtSpectralChainMeasure, inputParticles=fitted.outputParticles, **form)
+    distance = measured.outputParticles[12].getAttributeValue("_spectralchain_A_55_to_A_169")
+    assert distance == pytest.approx(np.linalg.norm(traces[11, 54] - traces[11, 168]), abs=0.01)
+    assert measured.outputSelection.getIdSet() == set(rows + 1) and "about a hinge" in measured.summary()[0]
+    maps = project.run(ProtSpectralChainMaps, inputParticles=measured.outputSelection)
+    (state,), curves = (
+        [each.clone() for each in maps.outputStates],
+        {each.getObjLabel(): each.getData()[1][:] for each in maps.outputFSCs},
+    )
+    for volume in (maps.outputVolume, state):
+        first, second = (mrcfile.read(name) for name in volume.getHalfMaps(asList=True))
+        assert volume.getSamplingRate() == 2.5 and 0.5 < np.corrcoef(first.ravel(), second.ravel())[0, 1] < 1
+    assert maps.getEvidence().states == [len(rows)] and "the images confirm the motion" in maps.summary()[0]
+    assert np.mean(curves["where it moves, motion undone"]) > np.mean(curves["where it moves, uncorrected"])
+    actions = {**viewer_of(project, measured)._getVisualizeDict(), **viewer_of(project, maps)._getVisualizeDict()}
+    assert all(drawn(actions[name]()[0]) for name in ("showDistributions", "showSelection", "showFSC", "showMatches"))
+    assert all(actions[name]()[0].page.stat().st_size for name in ("showMovie", "showMapsReport"))
+
+
+def test_a_queue_gets_no_gpu_for_a_cpu_fit_and_a_job_that_it_loses_fails_the_step(project, model, embedded, data):
+    assert project.fit(model, embedded.outputParticles).getGpuList() == []
+    hosts = Path(project.project.getLocalConfigHosts())
+    hosts.parent.mkdir(exist_ok=True)
+    hosts.write_text(  # a queue that accepts every job, and runs none
+        "[localhost]\nPARALLEL_COMMAND = %_(COMMAND)s\nNAME = lossy\nMANDATORY = False\nSUBMIT_COMMAND = echo 4242\n"
+        'SUBMIT_TEMPLATE = %_(JOB_COMMAND)s\nCANCEL_COMMAND = true\nCHECK_COMMAND = true\nQUEUES = {"any": []}\n'
+    )
+    try:
+        project.project._loadHosts(str(hosts))
+        protocol = project.new(ProtSpectralChainModel, source=1, modelFile=str(data / "model.pdb"))
+        protocol._useQueue.set(True)
+        protocol.setQueueParams(["any", {"QUEUE_FOR_JOBS": "Y"}])
+        project.project.launchProtocol(protocol, wait=True)
+    finally:
+        hosts.unlink()
+        project.project._loadHosts(None)
+    assert protocol.isFailed() and "was killed" in protocol.getErrorMessage()
+
+
 def test_parts_and_missing_density_reach_the_outputs_the_states_and_the_viewer(project):
     folder = HOME / "composed"
     script = f"import specimens, pathlib; specimens.half_bound_with_a_stranger(pathlib.Path({str(folder)!r}))"
@@ -384,6 +434,7 @@ def test_the_player_plays_and_shows_a_clicked_particle(project, fitted):
     row = int(np.argmax(values[:, 2]))
     click = MouseEvent("button_press_event", figure.canvas, *player.embedding.transData.transform(values[row, 1:3]), 1)
     figure.canvas.callbacks.process("button_press_event", click)
+    assert figure.axes[0].get_title().startswith(f"Particle id {row + 1} ")
     assert (
         not player.playing and np.linalg.norm(player.trace - traces_of(fitted.getRunFolder())[row], axis=1).mean() < 0.5
     )

@@ -2,6 +2,14 @@
 
 from .embedding import SpectralChainEmbeddingViewer
 from .fit import SpectralChainFitViewer
+from .maps import SpectralChainMapsViewer
+from .measure import SpectralChainMeasureViewer
 from .trajectory import SpectralChainTrajectoryViewer
 
-__all__ = ["SpectralChainEmbeddingViewer", "SpectralChainFitViewer", "SpectralChainTrajectoryViewer"]
+__all__ = [
+    "SpectralChainEmbeddingViewer",
+    "SpectralChainFitViewer",
+    "SpectralChainMapsViewer",
+    "SpectralChainMeasureViewer",
+    "SpectralChainTrajectoryViewer",
+]

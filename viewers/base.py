@@ -1,13 +1,18 @@
 from __future__ import annotations
 
+import shlex
+import shutil
+import webbrowser
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
-from pwem.viewers import EmPlotter
+from pwem.viewers import Chimera, EmPlotter
 from pyworkflow.protocol import params
-from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
+from pyworkflow.viewer import DESKTOP_TKINTER, CommandView, ProtocolViewer, View
 
 from spectralchain.errors import InputError
 
@@ -18,6 +23,40 @@ def window(title: str, draw: Callable[[Figure], object], size: tuple[float, floa
     # Widgets stop answering once nothing refers to them, and the figure is what outlives this call.
     plotter.figure.spectralchain_widgets = draw(plotter.figure)
     return plotter
+
+
+class BrowserView(View):
+    def __init__(self, page: Path) -> None:
+        super().__init__()
+        self.page = page
+
+    def show(self) -> None:
+        webbrowser.open(self.page.absolute().as_uri())
+
+
+def browser_view(page: Path) -> BrowserView:
+    if not page.exists():
+        raise InputError(f"{page.name} has not been written yet. Wait for the protocol to finish.")
+    return BrowserView(page)
+
+
+def chimerax_view(script: Path | None) -> CommandView:
+    """With the ChimeraX of Scipion's plugin, or else one on the PATH."""
+    if script is None or not script.exists():
+        raise InputError("The script has not been written yet. Wait for the protocol to finish.")
+    own = Chimera.getProgram()
+    program = own if own and Path(own).exists() else shutil.which("chimerax") or shutil.which("ChimeraX")
+    if program is None:
+        raise InputError(
+            "ChimeraX was not found. Install the plugin scipion-em-chimera, or put chimerax on the PATH. "
+            f"You can also open {script.absolute()} in ChimeraX yourself."
+        )
+    return CommandView(f"{shlex.join([program, str(script.absolute())])} &", env=Chimera.getEnviron())
+
+
+def ids_of(run: Path) -> np.ndarray:
+    """(n,) the particle id of each row of a fit's run."""
+    return np.load(run.parent / "ids.npy")
 
 
 class SpectralChainViewerBase(ProtocolViewer):

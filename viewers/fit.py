@@ -1,12 +1,10 @@
 from __future__ import annotations
 
-import webbrowser
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from pyworkflow.viewer import View
 
 from spectralchain.errors import InputError
 from spectralchain.output import plots
@@ -16,17 +14,8 @@ from spectralchain.protocols import ProtSpectralChainFit
 from spectralchain.store.folder import finished
 from spectralchain.store.results import read_contents, read_landscape, read_losses, read_result
 
-from .base import window
+from .base import browser_view, ids_of, window
 from .trajectory import SpectralChainTrajectoryViewer
-
-
-class BrowserView(View):
-    def __init__(self, page: Path) -> None:
-        super().__init__()
-        self.page = page
-
-    def show(self) -> None:
-        webbrowser.open(self.page.absolute().as_uri())
 
 
 def follow_losses(figure: Figure, run: Path) -> Any:
@@ -120,10 +109,15 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
         return [window("Density", lambda figure: plots.draw_density(figure, result, contents))]
 
     def _showImages(self) -> list[Any]:
-        return [window("Images", plots.fit_drawings(self.protocol.getRunFolder())["images"].draw)]
+        run = self.protocol.getRunFolder()
+
+        def draw(figure: Figure) -> None:
+            plots.fit_drawings(run)["images"].draw(figure)
+            figure.axes[0].set(
+                xticklabels=ids_of(run)[read_result(run).example_rows], xlabel="The view of this particle id"
+            )
+
+        return [window("Images", draw)]
 
     def _showReport(self) -> list[Any]:
-        page = self.protocol.getRunFolder() / "results" / "report.html"
-        if not page.exists():
-            raise InputError("The report has not been written yet. Wait for the fit to finish.")
-        return [BrowserView(page)]
+        return [browser_view(self.protocol.getRunFolder() / "results" / "report.html")]

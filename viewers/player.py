@@ -17,8 +17,8 @@ from spectralchain.store.results import FitResult
 class Player:
     _scene: Any  # 3D axes, which matplotlib's annotations do not cover
 
-    def __init__(self, figure: Figure, result: FitResult, eigenvector: int) -> None:
-        self._figure, self._result = figure, result
+    def __init__(self, figure: Figure, result: FitResult, ids: np.ndarray, eigenvector: int) -> None:
+        self._figure, self._result, self._ids = figure, result, ids
         self._path = path_values(result, eigenvector)
         self._rows = shown_rows(result.values)
         self._plane = np.minimum([1, 2], result.values.shape[1] - 1)
@@ -77,7 +77,7 @@ class Player:
             row = self._rows[np.argmin(np.hypot(*(pixels - [event.x, event.y]).T))]
             if self.playing:
                 self.toggle()
-            self._show(self._result.values[row], f"The particle in row {row} (preview; drag to rotate)")
+            self._show(self._result.values[row], f"Particle id {self._ids[row]} (preview; drag to rotate)")
 
     def toggle(self, _: object = None) -> None:
         self.playing = not self.playing

@@ -1,34 +1,14 @@
 from __future__ import annotations
 
-import shlex
-import shutil
-from pathlib import Path
 from typing import Any
 
-from pwem.viewers import Chimera
 from pyworkflow.protocol import params
-from pyworkflow.viewer import CommandView
 
-from spectralchain.errors import InputError
 from spectralchain.protocols import ProtSpectralChainExport
 from spectralchain.store.results import read_result
 
-from .base import SpectralChainViewerBase, window
+from .base import SpectralChainViewerBase, chimerax_view, ids_of, window
 from .player import Player
-
-
-def chimerax_view(script: Path | None) -> CommandView:
-    """With the ChimeraX of Scipion's plugin, or else one on the PATH."""
-    if script is None or not script.exists():
-        raise InputError("The trajectory has not been written yet. Wait for the protocol to finish.")
-    own = Chimera.getProgram()
-    program = own if own and Path(own).exists() else shutil.which("chimerax") or shutil.which("ChimeraX")
-    if program is None:
-        raise InputError(
-            "ChimeraX was not found. Install the plugin scipion-em-chimera, or put chimerax on the PATH. "
-            f"You can also open {script.absolute()} in ChimeraX yourself."
-        )
-    return CommandView(f"{shlex.join([program, str(script.absolute())])} &", env=Chimera.getEnviron())
 
 
 class SpectralChainTrajectoryViewer(SpectralChainViewerBase):
@@ -54,8 +34,8 @@ class SpectralChainTrajectoryViewer(SpectralChainViewerBase):
         )
 
     def _showPlayer(self) -> list[Any]:
-        result = read_result(self.protocol.getRunFolder())
-        return [window("Trajectory", lambda figure: Player(figure, result, self.along.get() or 0), (10, 5.5))]
+        result, ids = read_result(self.protocol.getRunFolder()), ids_of(self.protocol.getRunFolder())
+        return [window("Trajectory", lambda figure: Player(figure, result, ids, self.along.get() or 0), (10, 5.5))]
 
     def _showInChimeraX(self) -> list[Any]:
         return [chimerax_view(self.protocol.getTrajectoryScript())]

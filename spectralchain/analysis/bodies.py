@@ -95,7 +95,7 @@ def _joined(shapes: np.ndarray, central: np.ndarray, patch: np.ndarray) -> np.nd
     for node in range(count):
         enter(node)
     for node in range(count, 2 * count - 1):
-        pair = list(np.unravel_index(costs.argmin(), costs.shape))
+        pair = list(divmod(int(costs.argmin()), len(costs)))
         sizes = sums[pair, 0, 3, 3]
         splits[node] = pair, np.sqrt(costs.min() * (1 / sizes).sum()), np.sqrt(misfits[pair].sum() / sizes.sum())
         sums[node], totals[node], costs[pair], costs[:, pair] = sums[pair].sum(0), totals[pair].sum(), np.inf, np.inf
@@ -144,7 +144,7 @@ def find_bodies(result: FitResult, dense: np.ndarray) -> np.ndarray:
         return bodies
     rows = sample_rows(result.sound_rows, _SHAPES, np.random.default_rng(0))
     shapes, segment = result.preview_of(result.values[rows].astype(float))[:, dense], result.segment[dense]
-    central = shapes[np.argmin(shapes.var(0).sum() + ((shapes - shapes.mean(0)) ** 2).sum((1, 2)))]
+    central = shapes[np.argmin(((shapes - shapes.mean(0)) ** 2).sum((1, 2)))]
     left, size, _ = np.linalg.svd((shapes - shapes.mean(0)).swapaxes(0, 1).reshape(len(central), -1), False)
     # Residues that touch but move apart must not share a patch, so an ångström of motion counts as three of distance.
     features = np.column_stack([central, 3 * (left * size)[:, :6] / np.sqrt(len(shapes))])

@@ -60,7 +60,7 @@ class Shells:
         return np.bincount(self._shell.ravel(), products.ravel())[1:]
 
     def filtered(self, spectrum: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        return fft.irfftn(spectrum * np.float32(np.append(0, gains))[self._shell], (self.box.size,) * 3)
+        return fft.irfftn(spectrum * np.append(0, gains).astype(np.float32)[self._shell], (self.box.size,) * 3)
 
     def samples(self, mask: np.ndarray) -> np.ndarray:
         """(shells,) how many independent numbers a map has within a mask."""

@@ -24,7 +24,7 @@ class Geometry:
     inverted: int
 
 
-def _angles(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+def angles_of(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     first, second = (points[corners[:, ::2]] - points[corners[:, 1:2]]).swapaxes(0, 1)
     return np.degrees(np.arctan2(np.linalg.norm(np.cross(first, second), axis=1), np.sum(first * second, 1)))
 
@@ -39,7 +39,7 @@ def geometry_of(topology: Topology, atoms: np.ndarray) -> Geometry:
     pairs, bonds = topology.contacts(points, 2 * topology.radius.max()), np.vstack([topology.bonds, topology.steps])
     limits = np.where(topology.polar[pairs].all(1), _SHORTEST_HYDROGEN_BOND, topology.radius[pairs].sum(1) - _CLASH)
     bent, hand = (
-        _angles(points, topology.corners) - _angles(known, topology.corners),
+        angles_of(points, topology.corners) - angles_of(known, topology.corners),
         volumes_of(known, topology.centres),
     )
     planes = topology.torsions[topology.kinds == PLANE]

@@ -133,15 +133,18 @@ class Corrector:
             gain = source.on_device(sharpening / interpolate_weights(weights, indices, axes))
             return batch, images_of((source.weighted(batch)[0] * gain).cpu(), band, self._size).numpy()
 
+        def add(batches: list[tuple[np.ndarray, np.ndarray]], operator: int) -> None:
+            placed = team.lanes(lambda lane: (lane[0][1], self._places(lane[0][0], operator)), batches)
+
+            def work(some: slice) -> None:
+                for images, places in placed:
+                    smear(images, places, blocks.corners[some], blocks.shares, totals[some])
+
+            team.each(work, shares)
+
         for batches in source.rounds(prepare, rows, bar):
             for operator in range(len(source.operators)):
-                placed = team.lanes(lambda lane, turn=operator: (lane[0][1], self._places(lane[0][0], turn)), batches)
-
-                def work(some: slice, placed: Any = placed) -> None:
-                    for images, places in placed:
-                        smear(images, places, blocks.corners[some], blocks.shares, totals[some])
-
-                team.each(work, shares)
+                add(batches, operator)
         totals = team.add(torch.from_numpy(totals)).numpy() * self.fading
         return blocks.volume_of(totals * np.float32(grey_scale(band, source.pixel_size))) * seen_by_all(
             blocks.box, band

@@ -82,12 +82,21 @@ def measure_bodies(
         turning, centre = turning_of(result, mean, own, labels == 1, held if len(held) > 3 else rows), mean[own].mean(0)
         radius = float(np.sqrt(mean[own].var(0).sum()))
         from_axis = np.linalg.norm(np.cross(mean - turning.pivot, turning.axis), axis=1)
-        bodies.append(Body(
-            number, named(reference, own), int(own.sum()), _hinge(reference, labels, number),
-            round(float(np.ptp(np.nanquantile(turning.angles, CENTRAL))), 1), round(turning.travel, 1),
-            turning.axis.round(4).tolist(), turning.pivot.round(2).tolist(), round(turning.share, 2),
-            reference.label(int(from_axis.argmin())), bool(np.linalg.norm(turning.pivot - centre) > _PIVOT_REACH * radius),
-        ))  # fmt: skip
+        bodies.append(
+            Body(
+                number,
+                named(reference, own),
+                int(own.sum()),
+                _hinge(reference, labels, number),
+                round(float(np.ptp(np.nanquantile(turning.angles, CENTRAL))), 1),
+                round(turning.travel, 1),
+                turning.axis.round(4).tolist(),
+                turning.pivot.round(2).tolist(),
+                round(turning.share, 2),
+                reference.label(int(from_axis.argmin())),
+                bool(np.linalg.norm(turning.pivot - centre) > _PIVOT_REACH * radius),
+            )
+        )
         angles.append(Quantity(f"Body {number} angle", "°", turning.angles))
     return labels, bodies, angles
 

@@ -7,20 +7,25 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from spectralchain.analysis.strain import descend
-from spectralchain.analysis.topology import Topology, lengths_of, torsions_of, volumes_of
+from spectralchain.analysis.geometry import angles_of
+from spectralchain.analysis.strain import descend, energy_of
+from spectralchain.analysis.topology import PLANE, Topology, lengths_of, torsions_of, volumes_of
 from spectralchain.records import Reference
 
 # Each restraint's stiffness is one over the square of the deviation that is usual in well-refined structures.
 _BOND, _ACROSS_ANGLE, _OVERLAP = 0.02, 0.035, 0.1  # Å; the second is about 2.5°
 _VOLUME = 0.2  # Å³
-_TORSIONS = np.radians([35.0, 12.0, 5.0])  # by kind: a rotamer, φ or ψ, a plane
+_TORSIONS = np.radians([35.0, 8.0, 5.0, 4.0])  # by kind: a rotamer, φ or ψ, a plane, a marginal φ or ψ
 _TRACE, _OTHER = 0.3, 2.0  # Å from where the fit carried them: about its error within a fold, and a side chain's reach
 _ABSENT = 0.05  # of those two stiffnesses, for residues that the particle lacks, which give way to the others
 _HYDROGEN_BOND = 2.6  # Å
 _SKIN = 1.2  # Å by which the list of contacts reaches further than they act
 _STEPS, _MOST_ROUNDS = 40, 25
+_EASED = 0.03  # of the contacts' and torsions' stiffness at first, which lets tangled atoms pass each other
+# A knot is a minimum with an angle or an overlap beyond these, in degrees and Å. Its atoms are shaken and tried again.
+_KNOT_ANGLE, _KNOT_OVERLAP, _KNOT_REACH, _SHAKE, _TRIES = 13.0, 0.5, 2.6, 0.7, 4
 _SETTLED = 2e-5  # energy for each atom, gained in a step
 
 
@@ -58,19 +63,45 @@ class Relaxer:
         closest = np.minimum(usual, lengths_of(topology.points, pairs))
         return pairs.astype(np.uint32), np.column_stack([closest, np.full(len(pairs), _OVERLAP**-2)])
 
+    def _settled(self, points: np.ndarray, held: Any, eased: np.ndarray) -> tuple[np.ndarray, float]:
+        """A minimum and its energy. The contacts and torsions of the `eased` atoms (h,) bool give way at first."""
+        distances, volumes, torsions = self._bonded
+        for number in range(_MOST_ROUNDS):
+            contacts, turns, is_early = self._contacts(points), torsions, number < 2 and eased.any()
+            if is_early:
+                turns = (torsions[0], torsions[1].copy())
+                contacts[1][eased[contacts[0]].any(1), 1] *= _EASED
+                turns[1][eased[torsions[0]].any(1) & (self.topology.kinds != PLANE), 2] *= _EASED
+            terms = (distances, contacts, volumes, turns, held)
+            points, gain = descend(points, terms, _STEPS, _SKIN, 4 / _BOND**2)
+            if gain < _SETTLED * len(points) and not is_early:
+                break
+        return points, energy_of(points, terms, np.empty_like(points))
+
+    def _strained(self, points: np.ndarray) -> np.ndarray:
+        """The heavy atoms that are in a knot."""
+        corners, (pairs, numbers) = self.topology.corners, self._contacts(points)
+        bent = np.abs(angles_of(points, corners) - angles_of(self.topology.points, corners)) > _KNOT_ANGLE
+        return np.append(corners[bent], pairs[lengths_of(points, pairs) < numbers[:, 0] - _KNOT_OVERLAP]).astype(int)
+
+    def knotted(self, atoms: np.ndarray) -> list[int]:
+        """The residues of a relaxed model (a, 3) that are still in a knot."""
+        return np.unique(
+            self.reference.carrier[self.topology.heavy[self._strained(atoms[self.topology.heavy])]]
+        ).tolist()
+
     def relaxed(self, carried: np.ndarray, occupancy: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """(a, 3) for atoms as the chain carried them, and the residues' occupancy (m,). It searches from `start`."""
-        topology, reference, (distances, volumes, torsions) = self.topology, self.reference, self._bonded
+        topology, reference, rng = self.topology, self.reference, np.random.default_rng(0)
         tethers = np.where(reference.is_trace, _TRACE, _OTHER) ** -2.0 * occupancy.clip(_ABSENT)[reference.carrier]
-        held, points = (
-            (carried[topology.heavy], tethers[topology.heavy]),
-            (carried if start is None else start)[topology.heavy],
-        )
-        for _ in range(_MOST_ROUNDS):
-            terms = (distances, self._contacts(points), volumes, torsions, held)
-            points, gain = descend(points, terms, _STEPS, _SKIN, 4 / _BOND**2)
-            if gain < _SETTLED * len(points):
+        held, points = (carried[topology.heavy], tethers[topology.heavy]), carried if start is None else start
+        points, energy = self._settled(points[topology.heavy], held, np.full(len(topology.heavy), start is None))
+        for _ in range(_TRIES):
+            if not len(strained := self._strained(points)):
                 break
+            knots = np.isfinite(cKDTree(points[strained]).query(points, distance_upper_bound=_KNOT_REACH)[0])
+            shaken = points + knots[:, None] * rng.normal(0, _SHAKE, points.shape)
+            points, energy = min((points, energy), self._settled(shaken, held, knots), key=lambda each: each[1])
         light, triples = topology.riders[:, 0], topology.riders[:, 1:]
         arms = _frames(topology.points, triples) @ (reference.atoms[light] - topology.points[triples[:, 0]])[..., None]
         atoms = np.empty_like(carried)

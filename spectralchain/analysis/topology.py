@@ -19,8 +19,10 @@ _BARE = 1.8  # half the least distance of residues that are given by their trace
 _SINGLE = {"C": 0.74, "N": 0.67, "O": 0.63}  # Å: a bond shorter than the sum of these is partly double
 _FLAT = 0.5  # Å³ between three bonds; a tetrahedral carbon has 2.5
 _PLANAR = np.radians(30)
-# What a torsion is: free to take any of its rotamers, φ or ψ of a backbone, or that of a plane.
-ROTAMER, BACKBONE, PLANE = 0, 1, 2
+# What a torsion is: free to take any of its rotamers, φ or ψ of a backbone, that of a plane, or a φ or ψ that
+# lies outside the core of Ramachandran's plot, and so near its edge.
+ROTAMER, BACKBONE, PLANE, MARGINAL = 0, 1, 2, 3
+_CORE_PHI, _CORE_PSI = ((-150, -55),), ((-55, 5), (110, 170))  # degrees
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,13 @@ def _torsions(bonds: np.ndarray, table: np.ndarray, name: np.ndarray, is_metal: 
     return torsions[torsions[:, 0] != torsions[:, 3]]
 
 
+def _in_core(degrees: np.ndarray, is_phi: np.ndarray) -> np.ndarray:
+    phi, psi = (
+        np.any([(low < degrees) & (degrees < high) for low, high in core], 0) for core in (_CORE_PHI, _CORE_PSI)
+    )
+    return np.where(is_phi, phi, psi)
+
+
 def _riders(atoms: np.ndarray, heavy: np.ndarray, table: np.ndarray) -> np.ndarray:
     light, points = np.setdiff1d(np.arange(len(atoms)), heavy), atoms[heavy]
     nearest = cKDTree(points).query(atoms[light], [1, 2, 3])[1]
@@ -151,6 +160,9 @@ def topology_of(reference: Reference, model: gemmi.Model) -> Topology:
     is_short = lengths_of(points, axis) < np.array([_SINGLE.get(each, 0) for each in known])[element][axis].sum(1)
     is_plane = (is_short | in_backbone) & (np.abs(np.sin(torsions_of(points, torsions))) < np.sin(_PLANAR))
     kinds = np.select([in_backbone & (name[axis] == "CA").any(1), is_plane], [BACKBONE, PLANE], ROTAMER)
+    kinds[(kinds == BACKBONE) & ~_in_core(np.degrees(torsions_of(points, torsions)), (name[axis] == "N").any(1))] = (
+        MARGINAL
+    )
     periods = np.where(kinds != ROTAMER, 1, np.where(is_flat[axis].any(1) | (symbol[axis] == "S").all(1), 2, 3))
     radius = np.where(is_metal, _METAL, np.array([_RADII.get(each, _CARBON) for each in known])[element])
     radius[reference.is_trace[heavy] & (table[:, 0] < 0)] = _BARE

@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from spectralchain.chain.settling import settled
 from spectralchain.records import Reference
 
-_BACKBONE = ("N", "CA", "C", "O", "OXT", "OT1", "OT2")
+_BACKBONE = ("N", "CA", "C", "O", "OXT", "OT1", "OT2", "OC1", "OC2")
 _ATOMS_PER_BEAD = 4.0  # as in a residue's backbone, so that one width serves every bead
 RESIDUE_ELECTRONS, _RESIDUE_VOLUME = 52.0, 135.0  # an average amino acid without hydrogen, and its Å³
 

@@ -200,7 +200,7 @@ if (axes.length) {
   drawLandscape().then(plot => {
     plot.on("plotly_click", ({points: [{pointIndex, x, y}]}) => {
       play(false);
-      draw(frameOf(shownValues, pointIndex), `The particle in row ${data.shown[pointIndex]}`, data.holds[pointIndex]);
+      draw(frameOf(shownValues, pointIndex), `The particle in row ${data.shown[pointIndex]}, counting from 0`, data.holds[pointIndex]);
       Plotly.restyle(plot, {x: [[x]], y: [[y]]}, 1);
     });
     plot.on("plotly_selected", event => event?.lassoPoints && select(rowsWithin(event.lassoPoints)));

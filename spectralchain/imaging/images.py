@@ -16,6 +16,10 @@ from spectralchain.imaging.band import Band
 from spectralchain.imaging.ctf import Transfer
 from spectralchain.parallel import Team
 
+Work = Callable[[np.ndarray], Sequence[torch.Tensor]]
+_CACHED_FLOATS, _FEWEST = 2**19, 32  # what a core's cache holds, and the images that are worth a call
+_TRIED = 8
+
 
 class DiskRows:
     """A table of complex rows in a nameless file, which goes away however the process ends."""
@@ -54,22 +58,19 @@ class Images:
         """(rows, len(band)) for this band or a narrower one."""
         return torch.from_numpy(self.spectra[self.slot[rows], : len(band)]).to(self.team.device)
 
-    def _batches(self, rows: np.ndarray, floats_each: int) -> list[np.ndarray]:
-        """Places in `rows` of this process's particles, in batches whose working arrays fit a cache."""
-        budget = 2**19 if self.team.device.type == "cpu" else 2**25
-        own = np.flatnonzero(self.slot[rows] >= 0)
-        count = -(-len(own) // max(32, budget // floats_each))
-        return np.array_split(own, -(-count // self.team.threads) * self.team.threads) if len(own) > 32 else [own]
+    def _batches(self, work: Work, rows: np.ndarray, floats_each: int) -> list[np.ndarray]:
+        """Places in `rows` of this process's particles, in batches whose working arrays fit a cache or the device."""
+        own, size = np.flatnonzero(self.slot[rows] >= 0), max(_FEWEST, _CACHED_FLOATS // floats_each)
+        if self.team.device.type != "cpu" and len(own):
+            size = self.team.images_at_once(lambda count: work(rows[own[:count]]), min(len(own), _TRIED))
+        count = -(-len(own) // (size * self.team.threads)) * self.team.threads
+        return np.array_split(own, min(count, len(own))) if len(own) > min(size, _FEWEST) else [own]
 
-    def _run(
-        self, work: Callable[[np.ndarray], Sequence[torch.Tensor]], rows: np.ndarray, places: np.ndarray
-    ) -> Sequence[torch.Tensor]:
+    def _run(self, work: Work, rows: np.ndarray, places: np.ndarray) -> Sequence[torch.Tensor]:
         # With nothing to do, try any image of our own: the other processes still wait for tensors of the right shape.
         return work(rows[places] if len(places) else np.flatnonzero(self.slot >= 0)[:1])
 
-    def add_up(
-        self, work: Callable[[np.ndarray], Sequence[torch.Tensor]], rows: np.ndarray, floats_each: int
-    ) -> list[torch.Tensor]:
+    def add_up(self, work: Work, rows: np.ndarray, floats_each: int) -> list[torch.Tensor]:
         """The sums, on the CPU, of what `work` returns for each batch of rows."""
 
         def lane(batches: Sequence[np.ndarray]) -> list[torch.Tensor]:
@@ -81,14 +82,12 @@ class Images:
                     total += part
             return totals
 
-        lanes = self.team.lanes(lane, self._batches(rows, floats_each))
+        lanes = self.team.lanes(lane, self._batches(work, rows, floats_each))
         return [self.team.add(sum(parts[1:], parts[0])) for parts in zip(*lanes)]
 
-    def for_each(
-        self, work: Callable[[np.ndarray], Sequence[torch.Tensor]], rows: np.ndarray, floats_each: int
-    ) -> list[np.ndarray]:
+    def for_each(self, work: Work, rows: np.ndarray, floats_each: int) -> list[np.ndarray]:
         """What `work` returns for each particle, as arrays (len(rows), ...)."""
-        first, *rest = self._batches(rows, floats_each)
+        first, *rest = self._batches(work, rows, floats_each)
         sample = self._run(work, rows, first)
         tables = [torch.zeros(len(rows), *part.shape[1:], dtype=part.dtype) for part in sample]
 

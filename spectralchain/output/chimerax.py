@@ -5,6 +5,7 @@ Models are addressed as `last-opened`, because their numbers depend on what the 
 
 from __future__ import annotations
 
+import bz2
 import filecmp
 import gzip
 import logging
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
+from spectralchain.readers.stacks import is_packed
 from spectralchain.readers.text import is_gzipped
 from spectralchain.store.files import replacing, write_text
 from spectralchain.store.folder import Stage, input_path
@@ -24,7 +26,7 @@ from spectralchain.store.ownership import Writer
 from spectralchain.store.results import UNMODELLED
 
 log = logging.getLogger(__name__)
-CONSENSUS = "consensus_map.mrc"  # ChimeraX reads a map's origin only under this suffix
+CONSENSUS, _WITHOUT_ORIGIN = "consensus_map.mrc", "consensus_map.ccp4"  # ChimeraX goes by the suffix
 MOST_MODELS = 20
 UNMODELLED_LEVEL = 0.2  # of protein's density, which a micelle's shell exceeds
 _COLOURS = ("royalblue", "darkorange", "seagreen", "crimson", "mediumpurple", "sienna", "hotpink", "goldenrod")
@@ -35,8 +37,8 @@ _AXIS_LENGTH = 50.0  # Å
 def _link(source: Path, path: Path) -> None:
     """ChimeraX does not unpack a map, so a packed one is copied."""
     with replacing(path) as draft:
-        if is_gzipped(source):
-            with gzip.open(source) as packed, draft.open("wb") as plain:
+        if is_packed(source):
+            with gzip.open(source) if is_gzipped(source) else bz2.open(source) as packed, draft.open("wb") as plain:
                 shutil.copyfileobj(packed, plain)
             return
         try:
@@ -70,9 +72,10 @@ def script_files(folder: Path, name: str, opening: Sequence[str], fit: Stage) ->
     files: dict[str, Writer] = {}
     commands, consensus = list(opening), input_path(fit, "map")
     if consensus and consensus.is_file():
-        commands += [f"open {CONSENSUS}", "volume last-opened style surface transparency 0.7"]
-        if not _is_same(folder / CONSENSUS, consensus):
-            files[CONSENSUS] = partial(_link, consensus)
+        link = _WITHOUT_ORIGIN if (fit.description.get("map_grid") or {}).get("ignores_origin") else CONSENSUS
+        commands += [f"open {link}", "volume last-opened style surface transparency 0.7"]
+        if not _is_same(folder / link, consensus):
+            files[link] = partial(_link, consensus)
     elif consensus:
         log.warning("%s: the consensus map is no longer there, so %s opens without it.", consensus, name)
     if (fit.folder / UNMODELLED).is_file():

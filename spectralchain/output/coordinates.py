@@ -51,12 +51,19 @@ def template_of(
     return template
 
 
+def _is_segment(chain: gemmi.Chain) -> bool:
+    """Whether it is named after its segment, which the PDB format has columns for."""
+    return all(residue.segment == chain.name for residue in chain)
+
+
 def usable_format(template: gemmi.Structure, positions: np.ndarray, wanted: str) -> str:
     """`wanted`, or "cif" with a warning if the PDB format cannot hold the model."""
     residues = [residue for chain in template[0] for residue in chain]
     limits = {
         "more than 99,999 atom serial numbers": len(positions) + len(template[0]) > 99_999,
-        "chain names of more than one character": any(len(chain.name) > 1 for chain in template[0]),
+        "chain names of more than one character": any(
+            len(chain.name) > 1 and not _is_segment(chain) for chain in template[0]
+        ),
         "residue names of more than three characters": any(len(residue.name) > 3 for residue in residues),
         "residue numbers outside -999 to 9999": any(
             not -999 <= (residue.seqid.num or 0) <= 9999 for residue in residues
@@ -86,6 +93,8 @@ def write_models(
                 site.atom.occ = round(site.atom.occ * occupancy, 2)
         structure.add_model(model)
     if path.suffix == ".pdb":
+        for chain in (chain for model in structure for chain in model if len(chain.name) > 1):
+            chain.name = ""
         write_text(path, structure.make_pdb_string())
     else:
         write_text(path, structure.make_mmcif_document().as_string())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from spectralchain.output.colours import BLUE, ORANGE
 from spectralchain.output.plots import plain
 from spectralchain.store.measurements import Quantity
 
-_COLUMNS, _MOST_PANELS, _LONGEST_NAME = 3, 24, 34
+_COLUMNS, _MOST_PANELS, _LONGEST_NAME = 3, 24, 60
 
 
 def height_for(quantities: Sequence[Quantity]) -> float:
@@ -29,7 +30,9 @@ def draw_distributions(figure: Figure, quantities: Sequence[Quantity]) -> None:
         axes = figure.add_subplot(
             -(-len(shown) // columns), columns, place + 1, ylabel="" if place % columns else "Particles"
         )
-        axes.set_xlabel(f"{plain(name)}, {'degrees' if quantity.unit == '°' else quantity.unit}", fontsize="small")
+        axes.set_xlabel(
+            plain(textwrap.fill(f"{name}, {'degrees' if quantity.unit == '°' else 'Å'}", 26)), fontsize="small"
+        )
         if len(values := quantity.values[np.isfinite(quantity.values)]):
             axes.hist(values, 36, (values.min() - 0.05, values.max() + 0.05), color=BLUE)
             for end in np.quantile(values, [0.025, 0.975]):

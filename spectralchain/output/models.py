@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -16,14 +16,16 @@ from threadpoolctl import threadpool_limits
 
 from spectralchain.analysis.relaxation import Relaxer
 from spectralchain.analysis.topology import topology_of
+from spectralchain.chain.stretches import named
 from spectralchain.errors import InputError
+from spectralchain.machine import core_count
 from spectralchain.output.chimerax import trajectory_script
 from spectralchain.output.conformations import Conformations, read_conformations
 from spectralchain.output.coordinates import first_conformer, template_of, usable_format, write_models
 from spectralchain.output.paths import path_groups, typical_values
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
 from spectralchain.output.selection import Selection
-from spectralchain.parallel import core_count
+from spectralchain.output.wording import listed
 from spectralchain.progress import progress
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
@@ -49,6 +51,7 @@ class ModelWriter:
     contents: Contents
     relaxer: Relaxer | None
     written: np.ndarray  # (a,) bool: the atoms that the template has
+    knots_named: set[int] = field(default_factory=set)  # residues, so that each gets one warning
 
     def for_trajectory(self) -> ModelWriter:
         """With one conformer, since ChimeraX leaves alternate locations behind as it plays."""
@@ -57,7 +60,7 @@ class ModelWriter:
         return replace(self, template=template_of(self.template, kept), written=kept)
 
     def atoms(self, values: Sequence[np.ndarray] | np.ndarray, occupancies: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """(a, 3) for each of some frames. Each is relaxed from its neighbour's solution, so that no side chain jumps."""
+        """(a, 3) for each of some frames. Each is relaxed from its neighbour's result, so no side chain jumps."""
         carried, relaxer = [self.conformations.atoms(row) for row in values], self.relaxer
         if relaxer is None:
             return carried
@@ -73,12 +76,22 @@ class ModelWriter:
             list(pool.map(outward, (1, -1)))
         return models
 
+    def _warn_of_knots(self, models: list[np.ndarray], path: Path) -> None:
+        knots = {residue for atoms in models for residue in self.relaxer.knotted(atoms)} if self.relaxer else set()
+        if new := knots - self.knots_named:
+            self.knots_named.update(new)
+            reference = self.conformations.reference
+            where = listed(named(reference, np.isin(np.arange(len(reference.trace)), list(new)), 2))
+            log.warning("%s: the fitted trace is too tangled at %s to be relaxed. Rebuild it there.", path.name, where)
+
     def write(self, values: Sequence[np.ndarray] | np.ndarray, groups: Sequence[np.ndarray], path: Path) -> None:
         occupancies = [self.contents.mean_per_residue(rows) for rows in groups]
         if self.ca_only:
             models = list(self.conformations.traces(np.array(values)).astype(float))
         else:
-            models = [atoms[self.written] for atoms in self.atoms(values, occupancies)]
+            models = self.atoms(values, occupancies)
+            self._warn_of_knots(models, path)
+            models = [atoms[self.written] for atoms in models]
             occupancies = [each[self.conformations.reference.carrier[self.written]] for each in occupancies]
         write_models(path, self.template, models, occupancies)
 
@@ -94,7 +107,9 @@ def model_writer(run: Path, settings: ExportSettings, bfactors: np.ndarray | Non
     stage = finished(run, "fit")
     conformations = read_conformations(run)
     inputs = stage.description["inputs"]
-    source = read_structure(stage.folder / SOURCE, inputs["chains"], inputs.get("assembly", False))
+    source = read_structure(
+        stage.folder / SOURCE, inputs["chains"], inputs.get("assembly", False), whole=stage.format > 1
+    )
     reference = reference_of(source, stage.folder / SOURCE)
     if len(reference.atoms) != len(conformations.reference.atoms):
         raise InputError(

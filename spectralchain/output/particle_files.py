@@ -2,33 +2,69 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
+from datetime import datetime, timezone
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from spectralchain.readers.cryosparc import joined_fields
-from spectralchain.readers.particles import is_cryosparc
+from spectralchain.readers.particles import is_cryosparc, survey_particles
 from spectralchain.readers.relion import (
     ANGLES,
     PIXEL_SHIFTS,
     SHIFTS,
     euler_from_rotations,
+    is_body_table,
     particle_table,
     star_blocks,
     stated_pixel_size,
 )
 from spectralchain.readers.star import Table, read_star, split_row, star_text, table_text
 from spectralchain.records import Particles
+from spectralchain.settings import ParticleSettings
 from spectralchain.store.files import replacing, write_text
 from spectralchain.store.ownership import Writer
 from spectralchain.store.results import PARTICLE_TABLE, FitResult
 
 
-def _write_tables(path: Path, tables: list[Table], old: Table, new: Table) -> None:
-    tables = [new if table is old else table for table in tables if table.columns]
+def _write_tables(path: Path, tables: list[Table], new: Table, rows: np.ndarray) -> None:
+    """With a new particle table, which has these rows of the old one. The bodies' tables follow suit."""
+    old = particle_table(tables)
+    bodies = {
+        id(each): [each.rows[row] for row in rows]
+        for each in tables
+        if is_body_table(each) and len(each.rows) == len(old.rows)
+    }
+    tables = [
+        new if each is old else replace(each, rows=bodies.get(id(each), each.rows)) for each in tables if each.columns
+    ]
     write_text(path, "".join(table_text(table.name, table.columns, table.rows, table.is_loop) for table in tables))
+
+
+def _group_text(name: str, fields: dict[str, np.ndarray], count: int, source: Path) -> str:
+    """The .csg file by which cryoSPARC imports a .cs file as a result group."""
+    created = datetime.fromtimestamp(int(source.stat().st_mtime), timezone.utc).replace(tzinfo=None)
+    lines = [
+        f"created: {created}",
+        "group:",
+        "  description: A state from spectralchain.",
+        "  name: particles",
+        f"  title: {name}",
+        "  type: particle",
+        "results:",
+    ]
+    for result in dict.fromkeys(field.partition("/")[0] for field in fields if re.match(r"\w+/", field)):
+        kind = re.sub(r"^alignments_class_\d+$", "alignments3D", re.sub(r"_mode_\d+$", "", result))
+        lines += [
+            f"  {result}:",
+            f"    metafile: '>{name}.cs'",
+            f"    num_items: {count}",
+            f"    type: particle.{kind}",
+        ]
+    return "\n".join([*lines, "version: v4.0.0", ""])
 
 
 def _write_cs(fields: dict[str, np.ndarray], rows: np.ndarray, path: Path) -> None:
@@ -39,19 +75,26 @@ def _write_cs(fields: dict[str, np.ndarray], rows: np.ndarray, path: Path) -> No
         np.save(stream, subset)
 
 
-def subset_files(source: Path, subsets: dict[str, np.ndarray]) -> dict[str, Writer]:
-    """Rows of a particle file, with all their columns, in its own format. The keys are names without a suffix."""
+def subset_files(source: Path, subsets: dict[str, np.ndarray], settings: ParticleSettings) -> dict[str, Writer]:
+    """Rows of a particle file, with all their columns, in its own format. The keys are names without a suffix.
+
+    cryoSPARC imports no bare .cs file, so each also gets its .csg, and a STAR file.
+    """
+    files: dict[str, Writer] = {}
     if is_cryosparc(source):
-        fields, _ = joined_fields(source, everything=True)
-        return {f"{stem}.cs": partial(_write_cs, fields, rows) for stem, rows in subsets.items()}
+        fields, particles = joined_fields(source, everything=True)[0], survey_particles(source, settings)
+        for stem, rows in subsets.items():
+            files[f"{stem}.cs"] = partial(_write_cs, fields, rows)
+            files[f"{stem}.csg"] = partial(write_text, text=_group_text(stem, fields, len(rows), source))
+            if not particles.problems:  # such as stacks that have gone since the fit
+                files[f"{stem}.star"] = partial(write_text, text=star_text(star_blocks(particles.take(rows))))
+        return files
     tables = read_star(source)
     table = particle_table(tables)
-    return {
-        f"{stem}.star": partial(
-            _write_tables, tables=tables, old=table, new=replace(table, rows=[table.rows[row] for row in rows])
-        )
-        for stem, rows in subsets.items()
-    }
+    for stem, rows in subsets.items():
+        subset = replace(table, rows=[table.rows[row] for row in rows])
+        files[f"{stem}.star"] = partial(_write_tables, tables=tables, new=subset, rows=rows)
+    return files
 
 
 def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray, shifts: np.ndarray) -> None:
@@ -79,7 +122,7 @@ def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray,
         for place, number in zip(places, numbers.tolist()):
             words[place or 0] = f"{number:.6f}"
         changed.rows.append(" ".join(words))
-    _write_tables(path, tables, table, changed)
+    _write_tables(path, tables, changed, np.arange(len(table.rows)).repeat(particles.copies))
 
 
 def write_particle_table(

@@ -75,9 +75,14 @@ def _geometry_table(writer: ModelWriter, shapes: dict[str, np.ndarray]) -> str:
         degrees = (f"{each:.1f}" for each in (found.angles, found.worst_angle, found.worst_plane))
         columns.append([f"{found.clashes:.1f}", f"{found.bonds:.3f}", *degrees, str(found.inverted), f"{moved:.2f}"])
     names = (
-        "Clashes per 1,000 atoms", "Change of bonds, Å (RMS)", "Change of angles, ° (RMS)", "Largest change of an angle, °",
-        "Largest twist of a plane, °", "Inverted centres", "Trace from the fitted one, Å (RMS)",
-    )  # fmt: skip
+        "Clashes per 1,000 atoms",
+        "Change of bonds, Å (RMS)",
+        "Change of angles, ° (RMS)",
+        "Largest change of an angle, °",
+        "Largest twist of a plane, °",
+        "Inverted centres",
+        "Trace from the fitted one, Å (RMS)",
+    )
     return _table(("", "Reference", *shapes), zip(names, *columns))
 
 

@@ -46,8 +46,8 @@ def require_space(
     free = shutil.disk_usage(next(place for place in (folder, *folder.absolute().parents) if place.exists())).free
     if size > free:
         raise InputError(
-            f"{folder}: the export needs {size / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free. "
+            f"{folder}: the output needs {size / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free. "
             f"Free some space, or {remedy}."
         )
     if size > 1e9:
-        log.warning("The export will take about %.1f GB.", size / 1e9)
+        log.warning("The output will take about %.1f GB.", size / 1e9)

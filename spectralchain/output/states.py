@@ -21,7 +21,7 @@ from spectralchain.output.paths import coordinate_along, typical_values
 from spectralchain.output.rows import fitted_particle_file
 from spectralchain.output.selection import selected_rows
 from spectralchain.output.wording import population_lines
-from spectralchain.settings import ExportSettings, MapSettings, StateSettings
+from spectralchain.settings import ExportSettings, MapSettings, ParticleSettings, StateSettings
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Writer
@@ -138,14 +138,15 @@ def export_states(
             f"{run}: the fit found no motion and no part that comes and goes, so there is only one state. "
             f"Use {run / 'results'}'s mean structure."
         )
-    is_expanded = len(operators_of(stage.description.get("particle_settings", {}).get("symmetry", ""))) > 1
+    given = ParticleSettings(**stage.description.get("particle_settings", {}))
+    is_expanded = len(operators_of(given.symmetry)) > 1
     source = stage.folder / REFINED_POSES if is_expanded else fitted_particle_file(stage, particles)
     (states, found), writer = divided_into_states(run, result, settings), model_writer(run, export)
     subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in np.unique(states[states > 0])}
     models = dict(writer.file(stem, [typical_values(result, rows)], [rows]) for stem, rows in subsets.items())
     files: dict[str, Writer] = {
         **models,
-        **subset_files(source, subsets),
+        **subset_files(source, subsets, given),
         "states.csv": partial(write_text, text=state_table(states)),
         **({_SHARES: partial(write_text, text=_shares_table(found))} if found else {}),
         **models_script(out / "states.cxc", list(models), stage),
@@ -154,7 +155,7 @@ def export_states(
     destination.check(files.items())
     put_in_parallel(destination, files.items())
     # What an export with more states has left is no longer part of one division.
-    others = [path.name for path in out.glob("state_*") if re.fullmatch(r"state_\d\d\.(pdb|cif|star|cs)", path.name)]
+    others = [path.name for path in out.glob("state_*") if re.fullmatch(r"state_\d\d\.(pdb|cif|star|csg?)", path.name)]
     others += [_SHARES] * (out / _SHARES).exists()
     if left := destination.remove(sorted(set(others) - set(files))):
         log.warning("%s also holds %s, which these states do not include.", out, ", ".join(left))

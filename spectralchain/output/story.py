@@ -25,9 +25,13 @@ def _body_sentence(body: Body) -> str:
     if body.slides:
         return f"{subject} shift by {travel}, and turn by {body.angle_range:.0f}° on the way."
     turn = "go round a full circle" if body.angle_range > _FULL_TURN else f"turn by {body.angle_range:.0f}°"
-    about = f"a hinge at {listed(body.hinge, 4)}" if body.hinge else f"an axis that passes near {body.nearest_to_axis}"
+    about = (
+        f"a hinge at {' and '.join(body.hinge) if len(body.hinge) == 2 else listed(body.hinge, 4)}"
+        if body.hinge
+        else f"an axis that passes near {body.nearest_to_axis}"
+    )
     wobble = " They also turn about other axes." if body.axis_share < _ONE_AXIS else ""
-    return f"{subject} {turn} about {about}, which takes their centre {travel}.{wobble}"
+    return f"{subject} {turn} about {about}, which moves their centre by {travel}.{wobble}"
 
 
 def story_of(bodies: Sequence[Body], figures: dict[str, Any]) -> list[str]:

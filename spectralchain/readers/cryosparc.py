@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +19,31 @@ COMPRESSED_MARK = b"\x95CSDAT"
 _NEEDED = ("blob/path", "ctf/df1_A", "alignments3D/pose")
 
 
-def load_fields(path: Path) -> dict[str, np.ndarray]:
-    if read_bytes(path, len(COMPRESSED_MARK)) == COMPRESSED_MARK:
+def _load_compressed(path: Path) -> np.ndarray:
+    try:
+        dataset = import_module("cryosparc.dataset")
+    except ImportError:
         raise InputError(
-            f"{path}: is in cryoSPARC's compressed layout, which cannot be read here. "
-            "Save it again in the default NumPy format with cryosparc-tools, or export the job."
-        )
-    table = load_npy(path)
-    if "uid" not in (table.dtype.names or ()) or not table.size:
+            f"{path}: is in cryoSPARC's compressed CSDAT layout, which only cryoSPARC's own library reads. "
+            "Install it beside spectralchain (pip install cryosparc-tools), or export the job."
+        ) from None
+    try:
+        return dataset.Dataset.load(path).to_records(fixed=True)
+    except Exception as error:  # the library names no errors of its own
+        raise InputError(
+            f"{path}: cryosparc-tools cannot read it ({error}). Copy it again, or export the job."
+        ) from error
+
+
+def load_fields(path: Path) -> dict[str, np.ndarray]:
+    table = _load_compressed(path) if read_bytes(path, len(COMPRESSED_MARK)) == COMPRESSED_MARK else load_npy(path)
+    if "uid" not in (table.dtype.names or ()) or table.ndim != 1:
         raise InputError(f"{path}: has no rows with a uid, so it is not a cryoSPARC file. Give the job's .cs file.")
-    return {name: table[name] for name in table.dtype.names or ()}
+    if not table.size:
+        raise InputError(
+            f"{path}: is a cryoSPARC file with no particles, as of an empty class. Give one that has some."
+        )
+    return {name: np.asarray(table[name]) for name in table.dtype.names or ()}
 
 
 def match_uids(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 
 from spectralchain.errors import InputError, OtherContentError
-from spectralchain.readers.arrays import load_npy, load_npz, load_pickle
+from spectralchain.readers.arrays import load_archive, load_npy, load_pickle
 from spectralchain.readers.cryosparc import match_uids, read_cryosparc_latents
+from spectralchain.readers.limits import MOST_DIMENSIONS, too_many_columns
 from spectralchain.readers.tables import read_table
 from spectralchain.readers.text import read_bytes, read_text
 from spectralchain.records import Latents, Particles
 from spectralchain.symmetry import unexpanded
 
 log = logging.getLogger(__name__)
-MOST_DIMENSIONS = 65_536
-_ARRAY_NAMES = ("latents", "z", "latent_coords", "zs")
+_IDENTIFIER = re.compile(r"|u?id|idx|index|row|particle|label|class|cluster|unnamed: 0")
+_ARRAY_NAMES = ("latents", "z", "latent_coords", "zs", "mu")
 _ROW_NAMES = ("rows", "ind", "indices")
 
 
@@ -56,27 +57,33 @@ def _load(path: Path) -> Any:
     if head == b"\x93NUMPY":
         return load_npy(path)
     if head.startswith(b"PK\x03\x04"):
-        return load_npz(path)
+        return load_archive(path)
     if head.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
         return load_pickle(path)
-    return _without_row_numbers(path, *read_table(path))
+    return _without_identifiers(path, *read_table(path))
 
 
-def _without_row_numbers(path: Path, values: np.ndarray, header: list[str]) -> np.ndarray:
-    """Drop a first column that only counts the rows, and refuse one that seems to hold other identifiers."""
-    first = values[:, 0]
-    if values.shape[1] == 1 or len(values) < 3 or np.any(first != np.round(first)):
+def _without_identifiers(path: Path, values: np.ndarray, header: list[str]) -> np.ndarray:
+    """Drop the columns that only count the rows, and refuse any other that seems to identify or to label particles."""
+    if values.shape[1] == 1 or len(values) < 3:
         return values
-    if first[0] in (0, 1) and np.all(np.diff(first) == 1):
-        log.info("%s: the first column counts the rows and is left out.", path.name)
-        return values[:, 1:]
-    named = bool(header) and header[0].lower() in ("", "id", "uid", "index", "row", "particle")
-    if named or (len(first) > 20 and len(set(first)) == len(first) and np.any(values[:, 1] != np.round(values[:, 1]))):
-        raise InputError(
-            f"{path}: the first column seems to identify particles, not to be a latent coordinate. "
-            "Remove it, and give the 0-based particle of each row in a file of its own with --ind."
-        )
-    return values
+    whole = ((values == np.round(values)) | np.isnan(values)).all(0) & (
+        np.nan_to_num(values) != np.nan_to_num(values[0])
+    ).any(0)
+    counts = whole & np.isin(values[0], (0, 1)) & (np.diff(values, axis=0) == 1).all(0)
+    counts[1:] &= not whole.all()  # in a selection, the second column is the content
+    for column in np.flatnonzero(whole & ~counts):
+        name = header[column] if header else None
+        is_named = name is not None and _IDENTIFIER.fullmatch(name.lower())
+        if (~counts).sum() > 1 and (is_named or (len(values) > 20 and not whole.all())):
+            raise InputError(
+                f"{path}: column {column + 1}{f' ({name})' if name else ''} has only whole numbers, so it seems "
+                "to identify particles or to label them, not to be a latent coordinate. Remove it. "
+                "If the rows are of a subset, give the 0-based particle of each in a file of its own with --ind."
+            )
+    if counts.any():
+        log.info("%s: column %d counts the rows and is left out.", path.name, np.argmax(counts) + 1)
+    return values[:, ~counts]
 
 
 def _read_plain(path: Path) -> Latents:
@@ -111,10 +118,7 @@ def _checked_values(path: Path, content: Any) -> np.ndarray:
     if values.shape[1] == 9 and np.all(values[:, 2:4] > 100) and np.all((values[:, 5] >= 60) & (values[:, 7] <= 1)):
         raise OtherContentError(f"{path}: holds CTF parameters, not latents. {remedy}")
     if values.shape[1] > MOST_DIMENSIONS:
-        raise InputError(
-            f"{path}: has {values.shape[1]} columns, and the limit is {MOST_DIMENSIONS}. "
-            "Give one row for each particle, reduced by PCA if need be."
-        )
+        raise too_many_columns(path, values.shape[1])
     finite = np.isfinite(values).all(1)
     for row in np.flatnonzero(~finite):
         if not np.isnan(values[row]).all():
@@ -142,11 +146,20 @@ def _with_recorded_selection(latents: Latents) -> Latents:
 
 
 def _with_rows(latents: Latents, content: Any, source: Path) -> Latents:
-    rows = np.asarray(content).ravel()
+    try:
+        rows = np.asarray(
+            next(iter(content.values())) if isinstance(content, dict) and len(content) == 1 else content
+        ).ravel()
+    except ValueError:
+        rows = np.array([None])
     if rows.dtype == bool:
         rows = np.flatnonzero(rows)
-    if rows.dtype.kind not in "fiu" or np.any(rows != np.round(rows)) or np.any(rows < 0):
+    if rows.dtype.kind not in "fiu" or not np.all((rows == np.round(rows)) & (rows >= 0) & (rows < 2**62)):
         raise InputError(f"{source}: is not a selection. Give the 0-based particle number of each latent row.")
+    if rows.dtype.kind == "f" and len(rows) == len(latents.values) + 1 and rows[0] == 0:
+        rows = rows[1:]  # the header that pandas writes above a lone column of text
+    if latents.may_stop_early and np.array_equal(np.sort(rows), np.flatnonzero(~np.isnan(latents.values[:, 0]))):
+        return replace(latents, rows=np.arange(len(latents.values)))  # RECOVAR has applied this selection itself
     if len(rows) != len(latents.values):
         raise InputError(
             f"{source} selects {len(rows)} particles, but {latents.path} has {len(latents.values)} rows. "
@@ -186,7 +199,11 @@ def in_particle_order(latents: Latents, particles: Particles) -> np.ndarray:
         source[latents.rows] = np.arange(held)
     elif held == count:
         return latents.values
-    elif latents.may_stop_early and _ends_like_its_gaps(latents.values, count):
+    elif latents.may_stop_early and held < count < 2 * held and np.isnan(latents.values[:, 0]).any():
+        # Its gaps show that particles were dropped, and RECOVAR writes no rows after the last one that it kept.
+        log.warning(
+            "%s ends early, so the last %d particles are taken as excluded too.", latents.path.name, count - held
+        )
         source = np.where(np.arange(count) < held, np.arange(count), -1)
     else:
         raise InputError(
@@ -212,10 +229,3 @@ def _rows_by_image(latents: Latents, particles: Particles) -> np.ndarray:
             "do not match one to one. Give the particles as a .cs file, or the particle of each row with --ind."
         )
     return source
-
-
-def _ends_like_its_gaps(values: np.ndarray, count: int) -> bool:
-    """Whether the rows missing at the end are plausibly one more run of excluded particles, not another data set."""
-    kept = np.flatnonzero(~np.isnan(values[:, 0]))
-    longest_gap = np.diff(kept, prepend=-1).max() - 1
-    return bool(0 < count - len(values) <= 3 * longest_gap)

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from spectralchain.errors import InputError
+from spectralchain.readers.limits import MOST_RESIDUES
 from spectralchain.records import Reference
 
 LONGEST_CA_STEP = 4.5  # Å
-MOST_RESIDUES = 100_000
 _LONGEST_SUGAR_STEP = 10.0  # Å between C1' atoms, for models without phosphates
 _LONGEST_LINK = 2.5  # Å: a peptide or phosphodiester bond, generously
-_WATER = {"HOH", "WAT", "DOD", "H2O", "TIP", "TIP3", "SOL"}
+_WATER = {"HOH", "WAT", "DOD", "H2O", "TIP", "TIP3", "TIP4", "SOL", "SPC", "T3P", "T4P", "TP3", "OPC"}
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -10,14 +11,15 @@ import numpy as np
 
 from spectralchain.errors import InputError
 from spectralchain.readers.cryosparc import COMPRESSED_MARK, read_cryosparc
+from spectralchain.readers.limits import FEWEST_PARTICLES, LARGEST_BOX, MOST_PARTICLES
 from spectralchain.readers.relion import read_relion
-from spectralchain.readers.stacks import open_stack
+from spectralchain.readers.stacks import Stack, open_stack
 from spectralchain.readers.text import read_bytes
 from spectralchain.records import Particles
 from spectralchain.settings import ParticleSettings, flag
 from spectralchain.symmetry import expanded, operators_of
 
-FEWEST_PARTICLES, MOST_PARTICLES, LARGEST_BOX = 50, 20_000_000, 4096
+_UNSIGNED = "The stacks hold bytes that are marked as signed, but run from 0 to 255. They are read so."
 
 
 def is_cryosparc(path: Path) -> bool:
@@ -93,59 +95,88 @@ def _places(name: str, file: Path, data_dir: str) -> list[Path]:
     return list(dict.fromkeys(place.absolute() for place in places))
 
 
-def _with_stacks(particles: Particles, settings: ParticleSettings) -> Particles:
-    """Replace stored names by the files found, and take the box from those."""
-    found, problems, missing = list(particles.stacks), [], []
-    boxes, highest = np.zeros(len(found), int), np.zeros(len(found), int)
-    np.maximum.at(highest, particles.stack, particles.image)
-    claimed: dict[Path, str] = {}
+def _found_stacks(particles: Particles, data_dir: str) -> Particles:
+    """With the stored names replaced by the files that were found. Two spellings of one path become one stack."""
+    found, problems, missing, namesakes = list(particles.stacks), [], [], []
+    claimed: dict[Path, tuple[int, bool]] = {}
+    first = np.arange(len(found))
     for index, name in enumerate(particles.stacks):
-        if not name and particles.problems:  # the reader has said why
-            continue
-        places = _places(name, particles.path, settings.data_dir)
-        path = next((place for place in places if place.is_file()), None)
+        places = _places(name, particles.path, data_dir)
+        path = next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113 (a name may be too long)
         if path is None:
-            missing.append(f"{name!r} was looked for at: {', '.join(map(str, places))}")
+            if name or not particles.problems:  # or the reader has said why
+                missing.append(f"{name!r} was looked for at: {', '.join(map(str, places))}")
+            found[index] = ""
             continue
-        found[index] = str(path)
-        try:
-            names = {Path(claimed.setdefault(path, name)), Path(name)}
-            if len(names) > 1 and not all(str(path).endswith(str(each)) for each in names):
-                raise InputError(f"Both {claimed[path]!r} and {name!r} lead to {path}. Keep the stacks' folders apart.")
-            boxes[index] = _checked_box(path, int(highest[index]))
-        except InputError as error:
-            problems.append(str(error))
+        stored = Path(re.sub(r":mrcs?$", "", name))
+        found[index], is_namesake = str(path), path.parts[-len(stored.parts) :] != stored.parts
+        namesakes += [f"{name!r} was not found, so {path} is used, which has its name"] * is_namesake
+        first[index], was_namesake = claimed.setdefault(path.resolve(), (index, is_namesake))
+        other = particles.stacks[first[index]]
+        if (is_namesake or was_namesake) and os.path.normpath(other) != os.path.normpath(name):
+            problems.append(f"Both {other!r} and {name!r} lead to {path}. Keep the stacks' folders apart.")
     if missing:
         problems.insert(0, (
             f"{len(missing)} of {len(found)} image stacks are missing. {missing[0]}. "
             "Give the folder that the stored paths start from with --data-dir."
         ))  # fmt: skip
-    box = np.where(boxes[particles.stack] > 0, boxes[particles.stack], particles.box)
-    pixel_size, notes = particles.pixel_size, list(particles.notes)
+    notes = (
+        [f"{namesakes[0]}{f', and so for {len(namesakes) - 1} more stacks' * (len(namesakes) > 1)}."]
+        if namesakes
+        else []
+    )
+    kept, stack = np.unique(first, return_inverse=True)
+    return replace(
+        particles, stacks=[found[index] for index in kept], stack=stack[particles.stack],
+        problems=[*particles.problems, *problems[:3]], notes=[*particles.notes, *notes],
+    )  # fmt: skip
+
+
+def _with_stacks(particles: Particles, settings: ParticleSettings) -> Particles:
+    """Find the stacks, and take the box from those."""
+    particles = _found_stacks(particles, settings.data_dir)
+    problems, notes = [], list(particles.notes)
+    boxes, highest = np.zeros((2, len(particles.stacks)), int)
+    np.maximum.at(highest, particles.stack, particles.image)
+    for index, name in enumerate(particles.stacks):
+        try:
+            if name:
+                stack = _checked_stack(Path(name), int(highest[index]))
+                boxes[index] = stack.shape[1]
+                notes += [_UNSIGNED] * (stack.dtype == np.uint8 and _UNSIGNED not in notes)
+        except InputError as error:
+            problems.append(str(error))
+    box, pixel_size = np.where(boxes[particles.stack] > 0, boxes[particles.stack], particles.box), particles.pixel_size
     resized = (particles.box > 0) & (box != particles.box)
     if resized.any() and settings.pixel_size is None:
         pixel_size = np.where(resized, pixel_size * particles.box / np.maximum(box, 1), pixel_size)
-        row = int(np.argmax(resized))
-        notes.append(
-            f"The file describes {particles.box[row]}-pixel images at {particles.pixel_size[row]:g} Å, but the stack "
-            f"has {box[row]} pixels. They are taken as downsampled, at {pixel_size[row]:g} Å per pixel. "
-            f"If they were cropped instead, give --pixel-size {particles.pixel_size[row]:g}."
+        row = int(np.argmax(resized * box / np.maximum(particles.box, 1)))
+        stated = (
+            f"The file describes {particles.box[row]}-pixel images at {particles.pixel_size[row]:g} Å, "
+            f"but the stack has {box[row]} pixels."
         )
-    problems = [*particles.problems, *problems[:3]]
-    return replace(particles, stacks=found, box=box, pixel_size=pixel_size, problems=problems, notes=notes)
+        if box[row] > particles.box[row]:
+            pixel_size = particles.pixel_size
+            problems.append(f"{stated} Downsampling cannot have done that. Give the stack's own --pixel-size.")
+        else:
+            notes.append(
+                f"{stated} They are taken as downsampled, at {pixel_size[row]:g} Å per pixel. "
+                f"If they were cropped instead, give --pixel-size {particles.pixel_size[row]:g}."
+            )
+    return replace(
+        particles, box=box, pixel_size=pixel_size, problems=[*particles.problems, *problems[:3]], notes=notes
+    )
 
 
-def _checked_box(path: Path, highest_image: int) -> int:
-    count, rows, columns = open_stack(path).shape
+def _checked_stack(path: Path, highest_image: int) -> Stack:
+    stack = open_stack(path)
+    count, rows, columns = stack.shape
     if highest_image >= count:
         raise InputError(
             f"The particles ask for image {highest_image + 1} of {path}, which holds {count}. Give the matching stack."
         )
-    if rows != columns or rows % 2:
-        raise InputError(
-            f"{path} has images of {columns} x {rows} pixels. An odd or oblong box has no agreed centre. "
-            "Extract the particles again in an even, square box."
-        )
+    if rows != columns:
+        raise InputError(f"{path} has images of {columns} x {rows} pixels. Extract the particles in a square box.")
     if not 16 <= rows <= LARGEST_BOX:
         raise InputError(f"{path} has a box of {rows} pixels. Extract the particles in one of 16 to {LARGEST_BOX}.")
-    return rows
+    return stack

@@ -24,7 +24,7 @@ _NUMBERS = (
     "rlnRandomSubset", "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied",
 )  # fmt: skip
 _IGNORED = ("rlnBeamTiltX", "rlnBeamTiltY", "rlnOddZernike", "rlnEvenZernike", "rlnMtfFileName")
-_TOMOGRAPHY = ("rlnTomoName", "rlnTomoParticleName", "rlnTomoSubTomosAre2DStacks", "rlnCtfImage")
+_TOMOGRAPHY = ("rlnTomoName", "rlnTomoParticleName", "rlnTomoSubTomosAre2DStacks")
 
 
 def rotations_from_euler(degrees: np.ndarray) -> np.ndarray:
@@ -38,9 +38,14 @@ def euler_from_rotations(rotations: np.ndarray) -> np.ndarray:
         return Rotation.from_matrix(rotations.transpose(0, 2, 1)).as_euler("ZYZ", degrees=True)
 
 
+def is_body_table(table: Table) -> bool:
+    """A multi-body refinement adds one for each body, which RELION reads row by row with the particles."""
+    return table.name.startswith("images_body_")
+
+
 def particle_table(tables: list[Table]) -> Table:
     path = tables[0].path
-    found = [table for table in tables if "rlnImageName" in table]
+    found = [table for table in tables if "rlnImageName" in table and not is_body_table(table)]
     if not found and any(name in table for table in tables for name in _TOMOGRAPHY):
         raise InputError(f"{path}: describes tomograms, which are not supported. Give single-particle data.")
     if not found:
@@ -183,18 +188,20 @@ def _locations(table: Table, names: np.ndarray) -> tuple[list[str], np.ndarray, 
         index, at, file = name.partition("@")
         if not at:  # a file of one image
             index, file = "1", name
-        if not index.isdecimal() or not 0 < int(index) < 2**31 or not file:
+        if not index.isdecimal() or len(index) > 30 or not 0 < int(index) < 2**31 or not file:
             raise InputError(
                 f"{table.path}, line {table.lines[row]}: rlnImageName is {name!r}. "
                 "Write it as number@stack, counting from 1."
             )
-        stack[row], image[row] = stacks.setdefault(file, len(stacks)), int(index) - 1
+        stack[row], image[row] = stacks.setdefault(file.lstrip(">"), len(stacks)), int(index) - 1
     return list(stacks), stack, image
 
 
 def _problems(tables: list[Table], values: dict[str, np.ndarray]) -> list[str]:
     problems = []
     volumes = np.any(values.get("rlnImageDimensionality", 2) == 3)
+    # A 3D CTF has no defocus beside it. That of a micrograph, under the same label, does.
+    volumes |= any("rlnCtfImage" in table for table in tables) and "rlnDefocusU" not in values
     if volumes or any(name in table for table in tables for name in _TOMOGRAPHY):
         problems.append("These are subtomograms or a tilt series, which are not supported. Give single-particle data.")
     elif _is_tilt_series(values):

@@ -38,6 +38,8 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
             _numbers(path, number, cells)
     if len(body) > 1 and _counts_columns(body[0][1]) and not _counts_columns(body[1][1]):
         header, body = body[0][1], body[1:]
+    if body[0][1] == ["0"] and len(body) > 3 and all("." in cells[0] for _, cells in body[1:20]):
+        header, body = body[0][1], body[1:]  # pandas' header above a lone column
     width = max(_filled(cells) for _, cells in body)
     for number, cells in body:
         if len(cells) < width:

@@ -24,6 +24,7 @@ from spectralchain.output.models import BYTES_PER_ATOM
 from spectralchain.output.particle_files import write_particle_table, write_refined_poses
 from spectralchain.output.volumes import write_map
 from spectralchain.output.wording import summary_lines
+from spectralchain.placement.frame import with_centre_offset
 from spectralchain.records import Particles
 from spectralchain.store.files import digest_of, load_record, save_record
 from spectralchain.store.folder import Stage
@@ -167,6 +168,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             if volume := unmodelled_volume(outcome):
                 write_map(folder / UNMODELLED, volume.density, volume.voxel_size, volume.origin + setup.model.centre)
             views = state.refinement.applied_to(task.scene.views)
+            views = with_centre_offset(views, -setup.centre_offset * particles.odd_pixels)
             write_refined_poses(folder / REFINED_POSES, particles, views.rotations, views.shifts)
             half, contrast = setup.sample.split.half, state.refinement.contrast
             write_particle_table(folder, result, half, contrast, embedding.typical, contents.occupancy)
@@ -186,6 +188,8 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         }
         return {
             "inputs": inputs,
+            "map_grid": model.description.get("map_grid"),
+            "centre_offset": setup.centre_offset,
             "own_latents": bool(embedding.from_images),
             "earlier_settings": {**model.description["settings"], **embedding_stage.description["settings"]},
             "particle_settings": {

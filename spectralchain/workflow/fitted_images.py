@@ -14,6 +14,7 @@ from spectralchain.imaging.ctf import Transfer, transfer_of
 from spectralchain.imaging.gridding import Box
 from spectralchain.imaging.scene import Views
 from spectralchain.output.rows import fitted_particle_file
+from spectralchain.placement.frame import with_centre_offset
 from spectralchain.readers.particles import read_particles
 from spectralchain.readers.relion import read_relion
 from spectralchain.readers.stacks import read_map_frame
@@ -62,6 +63,7 @@ def read_fitted_images(fit: Stage, moved_to: Path | None, given: ParticleSetting
         transfer = transfer.treated(CTF_UNTOUCHED if forced == "no" else CTF_PHASE_FLIPPED)
     weight, magnification = 1 / np.bincount(ids)[ids], particles.optics.magnification
     views = Views(refined.rotations, refined.shifts, magnification, contrast * (-1 if is_dark else 1), weight)
+    views = with_centre_offset(views, fit.description.get("centre_offset", 0) * particles.odd_pixels)
     half_of_image = np.zeros(ids.max() + 1, int)  # rows of one image are never parted
     half_of_image[ids] = half - 1 if particles.half is None else particles.half
     return FittedImages(particles, transfer, views, half_of_image[ids])
@@ -75,7 +77,7 @@ def box_for(fit: Stage, particles: Particles, centre: np.ndarray, binning: float
         input_path(fit, "map"),
     )
     if path is not None and path.is_file():
-        frame = read_map_frame(path)
+        frame = read_map_frame(path, centre)
         if len(set(frame.shape)) == 1 and frame.voxel_size < 1.01 * pixel_size and np.allclose(frame.centre, centre):
             box = Box(frame.shape[0], frame.voxel_size)
         else:

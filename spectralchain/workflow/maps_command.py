@@ -20,6 +20,7 @@ from spectralchain.errors import InputError
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.gridding import Box, Sums
 from spectralchain.loading import band_for, spectrum_reader
+from spectralchain.machine import free_gigabytes
 from spectralchain.output.chimerax import maps_script
 from spectralchain.output.map_files import EVIDENCE_NAMES, evidence_files, map_names, say_evidence
 from spectralchain.output.models import ModelWriter, model_writer, put_in_parallel
@@ -27,7 +28,7 @@ from spectralchain.output.paths import typical_values
 from spectralchain.output.rows import require_space
 from spectralchain.output.states import divided_into_states, state_table
 from spectralchain.output.volumes import write_map
-from spectralchain.parallel import assemble, free_gigabytes
+from spectralchain.parallel import assemble
 from spectralchain.placement.symmetry import symmetry_warning
 from spectralchain.progress import progress
 from spectralchain.settings import ComputeSettings, ExportSettings, MapSettings, ParticleSettings

@@ -14,7 +14,7 @@ from spectralchain.chain.flexibility import UNLIMITED, chosen_anchors, eigenvect
 from spectralchain.readers.models import model_facts, reference_of
 from spectralchain.readers.stacks import read_map_frame
 from spectralchain.readers.structures import has_operators, read_structure
-from spectralchain.records import Reference
+from spectralchain.records import MapFrame, Reference
 from spectralchain.settings import ModelSettings
 from spectralchain.store.files import digest_of, save_record
 from spectralchain.store.results import MODEL, SOURCE
@@ -35,6 +35,7 @@ class Model:
 class ModelInput:
     path: Path
     map_path: Path | None
+    frame: MapFrame | None
     settings: ModelSettings
     model: Model
     warnings: list[str]
@@ -43,7 +44,8 @@ class ModelInput:
 def read_model_input(path: Path, map_path: Path | None, settings: ModelSettings) -> ModelInput:
     structure = read_structure(path, settings.chains, settings.assembly)
     reference = reference_of(structure, path)
-    centre = read_map_frame(map_path).centre if map_path else np.full(3, np.nan)
+    frame = read_map_frame(map_path, reference.trace.mean(0)) if map_path else None
+    centre = frame.centre if frame else np.full(3, np.nan)
     model = Model(reference, chosen_anchors(reference, settings), eigenvector_limits(reference, settings), centre)
     warnings = []
     if len(structure) > 1:
@@ -52,7 +54,7 @@ def read_model_input(path: Path, map_path: Path | None, settings: ModelSettings)
         warnings.append(
             f"{path.name} gives further copies only as operators. If the particles hold those copies, add --assembly."
         )
-    return ModelInput(path, map_path, settings, model, warnings)
+    return ModelInput(path, map_path, frame, settings, model, warnings)
 
 
 def make_model(job: Job, given: ModelInput) -> None:
@@ -75,7 +77,8 @@ def make_model(job: Job, given: ModelInput) -> None:
         for warning in given.warnings:
             log.warning(warning)
         inputs = {"model": str(given.path.resolve()), "map": given.map_path and str(given.map_path.resolve())}
-        return {"inputs": inputs, "settings": asdict(given.settings), "figures": figures}
+        grid = given.frame and {**asdict(given.frame), "centre": given.frame.centre.tolist()}
+        return {"inputs": inputs, "settings": asdict(given.settings), "figures": figures, "map_grid": grid}
 
     # A setting that release 0.1.0 lacked counts only if it is used, so that its stages stay up to date.
     counted = {name: value for name, value in asdict(given.settings).items() if (name, value) != ("assembly", False)}

@@ -21,8 +21,15 @@ from spectralchain.imaging.scene import Scene, Views
 from spectralchain.loading import band_for, load_images
 from spectralchain.placement.checks import Checked, check
 from spectralchain.placement.docking import FAIR_AGREEMENT, GOOD_AGREEMENT, Placement
+from spectralchain.placement.frame import (
+    centre_for_cut_map,
+    differs_from_images,
+    is_in_place,
+    odd_box_offset,
+    with_centre_offset,
+)
 from spectralchain.placement.symmetry import symmetry_warning
-from spectralchain.readers.particles import FEWEST_PARTICLES
+from spectralchain.readers.limits import FEWEST_PARTICLES
 from spectralchain.records import CTF_PHASE_FLIPPED, Particles, Reference
 from spectralchain.store.files import digest_of, load_record
 from spectralchain.store.folder import Stage
@@ -48,6 +55,7 @@ class Setup:
     checks: list[str]
     warnings: list[str]
     phase_flipped: bool
+    centre_offset: int  # pixels beyond N // 2, in an odd box
 
     def task(self, values: np.ndarray, usable: np.ndarray) -> Task:
         """For eigenvectors (n, K), fitted to the rows where `usable` (n,) is set."""
@@ -115,13 +123,41 @@ def _particle_checks(particles: Particles, included: np.ndarray, copies: np.ndar
     return checks
 
 
+def _usual_centre(particles: Particles) -> np.ndarray:
+    """That of a map of the particles' box, with its corner at zero."""
+    return np.full(3, particles.box[0] // 2 * particles.pixel_size[0])
+
+
+def _settled_centre(
+    stage: Stage, particles: Particles, centre: np.ndarray, move: np.ndarray, strict: bool
+) -> tuple[np.ndarray, str]:
+    """The particles' centre in the map's frame, and any warning. Docking has moved the model by `move` (3,).
+
+    A map of another width than the images may have been cut, and then its middle is not the particles' centre.
+    """
+    grid, length = stage.description.get("map_grid") or {}, float(particles.box[0] * particles.pixel_size[0])
+    widths = [size * grid["voxel_size"] for size in grid["shape"]] if grid else [length]
+    if is_in_place(move) or not differs_from_images(widths, length):
+        return centre, ""
+    sizes = " x ".join(f"{width:.4g}" for width in widths[: 1 if len(set(widths)) == 1 else 3])
+    fact = f"{stage.description['inputs']['map']} is {sizes} Å wide, but the images {length:.4g} Å"
+    if set(grid["shape"]) == {particles.box[0]} and strict:
+        raise InputError(
+            f"{fact}, in as many pixels. Its header seems to have the wrong voxel size. "
+            "Set that (relion_image_handler --force_header_angpix), or leave --map out."
+        )
+    is_on_zero = np.linalg.norm(move - centre) < length / 4 < np.linalg.norm(centre)
+    if is_on_zero:
+        return centre, f"{fact}. The model was moved to that map's middle, which need not be the particles' centre."
+    warning = f"{fact}, and its middle is not the particles' centre. The results stay where the model is."
+    return centre_for_cut_map(centre, move, _usual_centre(particles)), warning
+
+
 def _set_up(
     job: Job, stage: Stage, particles: Particles, included: np.ndarray, journal: Journal, literal: bool
 ) -> Setup:
     model, image_ids, settings = load_record(stage.folder / MODEL, Model), particles.image_ids(), job.settings.images
-    centre = (
-        model.centre if np.isfinite(model.centre).all() else np.full(3, particles.box[0] // 2 * particles.pixel_size[0])
-    )
+    centre = model.centre if np.isfinite(model.centre).all() else _usual_centre(particles)
     reference = _moved(model.reference, np.eye(3), -centre)
     beads, split = beads_of(reference), divide(image_ids, particles.half, included, job.seed)
     images = _images(job, particles, included, beads, len(reference.trace))
@@ -131,6 +167,8 @@ def _set_up(
     )
     scene = Scene(images, views, torch.from_numpy(beads.weights).float())
     rows = sample_rows(np.flatnonzero(included), _CHECKED_IMAGES, np.random.default_rng(job.seed))
+    offset = odd_box_offset(scene, particles.odd_pixels, rows, split.half)
+    scene = replace(scene, views=with_centre_offset(views, offset * particles.odd_pixels))
     checked = check(scene, beads, reference.segment, rows, split.half, float(particles.pixel_size[0]), settings)
     if checked.fault and settings.match_check:
         raise mismatch(stage, particles, checked.fault)
@@ -138,14 +176,18 @@ def _set_up(
     placement, middle, length = checked.placement, np.average(beads.positions, 0, beads.weights), images.band.length
     if literal and np.linalg.norm(middle) < length / 4:
         placement = replace(placement, rotation=np.eye(3), shift=np.zeros(3))
-    checks = _particle_checks(particles, included, copies, checked) + _placement_checks(
-        placement, middle, centre, length
+    move = placement.rotation @ middle + placement.shift - middle
+    found, doubt = _settled_centre(stage, particles, centre, move, settings.match_check)
+    checks = _particle_checks(particles, included, copies, checked)
+    checks += [f"The box is odd, and the images are centred on pixel N // 2 + {offset}."] * bool(
+        particles.odd_pixels.any()
     )
+    checks += _placement_checks(replace(placement, shift=placement.shift + found - centre), middle, centre, length)
     for sentence in checks:
         log.info(sentence)
     reference = _moved(reference, placement.rotation, placement.shift)
     symmetry = symmetry_warning(reference, job.settings.particles.symmetry, copies.max() > 1)
-    warnings = [sentence for sentence in (checked.fault, checked.warning, symmetry) if sentence]
+    warnings = [sentence for sentence in (checked.fault, checked.warning, doubt, symmetry) if sentence]
     for sentence in warnings:
         log.warning(sentence)
     sample = Sample(replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift), split)
@@ -155,8 +197,8 @@ def _set_up(
     task = Task(checked.scene, network, constant, training, held_out, job.seed)
     makeup = plain_makeup(sample) if literal else find_makeup(task, sample, journal)
     flipped = bool(np.any(checked.scene.images.transfer.treatment == CTF_PHASE_FLIPPED))
-    placed = replace(model, reference=reference, centre=centre)
-    return Setup(placed, sample, makeup, furnished(task, sample, makeup), checks, warnings, flipped)
+    placed = replace(model, reference=reference, centre=found)
+    return Setup(placed, sample, makeup, furnished(task, sample, makeup), checks, warnings, flipped, offset)
 
 
 def set_up(

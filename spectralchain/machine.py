@@ -1,0 +1,25 @@
+"""What this machine lets a process have."""
+
+from __future__ import annotations
+
+import os
+import re
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_gigabytes() -> float:
+    """What one process of this job may still take: the least that the machine, its control group and ulimit allow."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    with suppress(OSError, IndexError):
+        limits.append(1024 * float(re.findall(r"MemAvailable: *(\d+)", Path("/proc/meminfo").read_text())[0]))
+        group = Path("/sys/fs/cgroup", re.findall(r"0::/(.*)", Path("/proc/self/cgroup").read_text())[0])
+        for file in (folder / "memory.max" for folder in (group, *group.parents)):
+            limits += [float(word) for word in (file.read_text().split() if file.exists() else []) if word.isdecimal()]
+    share, ceiling = min(limits) / int(os.environ.get("LOCAL_WORLD_SIZE", 1)), resource.getrlimit(resource.RLIMIT_AS)[0]
+    return (share if ceiling == resource.RLIM_INFINITY else min(share, ceiling)) / 1e9

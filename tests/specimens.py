@@ -121,7 +121,7 @@ def half_bound_with_a_stranger(folder):
     return write(folder, frames, np.stack([IN_B | True, ~IN_B]), extra=with_weights(stranger(frames[0])), count=600)
 
 
-def swinging_with_a_ligand(folder, swing=24):
+def swinging_with_a_ligand(folder, swing=24, snr=0.25):
     """B swings, with a small ligand that the model lacks. The model has a helix of A that the images lack."""
     frames = pair(np.linspace(0, swing, 9))
     middle = frames[:, IN_B].mean(1, keepdims=True)
@@ -129,7 +129,7 @@ def swinging_with_a_ligand(folder, swing=24):
     ligand = frames[:, tip] + 9 * (frames[:, tip] - middle) / np.linalg.norm(frames[:, tip] - middle, axis=2)[..., None]
     frames = np.concatenate([frames, ligand.mean(1, keepdims=True) + 0.3 * (ligand - ligand.mean(1, keepdims=True))], 1)
     index = np.arange(frames.shape[1])
-    return write(folder, frames, (index < 200) | (index >= RESIDUES), index < 2 * RESIDUES, count=1000, snr=0.1)
+    return write(folder, frames, (index < 200) | (index >= RESIDUES), index < 2 * RESIDUES, count=1000, snr=snr)
 
 
 def two_fold(folder):

@@ -20,7 +20,7 @@ def test_a_whole_run_and_its_maps_keep_to_the_device_and_to_its_memory(trace_mod
     ]
     command = [sys.executable, ROOT / "tests/pretend_device.py", "20", *commands]
     done = subprocess.run(command, cwd=data, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stderr[-20_000:]
     seen = json.loads(done.stdout.splitlines()[-1])
     assert seen["statuses"] == [0, 0] and seen["refuses_a_mix"] and seen["operations"] > 10_000
     assert seen["highest"] > 0.25 * seen["total"]  # the batches use it, and all 200 images at once would not fit

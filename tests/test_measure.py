@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 import spectralchain
 from spectralchain.analysis.measurements import measure_bodies
 from spectralchain.cli import main
+from spectralchain.output.paths import typical_values
 from spectralchain.output.story import story_of
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
@@ -40,7 +41,7 @@ def bodies_of(frames, reference):
     preview, segment = np.concatenate([frames[:1], frames - frames[0]]), reference.segment
     result = FitResult(values, preview, places, none, none, *[np.ones(size)] * 2, segment, *[np.zeros(size)] * 4)
     contents = Contents(np.zeros(size, int), np.zeros((len(values), 0)), np.zeros(size, bool), np.zeros(size), 0)
-    return measure_bodies(result, contents, reference, frames.mean(0))[1]
+    return measure_bodies(result, contents, reference, result.preview_of(typical_values(result, result.sound_rows)))[1]
 
 
 def test_two_arms_of_one_chain_are_found_with_their_hinges_axes_and_ranges(data):
@@ -54,12 +55,13 @@ def test_two_arms_of_one_chain_are_found_with_their_hinges_axes_and_ranges(data)
             )
         frames.append(Rotation.from_rotvec([0, first / 300, 0]).apply(frame))  # the whole rocks too
     base, head, tail = bodies_of(np.array(frames), reference)
-    assert (base.residues, head.residues, tail.residues) == (["A:71-150"], ["A:1-70"], ["A:151-214"])
-    assert (head.hinge, tail.hinge) == (["A:70"], ["A:151"])
+    # The two residues on the axes belong to either side.
+    assert head.residues + head.hinge in (["A:1-70", "A:70"], ["A:1-71", "A:71"])
+    assert tail.residues + tail.hinge in (["A:151-214", "A:151"], ["A:150-214", "A:150"])
     assert (head.angle_range, tail.angle_range) == pytest.approx((50, 30), abs=1)
     assert abs(head.axis[2]) > 0.99 and np.linalg.norm(np.cross(head.pivot - trace[70], head.axis)) < 1
-    sentence = story_of([base, head, tail], {"largest_motion": 1, "motion_detected": True})[0]
-    assert sentence.startswith("Residues A:1-70 turn by 50° about a hinge at A:70")
+    sentence = story_of([base, head, tail], {"largest_motion": 1, "motion_detected": True})[1]
+    assert sentence.startswith(f"Residues {head.residues[0]} turn by 50° about a hinge at {head.hinge[0]}")
 
 
 def test_a_full_circle_and_a_slide_are_told_as_such(tmp_path):

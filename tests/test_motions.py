@@ -64,6 +64,11 @@ def test_a_fit_that_has_failed_says_so(tmp_path):
     assert any("B:" in warning for warning in summary["warnings"])
 
 
+def test_a_motion_that_is_too_weak_to_prove_gets_a_warning(tmp_path):
+    summary, _ = fitted(specimens.swinging_with_a_ligand(tmp_path, snr=0.1), eigenvectors=4, resolution=12.0)
+    assert not summary["motion_detected"] and "passed two of the three tests" in summary["warnings"][0]
+
+
 def test_six_independent_motions_are_all_followed(tmp_path):
     data = specimens.write(tmp_path, specimens.petals(6), count=2000, snr=0.3)
     summary, traces = fitted(data, own=True, eigenvectors=10)

@@ -84,8 +84,8 @@ def text_of(page, name):
 
 def pointer_at(page, actions, x, y):
     """Move to a place in the landscape."""
-    script = """const {xaxis, yaxis, width, height} = document.getElementById("landscape")._fullLayout;
-    return [xaxis._offset + xaxis.d2p(arguments[0]) - width / 2, yaxis._offset + yaxis.d2p(arguments[1]) - height / 2]"""
+    script = """const {xaxis: x, yaxis: y, width, height} = document.getElementById("landscape")._fullLayout;
+    return [x._offset + x.d2p(arguments[0]) - width / 2, y._offset + y.d2p(arguments[1]) - height / 2]"""
     across, down = page.execute_script(script, float(x), float(y))
     return actions.move_to_element_with_offset(page.find_element(By.ID, "landscape"), round(across), round(down))
 

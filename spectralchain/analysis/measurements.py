@@ -79,8 +79,9 @@ def measure_bodies(
     for number in range(2, labels.max() + 1):
         own, rows = labels == number, result.sound_rows
         held = rows[(held_rows(contents, own) & held_rows(contents, labels == 1))[rows]]
-        turning, centre = turning_of(result, mean, own, labels == 1, held if len(held) > 3 else rows), mean[own].mean(0)
+        turning = turning_of(result, mean, own, labels == 1, held if len(held) > 3 else rows)
         radius = float(np.sqrt(mean[own].var(0).sum()))
+        turned = float(np.ptp(np.nanquantile(turning.angles, CENTRAL)))
         from_axis = np.linalg.norm(np.cross(mean - turning.pivot, turning.axis), axis=1)
         bodies.append(
             Body(
@@ -88,13 +89,13 @@ def measure_bodies(
                 named(reference, own),
                 int(own.sum()),
                 _hinge(reference, labels, number),
-                round(float(np.ptp(np.nanquantile(turning.angles, CENTRAL))), 1),
+                round(turned, 1),
                 round(turning.travel, 1),
                 turning.axis.round(4).tolist(),
                 turning.pivot.round(2).tolist(),
                 round(turning.share, 2),
                 reference.label(int(from_axis.argmin())),
-                bool(np.linalg.norm(turning.pivot - centre) > _PIVOT_REACH * radius),
+                bool(turning.travel > _PIVOT_REACH * radius * np.radians(turned)),
             )
         )
         angles.append(Quantity(f"Body {number} angle", "°", turning.angles))

@@ -18,7 +18,7 @@ from spectralchain.parallel import Team
 
 Work = Callable[[np.ndarray], Sequence[torch.Tensor]]
 _CACHED_FLOATS, _FEWEST = 2**19, 32  # what a core's cache holds, and the images that are worth a call
-_TRIED = 8
+_TRIED = 2  # images, to measure what one takes on an accelerator
 
 
 class DiskRows:

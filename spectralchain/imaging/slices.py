@@ -107,7 +107,7 @@ def slice_with_torch(
 ) -> torch.Tensor:
     """The plain path for any device: (v, 2, width) at places (v, 3) in the table."""
     whole, total = places.floor(), table.new_zeros(len(places), *table.shape[3:])
-    for corner in torch.tensor(_CORNERS, device=places.device):
+    for corner in torch.tensor(_CORNERS).to(places.device):
         weight = (1 - (places - whole - corner).abs()).prod(1) * gains
         total += table[(whole.long() + corner).unbind(1)] * weight[:, None, None]
     total[:, 1] *= signs[:, None]

@@ -23,7 +23,7 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     """The numbers (rows, columns), with NaN for missing ones, and the header's names if there is a header."""
     lines = [(number, line.strip(" \xa0")) for number, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(" \t,;|") and not _COMMENT.match(line)]
-    separator = _separator([line for _, line in lines[-50:]], path)
+    separator = _separator([line for _, line in lines[:1] + lines[1:][-50:]], path)
     rows = _without_labels(path, [(number, _cells(line, separator)) for number, line in lines])
     start = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
@@ -59,7 +59,7 @@ def _separator(lines: list[str], path: Path) -> str:
     last = lines[len(lines) // 2 :]
     if any(re.search(r"\d\s+[-+]?\d", line) for line in last) and not any("." in line for line in last):
         return _BLANKS  # blanks separate, so the commas are decimal
-    if all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", line) for line in last):
+    if not lines[0].startswith(",") and all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", line) for line in last):
         raise InputError(
             f"{path}: {last[0]!r} could be one number with a decimal comma, or two. Write decimal points instead."
         )

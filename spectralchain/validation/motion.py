@@ -67,9 +67,13 @@ class Validation:
         return self.is_conclusive or self.modes_significance > SIGNIFICANT
 
     @property
+    def is_suggestive(self) -> bool:
+        """Whether the first two tests have passed."""
+        return self.latents_help and self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION
+
+    @property
     def motion_detected(self) -> bool:
-        along_fit = self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION
-        return self.latents_help and along_fit and self.images_vary
+        return self.is_suggestive and self.images_vary
 
     @property
     def supported(self) -> np.ndarray:

@@ -74,6 +74,11 @@ def _warnings(
             "and that any selection is given with --ind, or leave --latents out."
         )
         warnings.append(unfollowed if outcome.state.embedding.from_images else foreign)
+    if validation and validation.is_suggestive and not validation.motion_detected:
+        warnings.append(
+            f"A motion of about {validation.free_amplitude:.1f} Å passed two of the three tests, and may be real. "
+            "The models and their uncertainty leave it out. More particles would settle it."
+        )
     # A lone mean structure swells a little by itself, to cover the blur of a motion that it cannot follow.
     if abs(outcome.swelling - 1) > _SWOLLEN * (1 if result.places.size else 2):
         warnings.append(swelling_sentence(outcome.swelling))

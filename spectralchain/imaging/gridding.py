@@ -12,7 +12,9 @@ from spectralchain.imaging.band import Band
 from spectralchain.parallel import Team
 
 PADDING = 2  # as RELION's
-_LEAST_WEIGHT = 0.02  # of a shell's average: a frequency that is seen less is shrunk, or its noise would fill the map
+# A frequency whose weight is under this share of its shell's average is shrunk, or its noise would fill the map.
+# The first is RELION's. The second is for few images, whose maps it brings markedly nearer to the truth.
+USUAL_FLOOR, SPARSE_FLOOR = 0.001, 0.05
 _PLANES_TOGETHER = 8  # that one thread writes to, so that few points lie between two threads
 _EDGE = 3  # voxels in which a map fades, outside the ball that every view shows
 
@@ -141,12 +143,12 @@ class Sums:
             plane[:] = team.add(torch.from_numpy(plane)).numpy()
         fold(self.volume)
 
-    def weights(self) -> np.ndarray:
-        return _floored(self.volume, _LEAST_WEIGHT)
+    def weights(self, floor: float = USUAL_FLOOR) -> np.ndarray:
+        return _floored(self.volume, floor)
 
-    def map(self, box: Box, pixel_size: float, team: Team) -> np.ndarray:
+    def map(self, box: Box, pixel_size: float, floor: float, team: Team) -> np.ndarray:
         """(z, y, x). The transform is three matrix products, which give any voxels and skip the padding."""
-        size, weights = len(self.volume), self.weights()
+        size, weights = len(self.volume), self.weights(floor)
         cycles = box.axis / (PADDING * self.band.length)
         # The divisor undoes the fading that linear interpolation causes.
         waves = np.exp(2j * np.pi * np.outer(cycles, np.fft.fftfreq(size, 1 / size))) / np.sinc(cycles)[:, None] ** 2

@@ -63,7 +63,7 @@ def resolution_rows(evidence: Evidence) -> list[tuple[str, str, str]]:
 
     def cell(correlations: list[float]) -> str:
         resolution = evidence.resolution_of(correlations)
-        caveat = " (not independent)" if resolution >= evidence.fitted_resolution else ""
+        caveat = " (not independent)" if resolution >= 0.999 * evidence.fitted_resolution else ""
         return f"{resolution:.2f} Å{' or finer' if resolution == evidence.resolution[-1] else ''}{caveat}"
 
     names = {"overall": "Overall", "moving": "Where it moves"}

@@ -18,7 +18,7 @@ from spectralchain.analysis.maps import Corrector, Source, gigabytes_for, summed
 from spectralchain.analysis.warp import Warp
 from spectralchain.errors import InputError
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.gridding import Box, Sums
+from spectralchain.imaging.gridding import SPARSE_FLOOR, USUAL_FLOOR, Box, Sums
 from spectralchain.loading import band_for, spectrum_reader
 from spectralchain.machine import free_gigabytes
 from spectralchain.output.chimerax import maps_script
@@ -101,13 +101,13 @@ def _reconstruct(plan: _Plan, source: Source, images: FittedImages, save: Callab
     sound = order[np.isin(order, plan.result.sound_rows)]
     sides = [sound[images.half[sound] == side] for side in (0, 1)]
 
-    def maps_of(halves: list[Sums]) -> list[np.ndarray]:
+    def maps_of(halves: list[Sums], floor: float) -> list[np.ndarray]:
         """The first half's sums become those of both."""
         if not team.leads:
             return []
-        maps = [each.map(plan.box, source.pixel_size, team) for each in halves]
+        maps = [each.map(plan.box, source.pixel_size, floor, team) for each in halves]
         np.add(halves[0].volume, halves[1].volume, out=halves[0].volume)
-        return [halves[0].map(plan.box, source.pixel_size, team), *maps]
+        return [halves[0].map(plan.box, source.pixel_size, floor, team), *maps]
 
     def save_all(stem: str, maps: list[np.ndarray]) -> None:
         team.by_leader(lambda: list(map(save, map_names(stem), maps)))
@@ -119,10 +119,10 @@ def _reconstruct(plan: _Plan, source: Source, images: FittedImages, save: Callab
             halves = [summed(source, side[np.isin(side, rows)], bar) for side in sides]
             for total, half in zip(whole, halves):
                 np.add(total.volume, half.volume, out=total.volume)
-            save_all(stem, maps_of(halves))
+            save_all(stem, maps_of(halves, SPARSE_FLOOR))
             del halves, half
     weights = [each.weights() for each in whole] if plan.moves else []
-    maps = maps_of(whole)
+    maps = maps_of(whole, USUAL_FLOOR)
     del whole
     save_all("uncorrected", maps)
     if plan.moves:
@@ -153,7 +153,10 @@ def _matches(plan: _Plan, out: Path, shells: Shells, bands: list[np.ndarray], ma
 
 
 def _weigh(plan: _Plan, out: Path, band: Band, save: Callable[[str, np.ndarray], None]) -> Evidence:
-    shells, fitted = Shells(plan.box, band.resolution), plan.fit.description["figures"]["resolution"]
+    shells, fitted = (
+        Shells(plan.box, band.resolution),
+        plan.fit.description["figures"]["resolution"] - 0.005,
+    )  # as rounded
     trace = plan.result.preview_of(typical_values(plan.result, plan.result.sound_rows))
 
     def curve_in(name: str, places: np.ndarray) -> tuple[Curve, np.ndarray]:

@@ -15,6 +15,7 @@ from typing import Any
 from spectralchain import __version__, api
 from spectralchain import settings as groups
 from spectralchain.errors import FitError, InputError
+from spectralchain.machine import keep_freed_memory
 from spectralchain.settings import Settings, describe, flag, pick
 
 log = logging.getLogger("spectralchain")
@@ -241,6 +242,7 @@ class _Formatter(logging.Formatter):
 def console() -> int:
     """The program's entry point. Importing torch makes many lasting objects, which the collector can leave alone."""
     gc.set_threshold(200_000)
+    keep_freed_memory()
     try:
         return main()
     finally:

@@ -11,6 +11,7 @@ from llvmlite import ir
 # Everything but the assumption that no value is NaN or infinite: the fit must be able to notice those.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
 LANES = 8  # floats in the vectors of the kernels that are written in LLVM's terms
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -18,16 +19,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
 
 
-def repeated(builder: Any, vector: Any, lane: int) -> Any:
-    """An LLVM vector with one of its entries in every place."""
-    count = vector.type.count
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), count), [lane] * count))
-
-
 def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
     """An LLVM vector with a float in every place."""
     empty = ir.Constant(ir.VectorType(value.type, lanes), None)
-    return repeated(builder, builder.insert_element(empty, value, ir.IntType(32)(0)), 0)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), lanes), [0] * lanes))
 
 
 def multiply_add(builder: Any, first: Any, second: Any, third: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -43,10 +43,20 @@ class Team:
         count = max(1, min(self.threads, len(items)))
         if self.pool is None or count == 1:
             return [work(items)]
-        return list(self.pool.map(work, [items[lane::count] for lane in range(count)]))
+        others = [self.pool.submit(work, items[lane::count]) for lane in range(1, count)]
+        try:
+            return [work(items[::count]), *(each.result() for each in others)]
+        finally:
+            wait(others)
 
     def each(self, work: Callable[[Item], object], items: Sequence[Item]) -> None:
         self.lanes(lambda lane: [work(item) for item in lane], items)
+
+    def together(self, *jobs: Callable[[], Any]) -> list[Any]:
+        """The outcomes of some jobs that need nothing of one another, or of the other processes."""
+        outcomes: list[Any] = [None] * len(jobs)
+        self.each(lambda number: outcomes.__setitem__(number, jobs[number]()), range(len(jobs)))
+        return outcomes
 
     def images_at_once(self, work: Callable[[int], object], tried: int) -> int:
         """How many images each thread may take to an accelerator, from the memory that work on `tried` ones takes."""

@@ -25,7 +25,7 @@ from spectralchain.simulation import EXAMPLE
 def test_block_products_are_scipys(columns):
     matrix = sparse.random(60, 90, 0.05, dtype=np.float32, random_state=0).tobsr((3, 3))
     vectors = np.random.default_rng(0).normal(size=(90, columns)).astype(np.float32)
-    np.testing.assert_allclose(times(matrix, torch.from_numpy(vectors), Team()), matrix @ vectors, atol=1e-5)
+    np.testing.assert_allclose(times(matrix, vectors, Team()), matrix @ vectors, atol=1e-5)
 
 
 @pytest.mark.parametrize("compiled", [True, False])

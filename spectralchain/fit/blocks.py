@@ -6,37 +6,38 @@ is written in LLVM's terms because the compiler does not find it.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy import sparse
 
-from spectralchain.compiled import LANES, broadcast, kernel, multiply_add
+from spectralchain.compiled import LANES, VECTOR, broadcast, kernel, multiply_add
 from spectralchain.parallel import Team
-
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_BLOCKS_AT_ONCE = 30_000  # fewer are not worth another thread's while
 
 
 @intrinsic
-def _row_times(typing: Any, blocks: Any, columns: Any, vectors: Any, product: Any, start: Any, stop: Any) -> Any:
-    """Set product (3, lanes) to the sum of blocks[b] @ vectors[columns[b]], for b from start to stop."""
+def _row_times(
+    typing: Any, blocks: Any, columns: Any, vectors: Any, product: Any, row: Any, start: Any, stop: Any
+) -> Any:
+    """Set a block row of the product to the sum of blocks[b] @ vectors[columns[b]], for b from start to stop."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         entries, places, source, target = (
             context.make_array(kind)(context, builder, array).data for kind, array in zip(signature.args, arguments[:4])
         )
         whole = arguments[4].type
-        source, target = (builder.bitcast(each, _VECTOR.as_pointer()) for each in (source, target))
-        sums = [cgutils.alloca_once(builder, _VECTOR) for _ in range(9)]
+        source, target = (builder.bitcast(each, VECTOR.as_pointer()) for each in (source, target))
+        target = builder.gep(target, [builder.mul(arguments[4], whole(3))])
+        sums = [cgutils.alloca_once(builder, VECTOR) for _ in range(9)]
         for total in sums:
-            builder.store(ir.Constant(_VECTOR, [0.0] * LANES), total)
-        with cgutils.for_range_slice(builder, arguments[4], arguments[5], whole(1)) as (block, _):
+            builder.store(ir.Constant(VECTOR, [0.0] * LANES), total)
+        with cgutils.for_range_slice(builder, arguments[5], arguments[6], whole(1)) as (block, _):
             column = builder.sext(builder.load(builder.gep(places, [block])), whole)
             vector, entry = (
                 builder.gep(data, [builder.mul(index, whole(size))])
@@ -50,30 +51,137 @@ def _row_times(typing: Any, blocks: Any, columns: Any, vectors: Any, product: An
             x, y, z = (builder.load(total) for total in sums[3 * axis : 3 * axis + 3])
             builder.store(builder.fadd(builder.fadd(x, y), z), builder.gep(target, [whole(axis)]), align=4)
 
-    return types.void(blocks, columns, vectors, product, types.int64, types.int64), generate
+    return types.void(blocks, columns, vectors, product, types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def _add_times(
+    typing: Any, entries: Any, start: Any, down: Any, across: Any, vectors: Any, triple: Any, sums: Any, row: Any
+) -> Any:
+    """Add a block of the flattened entries, with these strides, times a triple of vectors to three rows of the sums."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        block, source, target = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 4, 6)
+        )
+        source, target, whole = (
+            *(builder.bitcast(each, VECTOR.as_pointer()) for each in (source, target)),
+            arguments[1].type,
+        )
+
+        def at(pointer: Any, *steps: tuple[Any, int]) -> Any:
+            for step, times in steps:
+                pointer = builder.gep(pointer, [builder.mul(step, whole(times))])
+            return pointer
+
+        values = [builder.load(at(source, (arguments[5], 3), (whole(1), j)), align=4) for j in range(3)]
+        for i in range(3):
+            place = at(target, (arguments[7], 1), (whole(1), i))
+            total = builder.load(place, align=4)
+            for j in range(3):
+                factor = builder.load(at(block, (arguments[1], 1), (arguments[2], i), (arguments[3], j)))
+                total = multiply_add(builder, broadcast(builder, factor), values[j], total)
+            builder.store(total, place, align=4)
+
+    whole = types.int64
+    return types.void(entries, whole, whole, whole, vectors, whole, sums, whole), generate
+
+
+class Blocks(NamedTuple):
+    """A matrix as kernels take it."""
+
+    entries: np.ndarray  # (b, 3, 3) float32
+    columns: np.ndarray  # (b,) int32
+    starts: np.ndarray  # (r + 1,) of each row's blocks
+
+
+def blocks_of(matrix: sparse.bsr_matrix) -> Blocks:
+    entries = np.ascontiguousarray(matrix.data, np.float32)
+    return Blocks(entries, matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.int32, copy=False))
 
 
 @kernel
-def _multiply(
-    blocks: np.ndarray,
-    columns: np.ndarray,
-    starts: np.ndarray,
-    vectors: np.ndarray,
-    product: np.ndarray,
-    rows: np.ndarray,
-) -> None:
-    for row in rows:
-        for group in range(len(vectors)):
-            _row_times(blocks, columns, vectors[group], product[group, row], starts[row], starts[row + 1])
+def multiply(matrix: Blocks, vectors: np.ndarray, product: np.ndarray) -> None:
+    """Fill the product (3r, 8) for vectors (3c, 8)."""
+    for row in range(len(matrix.starts) - 1):
+        _row_times(matrix.entries, matrix.columns, vectors, product, row, matrix.starts[row], matrix.starts[row + 1])
 
 
-def times(matrix: sparse.bsr_matrix, vectors: torch.Tensor, team: Team) -> torch.Tensor:
-    """(3r, K) for a float32 matrix (3r, 3c) of 3 x 3 blocks, and vectors (3c, K)."""
-    count, rows = vectors.shape[1], matrix.shape[0] // 3
-    padded = torch.nn.functional.pad(vectors, (0, -count % LANES))
-    grouped = padded.unflatten(1, (-1, LANES)).transpose(0, 1).contiguous().numpy()
-    product = np.empty((len(grouped), rows, 3, LANES), np.float32)
-    blocks, columns = np.ascontiguousarray(matrix.data, np.float32), matrix.indices.astype(np.int32, copy=False)
-    shares = np.array_split(np.arange(rows), min(2 * team.threads, len(columns) // _BLOCKS_AT_ONCE + 1))
-    team.each(lambda share: _multiply(blocks, columns, matrix.indptr, grouped, product, share), shares)
-    return torch.from_numpy(product).permute(1, 2, 0, 3).reshape(3 * rows, -1)[:, :count]
+def in_lanes(work: Callable[[np.ndarray, slice], np.ndarray], vectors: np.ndarray, team: Team) -> np.ndarray:
+    """(n, K): what `work` makes of each eight of the vectors (n, K), which it gets with their columns' slice."""
+    count = vectors.shape[1]
+
+    def group(start: int) -> np.ndarray:
+        some, padded = slice(start, start + LANES), np.zeros((len(vectors), LANES), np.float32)
+        padded[:, : count - start] = vectors[:, some]
+        return work(padded, some)[:, : count - start]
+
+    return np.hstack(team.together(*(partial(group, start) for start in range(0, count, LANES))))
+
+
+def times(matrix: sparse.bsr_matrix, vectors: np.ndarray, team: Team) -> np.ndarray:
+    """(3r, K) for a matrix (3r, 3c) of 3 x 3 blocks, and vectors (3c, K)."""
+
+    def work(some: np.ndarray, _: slice) -> np.ndarray:
+        multiply(blocks_of(matrix), some, product := np.empty((matrix.shape[0], LANES), np.float32))
+        return product
+
+    return in_lanes(work, vectors, team)
+
+
+@kernel
+def _assembled(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> Blocks:
+    starts = np.ones(len(diagonal) + 1, np.int32)
+    for end in pairs.ravel():
+        starts[end + 1] += 1
+    starts = (np.cumsum(starts) - 1).astype(np.int32)
+    entries, columns, free = np.empty((starts[-1], 9), np.float32), np.empty(starts[-1], np.int32), starts[:-1] + 1
+    for row in range(len(diagonal)):
+        columns[starts[row]] = row
+        for entry in range(9):
+            entries[starts[row], entry] = diagonal[row, entry]
+    for pair in range(len(pairs)):
+        for side in range(2):
+            row = pairs[pair, side]
+            columns[free[row]] = pairs[pair, 1 - side]
+            for entry in range(9):
+                entries[free[row], entry] = blocks[pair, entry]
+            free[row] += 1
+    return Blocks(entries.reshape(-1, 3, 3), columns, starts)
+
+
+def assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> sparse.bsr_matrix:
+    """(3p, 3p) from symmetric blocks (e, 3, 3) at pairs (e, 2) and blocks (p, 3, 3) on the diagonal."""
+    flat = (np.ascontiguousarray(each, np.float32).reshape(-1, 9) for each in (blocks, diagonal))
+    return sparse.bsr_matrix(tuple(_assembled(np.ascontiguousarray(pairs, np.int64), *flat)), (3 * len(diagonal),) * 2)
+
+
+@kernel
+def _sandwich(matrix: Blocks, motions: np.ndarray, patches: np.ndarray, count: int) -> np.ndarray:
+    """Each bead has motions (p, s, 3, 8), of which six count, in its patches (p, s)."""
+    total, pulls = np.zeros((count, count, 6, LANES), np.float32), np.zeros((count, 3, LANES), np.float32)
+    touched, is_touched = np.empty(count + 1, np.int64), np.zeros(count, np.bool_)
+    for row in range(len(motions)):
+        used = 0
+        for block in range(matrix.starts[row], matrix.starts[row + 1]):
+            other = matrix.columns[block]
+            for share in range(patches.shape[1]):
+                patch = patches[other, share]
+                touched[used] = patch
+                used, is_touched[patch] = used + (not is_touched[patch]), True
+                _add_times(matrix.entries, 9 * block, 3, 1, motions, other * patches.shape[1] + share, pulls, 3 * patch)
+        for patch in touched[:used]:
+            for share in range(patches.shape[1]):
+                own, target = 3 * LANES * (row * patches.shape[1] + share), 6 * (patches[row, share] * count + patch)
+                _add_times(motions, own, 1, LANES, pulls, patch, total, target)
+                _add_times(motions, own + 3, 1, LANES, pulls, patch, total, target + 3)
+            pulls[patch], is_touched[patch] = 0, False
+    return total
+
+
+def sandwich(patches: sparse.bsr_matrix, matrix: sparse.bsr_matrix) -> np.ndarray:
+    """patchesᵀ @ matrix @ patches, for patches (3p, 6c) with equally many blocks of 3 x 6 in each row."""
+    beads, size = matrix.shape[0] // 3, patches.shape[1]
+    motions = np.pad(patches.data, ((0, 0), (0, 0), (0, LANES - 6))).reshape(beads, -1, 3, LANES)
+    total = _sandwich(blocks_of(matrix), motions, patches.indices.reshape(beads, -1).astype(np.int64), size // 6)
+    return total[..., :6].swapaxes(1, 2).reshape(size, size).astype(float)

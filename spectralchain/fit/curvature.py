@@ -6,16 +6,18 @@ The eigenvectors are orthonormal over the particles, so one pair of matrices ser
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import torch
 from scipy import sparse
 from scipy.linalg import eigh
 from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import group_means
+from spectralchain.compiled import LANES, kernel
 from spectralchain.embedding.landmarks import spread_out
-from spectralchain.fit.blocks import times
+from spectralchain.fit.blocks import assemble, blocks_of, in_lanes, sandwich, times
+from spectralchain.fit.solver import System, conjugate_gradients
 from spectralchain.fit.springs import TETHER, Prior
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.parallel import Team
@@ -23,30 +25,48 @@ from spectralchain.parallel import Team
 _MOST_NEIGHBOURS = 70
 _MOST_PATCHES = 96
 _SOLVER_STEPS = 10
+_BEADS_TO_SHARE = 1000  # fewer are done before a second thread has woken
 
 
-def _assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> sparse.bsr_matrix:
-    """(3p, 3p) from symmetric blocks (e, 3, 3) at pairs (e, 2) and blocks (p, 3, 3) on the diagonal."""
-    own = np.arange(len(diagonal))
-    rows, columns = np.concatenate([*pairs.T, own]), np.concatenate([*pairs.T[::-1], own])
-    order = np.argsort(rows * len(own) + columns)
-    data = np.concatenate([blocks, blocks, diagonal], dtype=np.float32)[order]
-    starts = np.searchsorted(rows[order], np.arange(len(own) + 1))
-    return sparse.bsr_matrix((data, columns[order], starts), (3 * len(own),) * 2)
+@kernel
+def _spring_blocks(points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    blocks, diagonal, along = np.empty((len(pairs), 3, 3), np.float32), np.zeros((len(points), 3, 3)), np.empty(3)
+    for pair in range(len(pairs)):
+        first, second = pairs[pair, 0], pairs[pair, 1]
+        for axis in range(3):
+            along[axis] = points[first, axis] - points[second, axis]
+        size = stiffness[pair] / max(along[0] ** 2 + along[1] ** 2 + along[2] ** 2, 1e-6)
+        for i in range(3):
+            for j in range(3):
+                blocks[pair, i, j] = -size * along[i] * along[j]
+                diagonal[first, i, j] -= blocks[pair, i, j]
+                diagonal[second, i, j] -= blocks[pair, i, j]
+    return blocks, diagonal
+
+
+@kernel
+def _overlap_blocks(places: np.ndarray, pairs: np.ndarray, weights: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """For Gaussians of unit width at places (p, 3), whose shifts are seen through a symmetric matrix."""
+    blocks, square, shown = np.empty((len(pairs), 3, 3), np.float32), np.zeros((3, 3)), np.empty(3)
+    for i, j, k in np.ndindex(3, 3, 3):
+        square[i, j] += seen[i, k] * seen[k, j]
+    for pair in range(len(pairs)):
+        a, b = pairs[pair, 0], pairs[pair, 1]
+        x, y, z = places[a, 0] - places[b, 0], places[a, 1] - places[b, 1], places[a, 2] - places[b, 2]
+        overlap = weights[a] * weights[b] * np.exp(-0.5 * (x * x + y * y + z * z))
+        for i in range(3):
+            shown[i] = seen[i, 0] * x + seen[i, 1] * y + seen[i, 2] * z
+        for i in range(3):
+            for j in range(3):
+                blocks[pair, i, j] = overlap * (square[i, j] - shown[i] * shown[j])
+    return blocks
 
 
 def spring_matrix(
     points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray, tether: float | np.ndarray = TETHER
 ) -> sparse.bsr_matrix:
-    along = points[pairs[:, 0]] - points[pairs[:, 1]]
-    along /= np.linalg.norm(along, axis=1, keepdims=True).clip(1e-3)
-    blocks = stiffness[:, None, None] * along[:, :, None] * along[:, None]
-    ends = sparse.csr_matrix(
-        (np.ones(pairs.size), (pairs.ravel(), np.arange(pairs.size) // 2)), (len(points), len(pairs))
-    )
-    return _assemble(
-        pairs, -blocks, (ends @ blocks.reshape(-1, 9)).reshape(-1, 3, 3) + np.multiply.outer(tether, np.eye(3))
-    )
+    blocks, diagonal = _spring_blocks(points.astype(np.float32), pairs, stiffness.astype(np.float32))
+    return assemble(pairs, blocks, diagonal + np.multiply.outer(tether, np.eye(3)))
 
 
 def bead_curvature(likelihood: Likelihood) -> tuple[float, float]:
@@ -56,20 +76,18 @@ def bead_curvature(likelihood: Likelihood) -> tuple[float, float]:
     return 2 / 3 * power.sum(), np.sqrt(5 * power.sum() / (power @ square))
 
 
-def image_matrix(points: np.ndarray, likelihood: Likelihood) -> sparse.bsr_matrix:
-    """For one image, averaged over viewing directions, with the filter taken as a Gaussian of the same moments."""
+def image_matrix(points: np.ndarray, likelihood: Likelihood, images: float = 1) -> sparse.bsr_matrix:
+    """For so many images, averaged over viewing directions, with the filter taken as a Gaussian of the same moments."""
     height, width = bead_curvature(likelihood)
     tree, weights = cKDTree(points), likelihood.scene.bead_weights.numpy() * np.sqrt(likelihood.scene.shares)
     if len(points) > _MOST_NEIGHBOURS:
         crowded = np.median(tree.query(points[:: len(points) // 200 + 1], [_MOST_NEIGHBOURS])[0])
         width = min(width, crowded / 4)
     pairs = tree.query_pairs(4 * width, output_type="ndarray")
-    apart = (points[pairs[:, 0]] - points[pairs[:, 1]]) / width
-    overlap = height * weights[pairs].prod(1) * np.exp(-0.5 * (apart**2).sum(1))
-    blocks = overlap[:, None, None] * (np.eye(3) - apart[:, :, None] * apart[:, None])
+    weights, seen = weights.astype(float) * np.sqrt(height * images), likelihood.scene.views.visibility.astype(float)
+    blocks = _overlap_blocks(points.astype(float) / width, pairs, weights, seen)
     # The extra on the diagonal outweighs the tails that were cut off, so the matrix stays positive.
-    own, seen = 1.02 * height * weights[:, None, None] ** 2 * np.eye(3), likelihood.scene.views.visibility
-    return _assemble(pairs, np.einsum("ij,ejk,kl->eil", seen, blocks, seen, optimize=True), own @ seen @ seen)
+    return assemble(pairs, blocks, 1.02 * weights[:, None, None] ** 2 * (seen @ seen))
 
 
 def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int = 20) -> sparse.bsr_matrix:
@@ -98,11 +116,8 @@ def smooth_motions(points: np.ndarray, segment: np.ndarray, beads_per_patch: int
     return sparse.bsr_matrix((blocks.reshape(-1, 3, 6).astype(np.float32), patches.ravel(), starts), shape)
 
 
-def softest_motions(
-    patches: sparse.bsr_matrix, springs: sparse.bsr_matrix, measure: sparse.bsr_matrix
-) -> tuple[np.ndarray, np.ndarray]:
-    """Stiffnesses, ascending, and combinations of the patches' motions that are orthonormal under `measure`."""
-    stiffness, mass = ((patches.T @ (matrix @ patches)).toarray().astype(float) for matrix in (springs, measure))
+def softest_motions(stiffness: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Stiffnesses, ascending, and combinations of the patches' motions that are orthonormal under the mass."""
     scale, ridge = np.trace(stiffness) / np.trace(mass), 1e-5 * np.trace(mass) / len(mass) * np.eye(len(mass))
     values, vectors = eigh(stiffness + scale * ridge, mass + ridge)  # the ridge is for patches that are not independent
     return values.clip(0), vectors
@@ -116,68 +131,44 @@ class Curvature:
     """
 
     images: sparse.bsr_matrix
-    springs: sparse.bsr_matrix
-    ties: sparse.bsr_matrix | None  # those among the springs
+    system: System
     modelled: int
-    diagonals: torch.Tensor  # (2, 3p, 1)
-    patches: tuple[sparse.bsr_matrix, sparse.bsr_matrix]  # the smooth motions and their transpose
-    soft_stiffness: torch.Tensor  # (6c, 1)
-    soft_motions: torch.Tensor  # (6c, 6c)
     team: Team
 
     @classmethod
-    def of(cls, images: sparse.bsr_matrix, points: np.ndarray, prior: Prior) -> Curvature:
+    def of(cls, likelihood: Likelihood, image_count: float, points: np.ndarray, prior: Prior) -> Curvature:
         """With the beads at `points` (p, 3)."""
-        network, stiffness = prior.network, prior.stiffness
-        springs, patches = (
-            spring_matrix(points, network.pairs, stiffness, prior.tether),
-            smooth_motions(points, network.segment),
+        network, stiffness, team = prior.network, prior.stiffness, prior.team
+        together = team.together if len(points) > _BEADS_TO_SHARE else Team().together
+        images, (springs, patches) = together(
+            lambda: image_matrix(points, likelihood, image_count),
+            lambda: (
+                spring_matrix(points, network.pairs, stiffness, prior.tether),
+                smooth_motions(points, network.segment),
+            ),
         )
-        ties = None
-        if network.ties.any():
-            ties = spring_matrix(points, network.pairs[network.ties], stiffness[network.ties], 0.0)
-        diagonals = torch.from_numpy(np.stack([images.diagonal(), springs.diagonal()]))[..., None]
-        soft, motions = (torch.from_numpy(each).float() for each in softest_motions(patches, springs, images))
-        both_ways = patches.tobsr((3, 3)), patches.T.tobsr((3, 3))
-        return cls(images, springs, ties, network.modelled, diagonals, both_ways, soft[:, None], motions, prior.team)
+        ties = spring_matrix(points, network.pairs[network.ties], stiffness[network.ties], 0.0)
+        soft, motions = softest_motions(*together(*(partial(sandwich, patches, each) for each in (springs, images))))
+        motions = np.pad(motions, (0, -len(motions) % LANES)).astype(np.float32)
+        system = System(
+            *map(blocks_of, (images, springs, ties, patches.tobsr((3, 3)), patches.T.tobsr((3, 3)))),
+            np.stack([images.diagonal(), springs.diagonal()]),
+            np.pad(soft, (0, -len(soft) % LANES)).astype(np.float32),
+            np.ascontiguousarray(motions),
+            motions.T.copy(),
+        )
+        return cls(images, system, network.modelled, team)
 
-    def _held(self, vectors: torch.Tensor) -> torch.Tensor:
-        vectors[3 * self.modelled :, 0] = 0
-        return vectors
+    def solve(self, targets: np.ndarray, strengths: np.ndarray, steps: int = _SOLVER_STEPS) -> np.ndarray:
+        """Approximate solutions for targets (3p, K), or for several such side by side."""
+        count = targets.shape[1]
+        strengths, is_mean = np.resize(strengths, count), np.arange(count) % len(strengths) == 0
 
-    def solve(self, targets: torch.Tensor, strengths: np.ndarray, steps: int = _SOLVER_STEPS) -> torch.Tensor:
-        """Approximate solutions (3p, K) by conjugate gradients, all columns at once.
+        def work(vectors: np.ndarray, some: slice) -> np.ndarray:
+            lanes = (np.resize(each[some], LANES).astype(np.float32) for each in (strengths, is_mean))
+            return conjugate_gradients(self.system, vectors, *lanes, 3 * self.modelled, steps)
 
-        The diagonal deals with local detail. The soft motions, which it would take hundreds of steps to find, are
-        solved exactly.
-        """
-        strength = torch.from_numpy(strengths).float()
-        inverse = 1 / (self.diagonals[0] + strength * self.diagonals[1])
-        soft_inverse = 1 / (1 + strength * self.soft_stiffness)
-
-        def smooth(residual: torch.Tensor) -> torch.Tensor:
-            soft = self.soft_motions @ (
-                soft_inverse * (self.soft_motions.T @ times(self.patches[1], residual, self.team))
-            )
-            return self._held(times(self.patches[0], soft, self.team).addcmul_(residual, inverse))
-
-        solution, residual = torch.zeros_like(targets), self._held(targets.clone())
-        direction = smooth(residual)
-        size = (residual * direction).sum(0)
-        for _ in range(steps):
-            product = times(self.images, direction, self.team).addcmul_(
-                times(self.springs, direction, self.team), strength
-            )
-            if self.ties is not None:
-                product[:, :1] -= strength[0] * times(self.ties, direction[:, :1], self.team)
-                self._held(product)
-            step = size / (direction * product).sum(0).clamp_(min=1e-30)
-            solution.addcmul_(direction, step)
-            residual.addcmul_(product, step, value=-1)
-            smoothed = smooth(residual)
-            size, previous = (residual * smoothed).sum(0), size
-            direction = smoothed.addcmul_(direction, size / previous.clamp_(min=1e-30))
-        return solution
+        return in_lanes(work, targets, self.team)
 
     def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """(K,) how many numbers the images determine for each eigenvector, and how many they determine well.
@@ -185,10 +176,8 @@ class Curvature:
         These are the traces of the resolution matrix and of its square.
         """
         # One probe for all, so that axes of equal strength get equal counts, however rounding has turned them.
-        probe = torch.from_numpy(rng.choice([-1.0, 1.0], (self.images.shape[0], 1))).float()
-        probes = self._held(probe.repeat(1, len(strengths)))
+        probes = np.repeat(rng.choice([-1.0, 1.0], (self.images.shape[0], 1)), len(strengths), 1)
+        probes[3 * self.modelled :, 0] = 0
         once = self.solve(times(self.images, probes, self.team), strengths)
-        measured = (probes * once).sum(0).numpy().clip(1.0)
-        return measured, (probes * self.solve(times(self.images, once, self.team), strengths)).sum(0).numpy().clip(
-            0, measured
-        )
+        twice, measured = self.solve(times(self.images, once, self.team), strengths), (probes * once).sum(0).clip(1.0)
+        return measured, (probes * twice).sum(0).clip(0, measured)

@@ -123,12 +123,15 @@ def weigh_images(
         free, wanted = ([each(points, batch, base) for each in some] for some in (parts, channels))
         slopes = [*free, base, base * phases[0], base * phases[1], *turns, *wanted]
         observed, transfer = likelihood.whitened(batch)
-        table = torch.stack([*(slope * transfer for slope in slopes), observed - base * transfer], 1)
+        table = torch.stack([*slopes, -base], 1).mul_(transfer[:, None].to(base.dtype))
+        table[:, -1] += observed
         table = torch.view_as_real(table.gather(2, order.expand(table.shape))).flatten(2)
-        products = torch.stack([2 * part @ part.transpose(1, 2) for part in table.split(sizes, 2)], 1)
+        products = 2 * torch.stack([part @ part.transpose(1, 2) for part in table.split(sizes, 2)], 1)
         return [products[:, :, :-1, -1], products[:, :, :-1, :-1]]
 
-    score, information = scene.images.for_each(work, rows, likelihood.floats_each + 2 * len(channels) * len(band))
+    score, information = scene.images.for_each(
+        work, rows, likelihood.floats_each + 6 * (OWN + len(channels)) * len(band)
+    )
     evidence = Evidence(score.astype(float), information.astype(float))
     return evidence.without_nuisance(len(parts)) if parts else evidence
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.landmarks import Landmarks, landmarks_of
-from spectralchain.fit.curvature import Curvature, image_matrix
+from spectralchain.fit.curvature import Curvature
 from spectralchain.fit.distances import distances
 from spectralchain.fit.springs import TETHER, Network, Prior
 from spectralchain.fit.strengths import Strengths
@@ -93,6 +93,4 @@ def curvature_at(
 ) -> tuple[Curvature, np.ndarray]:
     """For some rows' images, and the shape (p, 3) that it is taken at."""
     points = central_shape(prior, fields.moves)
-    return Curvature.of(
-        image_matrix(points, likelihood) * float(task.scene.views.weight[rows].sum()), points, prior
-    ), points
+    return Curvature.of(likelihood, float(task.scene.views.weight[rows].sum()), points, prior), points

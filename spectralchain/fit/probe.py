@@ -13,11 +13,51 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from spectralchain.compiled import LANES, kernel
 from spectralchain.fit.evidence import OWN, Evidence, wedge_of
+from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.imaging.slices import MOST_SHELLS, Table, slope_of
+from spectralchain.imaging.slices import MOST_SHELLS, OVERSAMPLING, Table, fill_slice, slope_of
+from spectralchain.tiles import tile_product
 
-_AT_ONCE = 8  # images whose slices fit a core's cache
+_AT_ONCE = 8  # images, on the torch path
+_FREQUENCIES_AT_ONCE = 32  # whose slices fit the first cache
+
+
+@kernel
+def _products(
+    table: np.ndarray, axes: np.ndarray, indices: np.ndarray, split: int, angle: float,
+    transfer: np.ndarray, base: np.ndarray, observed: np.ndarray, count: int, products: np.ndarray,
+) -> None:  # fmt: skip
+    """The products of `Probe._compared`, a few frequencies at a time. Only the products' upper tiles are filled."""
+    width = table.shape[4]
+    columns = np.empty((2 * _FREQUENCIES_AT_ONCE, width), np.float32)
+    for image in range(len(axes)):
+        for wedge, (first, last) in enumerate(((0, split), (split, len(indices)))):
+            total = products[image, wedge]
+            for start in range(first, last, _FREQUENCIES_AT_ONCE):
+                stop = min(start + _FREQUENCIES_AT_ONCE, last)
+                fill_slice(table, axes[image], indices[start:stop], transfer[image, start:stop], columns)
+                for each in range(start, stop):
+                    real, imaginary = 2 * (each - start), 2 * (each - start) + 1
+                    for row, part in ((real, 0), (imaginary, 1)):
+                        columns[row, 0] += base[image, each, part]
+                        columns[row, count] = observed[image, each, part] - columns[row, 0]
+                    for axis in range(2):
+                        slope = angle * indices[each, axis]
+                        columns[real, 1 + axis] = -columns[imaginary, 0] * slope
+                        columns[imaginary, 1 + axis] = columns[real, 0] * slope
+                for row in range(0, width, LANES):
+                    for column in range(row, width, LANES):
+                        tile_product(
+                            columns, (0, row), columns, (0, column), 2 * (stop - start), total, (row, column), True
+                        )
+
+
+def _by_view(rotations: np.ndarray) -> np.ndarray:
+    """An order in which each image's slice lies near the last one's, and so is mostly in the cache already."""
+    x, y, z = (rotations[:, 2] * np.where(rotations[:, 2, 2:] < 0, -1, 1)).T
+    return np.lexsort((np.arctan2(y, x), np.round(np.arccos(z.clip(max=1)) * np.sqrt(len(z)) / 8)))
 
 
 def within_tables(likelihood: Likelihood) -> Likelihood:
@@ -58,20 +98,44 @@ class Probe:
         order = np.argsort(second, kind="stable")
         return (
             torch.from_numpy(order).to(scene.images.team.device),
-            scene.on_device(band.indices[order]),
+            scene.on_device(np.ascontiguousarray(band.indices[order])),
             int(np.sum(~second)),
         )
 
+    def _centred(self, batch: np.ndarray) -> tuple[torch.Tensor, ...]:
+        """By wedge: the filters, the shape's and the observed images (batch, f, 2), and their centring phases."""
+        scene, band = self.likelihood.scene, self.likelihood.band
+        (order, indices, _), cameras = self._by_wedge, scene.on_device(scene.views.cameras[batch])
+        base = scene.project(scene.on_device(self.points).expand(len(batch), -1, -1), batch, band)
+        observed, transfer, base = (
+            each.gather(1, order.expand(each.shape)) for each in (*self.likelihood.whitened(batch), base)
+        )
+        shifts = cameras[..., 3] @ indices.T * (2 * np.pi / band.length)
+        centring = torch.complex(shifts.cos(), shifts.sin())
+        return (
+            transfer,
+            torch.view_as_real(base * transfer * centring),
+            torch.view_as_real(observed * centring),
+            centring,
+        )
+
+    def _products(self, batch: np.ndarray) -> torch.Tensor:
+        if not is_compiled(self.table.values):
+            return self._compared(batch, False)[0]
+        (_, indices, split), table, count = self._by_wedge, self.table.values.numpy(), self.channels
+        axes = (OVERSAMPLING * self.likelihood.scene.views.cameras[batch, :, :3]).numpy()
+        images, angle = (each.numpy() for each in self._centred(batch)[:3]), 2 * np.pi / self.likelihood.band.length
+        products = np.zeros((len(batch), 2, table.shape[4], table.shape[4]), np.float32)
+        _products(table, axes, indices.numpy(), split, np.float32(angle), *images, count, products)
+        upper = torch.from_numpy(products)[..., : count + 1, : count + 1]
+        return 2 * (upper.triu() + upper.triu(1).transpose(2, 3))
+
     def _compared(self, batch: np.ndarray, with_rest: bool) -> tuple[torch.Tensor, torch.Tensor]:
         """Products (batch, 2, c + 1, c + 1) of the channels and the residual, and what the channels leave of that."""
-        scene, band, count = self.likelihood.scene, self.likelihood.band, self.channels
+        scene, count = self.likelihood.scene, self.channels
         (order, indices, split), cameras = self._by_wedge, scene.on_device(scene.views.cameras[batch])
-        observed, transfer = (each[:, order] for each in self.likelihood.whitened(batch))
-        base = scene.project(scene.on_device(self.points).expand(len(batch), -1, -1), batch, band)[:, order] * transfer
-        angles = indices * (2 * np.pi / band.length)
-        shifts = cameras[..., 3] @ angles.T
-        centring = torch.complex(shifts.cos(), shifts.sin())
-        base, observed = torch.view_as_real(base * centring), torch.view_as_real(observed * centring)
+        transfer, base, observed, centring = self._centred(batch)
+        angles = indices * (2 * np.pi / self.likelihood.band.length)
         products, rests = [], []
         for part in (slice(start, start + _AT_ONCE) for start in range(0, len(batch), _AT_ONCE)):
             columns = self.table.sliced(cameras[part, :, :3], indices, transfer[part])
@@ -95,8 +159,12 @@ class Probe:
         return torch.cat(products), rest[:, order.argsort()]
 
     def weigh(self, rows: np.ndarray) -> Evidence:
-        images = self.likelihood.scene.images
-        (products,) = images.for_each(lambda batch: self._compared(batch, False)[:1], rows, self.likelihood.floats_each)
+        scene = self.likelihood.scene
+        order = _by_view(scene.views.rotations[rows])
+        (products,) = scene.images.for_each(
+            lambda batch: [self._products(batch)], rows[order], self.likelihood.floats_each
+        )
+        products = products[np.argsort(order)]
         return Evidence(products[..., :-1, -1].astype(float), products[..., :-1, :-1].astype(float))
 
     def unexplained(self, batch: np.ndarray) -> torch.Tensor:

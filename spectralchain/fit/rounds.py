@@ -32,6 +32,7 @@ _MOST_ROUNDS = 40
 _REFIT_STEPS = 2
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
+_SETTLED_SHAPE = 0.05  # Å, on average over the beads, in the landmark that a refit's round has moved most
 _LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
 
 
@@ -98,8 +99,8 @@ def _one_round(
 
     def precondition(gradient: torch.Tensor) -> torch.Tensor:
         axes = torch.from_numpy(strengths.axes).float()
-        solved = curvature.solve(gradient.flatten(1).T @ axes, strengths.values) @ axes.T
-        return task.team.agree(solved.T.reshape(gradient.shape))
+        solved = torch.from_numpy(curvature.solve((gradient.flatten(1).T @ axes).numpy(), strengths.values))
+        return task.team.agree((axes @ solved.T).view_as(gradient))
 
     def first_step(direction: torch.Tensor) -> float:
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
@@ -131,8 +132,13 @@ def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds
         while not fields.settled:
             assessment = task.team.agree(assess(task, shapes_of(task, fields.moves)))
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            fields = _one_round(task, landmarks, fields, assessment.calibration, _REFIT_STEPS)[0]
-            fields = task.team.agree(replace(fields, settled=fields.rounds >= rounds))
+            moved = _one_round(task, landmarks, fields, assessment.calibration, _REFIT_STEPS)[0]
+            change = np.linalg.norm(
+                np.tensordot(landmarks.values.astype(np.float32), moved.moves - fields.moves, 1), axis=2
+            )
+            fields = task.team.agree(
+                replace(moved, settled=moved.rounds >= rounds or change.mean(1).max() < _SETTLED_SHAPE)
+            )
             journal.keep(phase, fields)
             bar.update()
     return fields

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
+import threading
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,8 @@ from spectralchain.imaging.ctf import Transfer
 from spectralchain.parallel import Team
 
 Work = Callable[[np.ndarray], Sequence[torch.Tensor]]
-_CACHED_FLOATS, _FEWEST = 2**19, 32  # what a core's cache holds, and the images that are worth a call
+_CACHED_FLOATS, _FEWEST = 2**21, 32  # a core's share of the last cache, and the images that are worth a call
+_FLOATS_TO_SHARE = 2**19  # less work is done before a second thread has woken
 _TRIED = 2  # images, to measure what one takes on an accelerator
 
 
@@ -64,7 +66,8 @@ class Images:
         if self.team.device.type != "cpu" and len(own):
             size = self.team.images_at_once(lambda count: work(rows[own[:count]]), min(len(own), _TRIED))
         count = -(-len(own) // (size * self.team.threads)) * self.team.threads
-        return np.array_split(own, min(count, len(own))) if len(own) > min(size, _FEWEST) else [own]
+        is_small = len(own) <= min(size, max(_FEWEST, _FLOATS_TO_SHARE // floats_each))
+        return [own] if is_small else np.array_split(own, min(count, len(own)))
 
     def _run(self, work: Work, rows: np.ndarray, places: np.ndarray) -> Sequence[torch.Tensor]:
         # With nothing to do, try any image of our own: the other processes still wait for tensors of the right shape.
@@ -87,14 +90,16 @@ class Images:
 
     def for_each(self, work: Work, rows: np.ndarray, floats_each: int) -> list[np.ndarray]:
         """What `work` returns for each particle, as arrays (len(rows), ...)."""
-        first, *rest = self._batches(work, rows, floats_each)
-        sample = self._run(work, rows, first)
-        tables = [torch.zeros(len(rows), *part.shape[1:], dtype=part.dtype) for part in sample]
+        tables: list[torch.Tensor] = []
+        lock = threading.Lock()
 
-        def store(places: np.ndarray, parts: Sequence[torch.Tensor]) -> None:
+        def store(places: np.ndarray) -> None:
+            parts = self._run(work, rows, places)
+            with lock:
+                if not tables:
+                    tables.extend(torch.zeros(len(rows), *part.shape[1:], dtype=part.dtype) for part in parts)
             for table, part in zip(tables, parts):
                 table[places] = part[: len(places)].cpu()
 
-        store(first, sample)
-        self.team.each(lambda places: store(places, self._run(work, rows, places)), rest)
+        self.team.each(store, self._batches(work, rows, floats_each))
         return [self.team.add(table).numpy() for table in tables]

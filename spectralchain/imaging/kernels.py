@@ -1,7 +1,8 @@
-"""Compiled loops that spread beads on a periodic grid with a cubic B-spline, and gather the gradient back.
+"""Compiled loops that spread beads on a periodic grid with a cubic B-spline and transform it, and their gradients.
 
-A bead covers 4 x 4 pixels. Each row of four is one vector instruction, written in LLVM's terms because the
-compiler does not find it. Grids carry three spare rows and columns, so that no bead needs a wrap-around.
+A bead covers 4 x 4 pixels. Each row of four, or that of two beads, is one vector instruction, written in LLVM's
+terms because the compiler does not find it.
+Grids carry spare rows and columns, so that no bead is cut by the edge.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from spectralchain.compiled import broadcast, kernel, multiply_add, repeated
+from spectralchain.compiled import broadcast, kernel, multiply_add
+from spectralchain.imaging.window import Waves, space_for, transform, transform_back
 
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _FOUR = ir.VectorType(_FLOAT, 4)
@@ -22,147 +24,176 @@ _SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]])
 _SLOPE = _SPLINE[:3] * [[3], [2], [1]]
 
 
-def _polynomial(builder: Any, table: np.ndarray, fraction: Any) -> Any:
-    value, *rest = (ir.Constant(_FOUR, [float(np.float32(entry)) for entry in row]) for row in table)
-    argument = broadcast(builder, fraction, 4)
+def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
+
+
+def _repeated(builder: Any, vector: Any, lane: int) -> Any:
+    """One of each bead's four entries, in all four places."""
+    return _shuffled(builder, vector, vector, [place // 4 * 4 + lane for place in range(vector.type.count)])
+
+
+def _polynomial(builder: Any, table: np.ndarray, fractions: Any) -> Any:
+    """Four weights for each bead, whose fraction is in all its four places."""
+    rows = np.tile(table, fractions.type.count // 4).astype(np.float32).tolist()
+    value, *rest = (ir.Constant(fractions.type, row) for row in rows)
     for row in rest:
-        value = multiply_add(builder, value, argument, row)
+        value = multiply_add(builder, value, fractions, row)
     return value
 
 
-def _rows(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """Pointers to a bead's four rows, from the arguments (grid, corner, width)."""
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    corner, width = arguments[1:3]
+def _rows(context: Any, builder: Any, signature: Any, grid: Any, corner: Any) -> list[Any]:
+    """Pointers to a bead's four rows. The grid is the first argument."""
+    array = context.make_array(signature.args[0])(context, builder, grid)
+    width = builder.extract_value(array.shape, 1)
     places = [builder.add(corner, builder.mul(width, width.type(row))) for row in range(4)]
-    return [builder.bitcast(builder.gep(data, [place]), _FOUR.as_pointer()) for place in places]
+    return [builder.bitcast(builder.gep(array.data, [place]), _FOUR.as_pointer()) for place in places]
 
 
 @intrinsic
-def _stamp(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: Any, weight: Any) -> Any:
+def stamp(typing: Any, grid: Any, corner: Any, across: Any, down: Any, weight: Any) -> Any:
+    """Add a bead to a grid, from a place in the flattened grid on."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        along_x = builder.fmul(_polynomial(builder, _SPLINE, arguments[3]), broadcast(builder, arguments[5], 4))
-        along_y = _polynomial(builder, _SPLINE, arguments[4])
-        for row, pointer in enumerate(_rows(context, builder, signature, arguments)):
-            total = multiply_add(builder, along_x, repeated(builder, along_y, row), builder.load(pointer, align=4))
+        x, y, size = (broadcast(builder, each, 4) for each in arguments[2:])
+        along_x, along_y = builder.fmul(_polynomial(builder, _SPLINE, x), size), _polynomial(builder, _SPLINE, y)
+        for row, pointer in enumerate(_rows(context, builder, signature, *arguments[:2])):
+            total = multiply_add(builder, along_x, _repeated(builder, along_y, row), builder.load(pointer, align=4))
             builder.store(total, pointer, align=4)
 
-    return types.void(grid, types.int64, types.int64, types.float32, types.float32, types.float32), generate
+    return types.void(grid, types.int64, types.float32, types.float32, types.float32), generate
 
 
 def _contracted(builder: Any, rows: list[Any], along_x: Any, along_y: Any) -> Any:
-    total = ir.Constant(_FOUR, [-0.0] * 4)
-    for row, values in enumerate(rows):
-        total = multiply_add(builder, values, repeated(builder, along_y, row), total)
-    total = builder.fmul(total, along_x)
-    for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
-        total = builder.fadd(total, builder.shuffle_vector(total, total, ir.Constant(ir.VectorType(_INDEX, 4), order)))
-    return builder.extract_element(total, _INDEX(0))
+    total = builder.fmul(rows[0], _repeated(builder, along_y, 0))
+    for row in range(1, 4):
+        total = multiply_add(builder, rows[row], _repeated(builder, along_y, row), total)
+    return builder.fmul(total, along_x)
 
 
 @intrinsic
-def _interpolate(typing: Any, grid: Any, corner: Any, width: Any, across: Any, down: Any) -> Any:
-    """The value and its two slopes. The compiler drops what a caller does not use."""
+def _interpolate(typing: Any, grid: Any, corners: Any, across: Any, down: Any, bead: Any, slopes: Any) -> Any:
+    """For a bead and the next, put the grid's two slopes in place of their fractions, or else its value in both."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = [builder.load(pointer, align=4) for pointer in _rows(context, builder, signature, arguments)]
-        results = [
-            _contracted(builder, rows, _polynomial(builder, x, arguments[3]), _polynomial(builder, y, arguments[4]))
-            for x, y in ((_SPLINE, _SPLINE), (_SLOPE, _SPLINE), (_SPLINE, _SLOPE))
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        starts, *fractions = (
+            builder.gep(context.make_array(signature.args[i])(context, builder, arguments[i]).data, [arguments[4]])
+            for i in (1, 2, 3)
+        )
+        pairs = [builder.bitcast(each, ir.VectorType(_FLOAT, 2).as_pointer()) for each in fractions]
+        x, y = (_shuffled(builder, *[builder.load(each, align=4)] * 2, [0] * 4 + [1] * 4) for each in pairs)
+        places = [builder.sext(builder.load(builder.gep(starts, [_INDEX(i)])), arguments[4].type) for i in (0, 1)]
+        rows = [
+            _shuffled(builder, *(builder.load(each, align=4) for each in both), list(range(8)))
+            for both in zip(*(_rows(context, builder, signature, arguments[0], place) for place in places))
         ]
-        return context.make_tuple(builder, signature.return_type, results)
+        tables = [(_SLOPE, _SPLINE), (_SPLINE, _SLOPE)] if slopes.literal_value else [(_SPLINE, _SPLINE)] * 2
+        u, v = (_contracted(builder, rows, _polynomial(builder, a, x), _polynomial(builder, b, y)) for a, b in tables)
+        halves = (_shuffled(builder, u, v, [i + each for each in (0, 1, 8, 9, 4, 5, 12, 13)]) for i in (0, 2))
+        sums = builder.fadd(*halves)
+        sums = builder.fadd(sums, _shuffled(builder, sums, sums, [1, 0, 3, 2, 5, 4, 7, 6]))
+        for pair, first in zip(pairs, (0, 2)):
+            builder.store(_shuffled(builder, sums, sums, [first, first + 4]), pair, align=4)
 
-    triple = types.UniTuple(types.float32, 3)
-    return triple(grid, types.int64, types.int64, types.float32, types.float32), generate
-
-
-@kernel
-def _locate(points: np.ndarray, camera: np.ndarray, size: int, cells: np.ndarray, fractions: np.ndarray) -> None:
-    """Fill each bead's first pixel and its offset within the pixel, both (2, p)."""
-    flat, period, last = points.ravel(), np.float32(size), np.int32(size - 1)
-    for axis in range(2):
-        a, b, c, offset = camera[axis]
-        offset -= np.float32(1)
-        cell, fraction = cells[axis], fractions[axis]
-        for bead in range(len(points)):
-            place = a * flat[3 * bead] + b * flat[3 * bead + 1] + c * flat[3 * bead + 2] + offset
-            place -= period * np.floor(place / period)
-            # The clamp keeps rounding, and a NaN, inside the grid.
-            whole = min(max(np.int32(place if np.float32(0) < place < np.float32(1e6) else 0), np.int32(0)), last)
-            cell[bead], fraction[bead] = whole, place - np.float32(whole)
+    if isinstance(slopes, types.BooleanLiteral):
+        return types.void(grid, corners, across, down, types.int64, slopes), generate
+    return None
 
 
 @kernel
-def spread(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images: np.ndarray) -> None:
-    """Fill images (batch, size, size) from points (batch, p, 3) and cameras (batch, 2, 4) that give pixels.
+def _room(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For `_locate`, with a spare bead to make up the last pair."""
+    return np.zeros(count + 1, np.int32), np.zeros((2, count + 1), np.float32)
 
-    Weights are (batch, p), or (1, p) for all images alike.
+
+@kernel
+def _locate(
+    points: np.ndarray, camera: np.ndarray, waves: Waves, corners: np.ndarray, fractions: np.ndarray
+) -> tuple[int, int]:
+    """Fill each bead's first pixel and its offset within that. Returns how far the beads reach along x and y."""
+    flat, period, middle = points.ravel(), np.float32(waves.size), np.float32(waves.size // 2)
+    (ux, uy, uz, u0), (vx, vy, vz, v0) = camera[0], camera[1]
+    across, down, last, width = fractions[0], fractions[1], np.int32(waves.size - 1), np.int32(waves.width)
+    left, right, top, bottom = last, np.int32(0), last, np.int32(0)
+    for bead in range(len(points)):
+        x, y, z = flat[3 * bead], flat[3 * bead + 1], flat[3 * bead + 2]
+        u, v = ux * x + uy * y + uz * z + (u0 + middle), vx * x + vy * y + vz * z + (v0 + middle)
+        u, v = u - period * np.floor(u / period), v - period * np.floor(v / period)
+        # The clamps keep rounding, and a NaN, inside the grid.
+        column = min(np.int32(u if np.float32(0) < u < np.float32(1e6) else np.float32(0)), last)
+        row = min(np.int32(v if np.float32(0) < v < np.float32(1e6) else np.float32(0)), last)
+        corners[bead] = np.int32(row * width) + column + np.int32(width + 1)
+        across[bead], down[bead] = u - np.float32(column), v - np.float32(row)
+        left, right, top, bottom = min(left, column), max(right, column), min(top, row), max(bottom, row)
+    return max(waves.origin - left, right + 5 - waves.origin, 1), max(waves.origin - top, bottom + 5 - waves.origin, 1)
+
+
+@kernel
+def project(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray) -> None:
+    """Fill spectra (batch, 2f) from points (batch, p, 3), weights (batch, p) and cameras (batch, 2, 4) to pixels.
+
+    Here and below, points or weights that are the same in all images may be given once.
     """
-    count, size = points.shape[1], images.shape[1]
-    width = size + 3
-    grid = np.empty((width, width), np.float32)
-    cells, fractions = np.empty((2, count), np.int32), np.empty((2, count), np.float32)
+    count, space = points.shape[1], space_for(waves)
+    grid, (corners, fractions) = space.grid, _room(count)
     # Neighbours along the chain overlap, and a load that overlaps a recent store stalls. So visit them far apart.
     stride = count // 8 + 1
-    for index in range(len(points)):
-        _locate(points[index], cameras[index], size, cells, fractions)
-        grid[:], weight = 0, weights[index % len(weights)]
+    for index in range(len(cameras)):
+        reach = _locate(points[index % len(points)], cameras[index], waves, corners, fractions)
+        weight = weights[index % len(weights)]
         for first in range(stride):
             for bead in range(np.uint64(first), np.uint64(count), np.uint64(stride)):
-                corner = cells[1, bead] * width + cells[0, bead]
-                _stamp(grid, corner, width, fractions[0, bead], fractions[1, bead], weight[bead])
-        for row in range(3):
-            for column in range(width):
-                grid[row, column] += grid[size + row, column]
-        for row in range(size):
-            source, target = grid[row], images[index, row]
-            for column in range(size):
-                target[column] = source[column]
-            for column in range(3):
-                target[column] += source[size + column]
-
-
-@kernel
-def _pad(image: np.ndarray, grid: np.ndarray) -> None:
-    size = len(image)
-    for row in range(size + 3):
-        source, target = image[row - size if row >= size else row], grid[row]
-        for column in range(size):
-            target[column] = source[column]
-        for column in range(3):
-            target[size + column] = source[column]
+                stamp(grid, corners[bead], fractions[0, bead], fractions[1, bead], weight[bead])
+        transform(waves, space, reach, spectra[index])
 
 
 @kernel
 def gather(
-    points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, images: np.ndarray, forces: np.ndarray
+    points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray, forces: np.ndarray
 ) -> None:
-    """Fill forces (batch, p, 3) with the gradient of sum(images * spread(points))."""
-    count, size = points.shape[1], images.shape[1]
-    width = size + 3
-    grid = np.empty((width, width), np.float32)
-    cells, fractions = np.empty((2, count), np.int32), np.empty((2, count), np.float32)
-    for index in range(len(points)):
-        camera, force, weight = cameras[index], forces[index], weights[index % len(weights)]
-        _locate(points[index], camera, size, cells, fractions)
-        _pad(images[index], grid)
+    """Fill forces (batch, p, 3) with the gradient of 2 Re(sum(conj(spectra) * projection))."""
+    count, space = points.shape[1], space_for(waves)
+    grid, (corners, fractions) = space.grid, _room(count)
+    for index in range(len(cameras)):
+        camera, force, weight = cameras[index], forces[index].ravel(), weights[index % len(weights)]
+        reach = _locate(points[index % len(points)], camera, waves, corners, fractions)
+        transform_back(waves, space, reach, spectra[index])
+        across, down = fractions[0], fractions[1]
+        for bead in range(0, count, 2):
+            _interpolate(grid, corners, across, down, bead, True)
         (ux, uy, uz, _), (vx, vy, vz, _) = camera[0], camera[1]
         for bead in range(count):
-            corner = cells[1, bead] * width + cells[0, bead]
-            _, u, v = _interpolate(grid, corner, width, fractions[0, bead], fractions[1, bead])
-            u, v = u * weight[bead], v * weight[bead]
-            force[bead, 0], force[bead, 1], force[bead, 2] = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
+            u, v = across[bead] * weight[bead], down[bead] * weight[bead]
+            force[3 * bead], force[3 * bead + 1], force[3 * bead + 2] = (
+                u * ux + v * vx,
+                u * uy + v * vy,
+                u * uz + v * vz,
+            )
 
 
 @kernel
-def sample(points: np.ndarray, cameras: np.ndarray, images: np.ndarray, values: np.ndarray) -> None:
-    """Fill values (batch, p) with the gradient of sum(images * spread(points)) with respect to the weights."""
-    count, size = points.shape[1], images.shape[1]
-    grid = np.empty((size + 3, size + 3), np.float32)
-    cells, fractions = np.empty((2, count), np.int32), np.empty((2, count), np.float32)
-    for index in range(len(points)):
-        _locate(points[index], cameras[index], size, cells, fractions)
-        _pad(images[index], grid)
+def sample(points: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray, values: np.ndarray) -> None:
+    """Fill values (batch, p) with the same gradient with respect to the weights."""
+    count, space = points.shape[1], space_for(waves)
+    grid, (corners, fractions) = space.grid, _room(count)
+    for index in range(len(cameras)):
+        reach = _locate(points[index % len(points)], cameras[index], waves, corners, fractions)
+        transform_back(waves, space, reach, spectra[index])
+        across, down, value = fractions[0], fractions[1], values[index]
+        for bead in range(0, count, 2):
+            _interpolate(grid, corners, across, down, bead, False)
         for bead in range(count):
-            corner = cells[1, bead] * (size + 3) + cells[0, bead]
-            values[index, bead] = _interpolate(grid, corner, size + 3, fractions[0, bead], fractions[1, bead])[0]
+            value[bead] = across[bead]
+
+
+@kernel
+def compare(spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, losses: np.ndarray) -> None:
+    """Fill losses (batch,), and turn projections (batch, 2f) into half their gradient. Filters are (batch, f)."""
+    for index in range(len(spectra)):
+        spectrum, seen, gains, loss = spectra[index], observed[index], transfer[index], np.float32(0)
+        for each in range(len(gains)):
+            real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
+            first, second = real - seen[2 * each], imaginary - seen[2 * each + 1]
+            loss += real * (first - seen[2 * each]) + imaginary * (second - seen[2 * each + 1])
+            spectrum[2 * each], spectrum[2 * each + 1] = gains[each] * first, gains[each] * second
+        losses[index] = loss

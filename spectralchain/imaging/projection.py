@@ -11,6 +11,7 @@ import torch
 
 from spectralchain.imaging import kernels
 from spectralchain.imaging.band import Band
+from spectralchain.imaging.window import waves_of
 
 
 def cameras_of(rotations: np.ndarray, shifts: np.ndarray, magnification: np.ndarray) -> torch.Tensor:
@@ -44,8 +45,13 @@ def is_compiled(points: torch.Tensor) -> bool:
     return points.device.type == "cpu" and points.dtype == torch.float32
 
 
-def _table(weights: torch.Tensor) -> np.ndarray:
-    return np.atleast_2d(weights.contiguous().numpy())
+def _once(values: torch.Tensor) -> np.ndarray:
+    """For a kernel, without copies of what is the same in all images."""
+    return (values[:1] if values.stride(0) == 0 else values).contiguous().numpy()
+
+
+def _pairs(spectra: torch.Tensor) -> np.ndarray:
+    return spectra.contiguous().numpy().view(np.float32)
 
 
 def project(points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band) -> torch.Tensor:
@@ -55,11 +61,10 @@ def project(points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, 
     """
     cameras = cameras * (band.grid / band.length)
     if is_compiled(points):
-        images = torch.empty(len(points), band.grid, band.grid)
-        kernels.spread(points.contiguous().numpy(), _table(weights), cameras.numpy(), images.numpy())
-    else:
-        images = spread_with_torch(points, weights, cameras, band.grid)
-    spectra = torch.fft.rfft2(images).flatten(1)
+        spectra = torch.empty(len(points), len(band), dtype=torch.complex64)
+        kernels.project(_once(points), np.atleast_2d(_once(weights)), cameras.numpy(), waves_of(band), _pairs(spectra))
+        return spectra
+    spectra = torch.fft.rfft2(spread_with_torch(points, weights, cameras, band.grid)).flatten(1)
     return spectra.gather(1, band.places.to(points.device).expand(len(points), -1)) * band.sharpening.to(points.device)
 
 
@@ -77,21 +82,33 @@ def project_back(
     points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor
 ) -> torch.Tensor:
     """(batch, p, 3): the gradient of 2 Re(sum(conj(spectra) * project(points)))."""
-    images, cameras = _pulling_images(spectra, band), cameras * (band.grid / band.length)
+    cameras = cameras * (band.grid / band.length)
     if not is_compiled(points):
-        return gather_with_torch(points, weights, cameras, images)
-    forces = torch.empty(points.shape)
-    kernels.gather(points.contiguous().numpy(), _table(weights), cameras.numpy(), images.numpy(), forces.numpy())
+        return gather_with_torch(points, weights, cameras, _pulling_images(spectra, band))
+    forces, table = torch.empty(points.shape), np.atleast_2d(_once(weights))
+    kernels.gather(_once(points), table, cameras.numpy(), waves_of(band), _pairs(spectra), forces.numpy())
     return forces
 
 
 def weigh_back(points: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor) -> torch.Tensor:
     """(batch, p): the same gradient with respect to the weights."""
-    images, cameras = _pulling_images(spectra, band), cameras * (band.grid / band.length)
-    values = points.new_zeros(points.shape[:2])
+    cameras, values = cameras * (band.grid / band.length), points.new_zeros(points.shape[:2])
     if is_compiled(points):
-        kernels.sample(points.contiguous().numpy(), cameras.numpy(), images.numpy(), values.numpy())
+        kernels.sample(_once(points), cameras.numpy(), waves_of(band), _pairs(spectra), values.numpy())
         return values
     with torch.enable_grad():
         spread = spread_with_torch(points, values.requires_grad_(), cameras, band.grid)
-        return torch.autograd.grad(spread, values, images)[0]
+        return torch.autograd.grad(spread, values, _pulling_images(spectra, band))[0]
+
+
+def compared(
+    projections: torch.Tensor, observed: torch.Tensor, transfer: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """(batch,) |transfer * projections - observed|² less |observed|², and half its gradient. Spoils `projections`."""
+    if is_compiled(transfer):
+        losses = torch.empty(len(transfer))
+        kernels.compare(_pairs(projections), _pairs(observed), transfer.numpy(), losses.numpy())
+        return losses, projections
+    model = projections.mul_(transfer)
+    residual = model - observed
+    return (torch.view_as_real(model) * torch.view_as_real(residual - observed)).sum((1, 2)), residual.mul_(transfer)

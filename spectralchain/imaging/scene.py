@@ -12,7 +12,7 @@ import torch
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.ctf import monomials
 from spectralchain.imaging.images import Images
-from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
+from spectralchain.imaging.projection import cameras_of, compared, project, project_back, weigh_back
 
 _INFORMATION_KEPT = 0.985
 _LEAST_NOISE = 0.03  # as a share of the signal's power in its strongest shell
@@ -203,11 +203,7 @@ class Likelihood:
         return images.observed(rows, self.band) * whitening, transfer
 
     def _compare(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        observed, transfer = self.whitened(rows)
-        model = self.scene.project(points, rows, self.band).mul_(transfer)
-        residual = model - observed
-        losses = (torch.view_as_real(model) * torch.view_as_real(residual - observed)).sum((1, 2))
-        return losses, residual.mul_(transfer)
+        return compared(self.scene.project(points, rows, self.band), *self.whitened(rows))
 
     def losses(self, points: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
         """(rows,) without the particles' weights."""

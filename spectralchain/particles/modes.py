@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from spectralchain.fit.blocks import sandwich
 from spectralchain.fit.curvature import smooth_motions, softest_motions, spring_matrix
 from spectralchain.fit.fields import Fields, central_shape, prior_at, spring_landmarks
 from spectralchain.fit.task import Task
@@ -31,7 +32,8 @@ def soft_modes(
     # A bead that is too faint to be seen gets little mass, or the softest modes would all be those of such beads.
     seen = np.abs(task.scene.bead_weights.numpy()) / 0.5
     root_mass = np.repeat(seen.clip(0.03, 1), 3)[:, None]
-    _, combinations = softest_motions(patches, springs, sparse.diags(root_mass[:, 0] ** 2).tobsr((3, 3)))
+    mass = sparse.diags(root_mass[:, 0] ** 2).tobsr((3, 3))
+    _, combinations = softest_motions(sandwich(patches, springs), sandwich(patches, mass))
     rigid = np.linalg.qr(rigid_motions(points).T * root_mass)[0]
     modes = root_mass * (patches @ combinations[:, : 6 + count])
     modes, size, _ = np.linalg.svd(modes - rigid @ (rigid.T @ modes), full_matrices=False)

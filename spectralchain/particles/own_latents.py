@@ -64,6 +64,7 @@ class _Components:
     volumes: list[np.ndarray]
     means: np.ndarray
     variances: np.ndarray
+    evidence: Evidence  # of the rows that they were found in, about the means
 
 
 def _average(task: Task, beads: Beads, rows: np.ndarray) -> _Average:
@@ -99,7 +100,9 @@ def _principal(average: _Average, volumes: list[np.ndarray], rows: np.ndarray) -
     chance = max(-_ABOVE_CHANCE * variances[0], least_signal(len(rows)))
     kept = np.argsort(-variances)[: int(np.clip(np.sum(variances > chance), 1, _MOST_COMPONENTS))]
     mixing = (whitening @ axes[:, kept]).T.astype(np.float32)
-    components = _Components(list(np.tensordot(mixing, volumes, 1)), means @ axes[:, kept], variances[kept].clip(1e-6))
+    axes, found = axes[:, kept], list(np.tensordot(mixing, volumes, 1))
+    along = Evidence(evidence.score @ axes, axes.T @ evidence.information @ axes).about(-means @ axes)
+    components = _Components(found, means @ axes, variances[kept].clip(1e-6), along)
     return average.likelihood.scene.images.team.agree(components)
 
 
@@ -137,12 +140,16 @@ def estimate_latents(task: Task, beads: Beads, route: str) -> np.ndarray:
         found := eigenvolumes(average.probe(volumes), average.occupied, sample, 0 if volumes else 4)
     ):
         components = _principal(average, volumes + found, sample)
-    probe, variances = average.probe(components.volumes), components.variances
+    variances, others = components.variances, np.setdiff1d(rows, sample)
     latents = np.full((len(task.values), len(variances)), np.nan)
-    with progress("Placing particles", len(rows), "image") as bar:
-        for block in np.array_split(rows, -(-len(rows) // _BLOCK)):
-            latents[block] = posterior(average.weigh(probe, block).about(-components.means), np.diag(variances))[0]
-            bar.update(len(block))
+    latents[sample] = posterior(components.evidence, np.diag(variances))[0]
+    if len(others):
+        probe = average.probe(components.volumes)
+        with progress("Placing particles", len(others), "image") as bar:
+            for block in np.array_split(others, -(-len(others) // _BLOCK)):
+                evidence = average.weigh(probe, block).about(-components.means)
+                latents[block] = posterior(evidence, np.diag(variances))[0]
+                bar.update(len(block))
     # Halfway to equal spreads, so that the graph has room for a small motion beside a large one.
     latents *= np.sign(np.nansum(latents**3, 0)) / variances**0.25  # and with signs that are not left to rounding
     return _sorted_by_shape(task, beads, latents) if np.sum(variances > 1) >= _CURVED else latents

@@ -67,11 +67,8 @@ def field_variance(task: Task, fields: Fields, to_trace: sparse.csr_matrix, imag
     curvature, points = curvature_at(task, fields, prior, likelihood, task.training)
     signs = rng.choice([-1.0, 1.0], (image_ids.max() + 1, replicates)).astype(np.float32)
     forces = _noise_forces(task, fields, likelihood, image_ids, signs) + _prior_forces(prior, points, replicates, rng)
-    errors = [
-        curvature.solve(each.contiguous(), fields.strengths.values, _SOLVER_STEPS).numpy()
-        for each in forces.split(count, 1)
-    ]
-    of_beads = np.stack(errors, 1).reshape(len(points), -1)[: to_trace.shape[1]]
+    errors = curvature.solve(forces.numpy(), fields.strengths.values, _SOLVER_STEPS)
+    of_beads = errors.reshape(len(points), -1)[: to_trace.shape[1]]
     return task.team.agree(np.sum((to_trace @ of_beads) ** 2, 1) / replicates)
 
 

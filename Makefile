@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmark
 
 demo: .venv/engine
 	$(BIN)/spectralchain demo demo
+
+benchmark: .venv/engine
+	$(BIN)/python benchmarks/cases.py
 
 test: .venv/development
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
@@ -22,7 +25,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/engine: pyproject.toml setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt --editable .
+	$(BIN)/python -m pip install --constraint requirements-dev.txt --editable .
 	touch $@
 
 .venv/development: pyproject.toml setup.py requirements-dev.txt | $(BIN)/python

@@ -16,6 +16,7 @@ from spectralchain import __version__, api
 from spectralchain import settings as groups
 from spectralchain.errors import FitError, InputError
 from spectralchain.machine import keep_freed_memory
+from spectralchain.progress import pulse
 from spectralchain.settings import Settings, describe, flag, pick
 
 log = logging.getLogger("spectralchain")
@@ -259,7 +260,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     try:
-        arguments.action(arguments)
+        with pulse(handler.stream):
+            arguments.action(arguments)
     except (InputError, FitError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

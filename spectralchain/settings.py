@@ -240,6 +240,13 @@ class SimulateSettings(Settings):
         "Pose error",
         "Error in the written poses: degrees about each axis, and a third as many angstroms of shift.",
     )
+    scenario: str = setting(
+        "models", "Scenario",
+        "models draws from the file's models. The others join copies of its first: incomplete has a swinging copy and "
+        "one that the reference lacks, occupancy a copy on three particles in five, circle one that goes round a "
+        "full circle, and arms two that swing independently.",
+        advanced=False, choices=("models", "incomplete", "occupancy", "circle", "arms"),
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)

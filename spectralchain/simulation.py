@@ -27,6 +27,7 @@ from spectralchain.readers.relion import star_blocks
 from spectralchain.readers.star import star_text
 from spectralchain.readers.structures import read_structure
 from spectralchain.records import Optics, Particles
+from spectralchain.scenarios import scenario_of, with_copies
 from spectralchain.settings import SimulateSettings
 from spectralchain.store.files import replacing, write_text
 from spectralchain.store.ownership import Destination, Writer
@@ -123,18 +124,20 @@ def _save(path: Path, save: Callable[..., None], *arrays: np.ndarray, **named: n
 
 
 def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed: int, overwrite: bool) -> Path:
-    """Draw each particle from the models in `source`, as they lie there. The first becomes the reference."""
+    """Draw each particle from the scenario's frames, of which the first becomes the reference."""
     structure, rng = read_structure(source), np.random.default_rng(seed)
     reference = reference_of(structure, source)
     if any(model.count_atom_sites() != len(reference.atoms) for model in structure):
         raise InputError(f"{source}: its models have different numbers of atoms. Give models of the same atoms.")
-    if len(structure) == 1:
+    if len(structure) == 1 and settings.scenario == "models":
         log.warning("%s has a single model, so nothing will move.", source)
-    frames = np.array([[site.atom.pos.tolist() for site in model.all()] for model in structure])
-    frames -= frames[:, reference.is_trace].mean((0, 1))
-    heavy = reference.electrons > 0
+    models = np.array([[site.atom.pos.tolist() for site in model.all()] for model in structure])
+    scenario, heavy = scenario_of(settings.scenario, models), reference.electrons > 0
+    frames = scenario.frames - scenario.frames[:, :, reference.is_trace].mean((0, 1, 2))
     specimen = Specimen(
-        frames[:, heavy], reference.electrons[heavy], 1.5 if heavy.sum() > 2 * len(reference.trace) else 2.5
+        frames[:, :, heavy].reshape(len(frames), -1, 3),
+        (scenario.present[..., None] * reference.electrons[heavy]).reshape(len(frames), -1),
+        1.5 if heavy.sum() > 2 * len(reference.trace) else 2.5,
     )
     diameter = 2 * np.linalg.norm(specimen.frames, axis=-1).max()
     box = settings.box or max(32, 8 * int(np.ceil((1.25 * diameter + 20) / settings.pixel_size / 8)))
@@ -146,17 +149,21 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
     require_memory(folder, 3000 * settings.count)  # bytes for each particle's row, as numbers and as text
     particles = random_particles(settings.count, box, settings.pixel_size, rng)
     state = rng.integers(len(frames), size=settings.count)
-    frames = frames + box // 2 * settings.pixel_size
-    template, traces = template_of(structure), frames[:, reference.is_trace]
-    truth = {"trace": traces.astype(np.float32), "state": state}
+    frames = frames[:, : scenario.modelled] + box // 2 * settings.pixel_size
+    template, first = template_of(with_copies(structure, scenario.modelled)), frames[0].reshape(-1, 3)
+    traces = frames[:, :, reference.is_trace].reshape(len(frames), -1, 3)
+    present = np.repeat(scenario.present[:, : scenario.modelled], len(reference.trace), 1)
+    truth = {"trace": traces.astype(np.float32), "state": state, "present": present}
     files: dict[str, Writer] = {  # in this order, in which they draw their random numbers
         "particles.mrcs": lambda path: write_stack(path, specimen, state, particles, settings.snr, rng),
         "particles.star": lambda path: write_text(
             path, star_text(star_blocks(with_pose_errors(particles, settings.pose_error, rng)))
         ),
         "map.mrc": lambda path: _write_map(path, specimen, box, settings.pixel_size),
-        f"model.{usable_format(template, frames[0], 'pdb')}": lambda path: write_models(path, template, [frames[0]]),
-        "latents.npy": lambda path: _save(path, np.save, _latents(traces, state, settings.latent_noise, rng)),
+        f"model.{usable_format(template, first, 'pdb')}": lambda path: write_models(path, template, [first]),
+        "latents.npy": lambda path: _save(
+            path, np.save, _latents(traces * present[..., None], state, settings.latent_noise, rng)
+        ),
         "truth.npz": lambda path: _save(
             path, np.savez, **truth, rotations=particles.rotations, shifts=particles.shifts
         ),

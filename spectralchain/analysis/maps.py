@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from spectralchain.imaging.ctf import Transfer, monomials
 from spectralchain.imaging.gridding import PADDING, Box, Sums, grey_scale, interpolate_weights, padded_size, seen_by_all
 from spectralchain.imaging.scene import Views
 from spectralchain.parallel import Team
+from spectralchain.progress import Step
 
 Prepared = TypeVar("Prepared")
 _FREQUENCIES_AT_ONCE = 2**17  # for one thread
@@ -56,7 +57,9 @@ class Source:
         weighted = ctf * self.on_device(self.views.weight[rows, None])
         return self.spectra(rows).to(self.team.device) * weighted, ctf * weighted
 
-    def rounds(self, prepare: Callable[[np.ndarray], Prepared], rows: np.ndarray, bar: Any) -> Iterator[list[Prepared]]:
+    def rounds(
+        self, prepare: Callable[[np.ndarray], Prepared], rows: np.ndarray, bar: Step
+    ) -> Iterator[list[Prepared]]:
         """This process's share of the rows, with one batch prepared by each thread in a round."""
         own, step = rows[self.team.rank :: self.team.size], max(1, _FREQUENCIES_AT_ONCE // len(self.band))
         batches = [own[start : start + step] for start in range(0, len(own), step)]
@@ -72,7 +75,7 @@ def gigabytes_for(band: Band, box: Box, has_states: bool) -> float:
     return ((4 if has_states else 2) * 12 * voxels + 8 * voxels + 10 * 4 * box.size**3) / 1e9 + 0.7
 
 
-def summed(source: Source, rows: np.ndarray, bar: Any) -> Sums:
+def summed(source: Source, rows: np.ndarray, bar: Step) -> Sums:
     frequencies, sums = source.on_device(2 * np.pi * source.band.frequencies.T), Sums.empty(source.band)
 
     def prepare(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +124,7 @@ class Corrector:
         factors = (self.values[batch, None, :, None] * axes[:, :, None]).reshape(2 * len(batch), -1)
         return np.stack([plain + (factors @ moves.reshape(-1, moves.shape[2])).reshape(plain.shape), plain])
 
-    def correction(self, weights: np.ndarray, rows: np.ndarray, bar: Any) -> np.ndarray:
+    def correction(self, weights: np.ndarray, rows: np.ndarray, bar: Step) -> np.ndarray:
         """(z, y, x) for the rows whose sums have these weights."""
         source, blocks, band, team = self.source, self.blocks, self.source.band, self.source.team
         totals, indices = np.zeros(self.fading.shape, np.float32), np.float32(band.indices)

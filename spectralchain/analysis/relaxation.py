@@ -55,10 +55,10 @@ class Relaxer:
         )
         return [(np.ascontiguousarray(atoms, np.uint32), np.column_stack(numbers)) for atoms, numbers in terms]
 
-    def _contacts(self, points: np.ndarray) -> Any:
+    def _contacts(self, points: np.ndarray, skin: float = _SKIN) -> Any:
         """Atoms repel within their radii, or within their distance in the reference if that is less."""
         topology = self.topology
-        pairs = topology.contacts(points, 2 * topology.radius.max() + _SKIN)
+        pairs = topology.contacts(points, 2 * topology.radius.max() + skin)
         usual = np.where(topology.polar[pairs].all(1), _HYDROGEN_BOND, topology.radius[pairs].sum(1))
         closest = np.minimum(usual, lengths_of(topology.points, pairs))
         return pairs.astype(np.uint32), np.column_stack([closest, np.full(len(pairs), _OVERLAP**-2)])
@@ -80,7 +80,7 @@ class Relaxer:
 
     def _strained(self, points: np.ndarray) -> np.ndarray:
         """The heavy atoms that are in a knot."""
-        corners, (pairs, numbers) = self.topology.corners, self._contacts(points)
+        corners, (pairs, numbers) = self.topology.corners, self._contacts(points, -_KNOT_OVERLAP)
         bent = np.abs(angles_of(points, corners) - angles_of(self.topology.points, corners)) > _KNOT_ANGLE
         return np.append(corners[bent], pairs[lengths_of(points, pairs) < numbers[:, 0] - _KNOT_OVERLAP]).astype(int)
 

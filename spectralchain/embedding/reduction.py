@@ -33,7 +33,7 @@ def reduce_latents(latents: np.ndarray, rows: np.ndarray, rng: np.random.Generat
     """The centre (dimension,) and axes (dimension, q) that take latents to the graph's coordinates."""
     sample = latents[sample_rows(rows, _SAMPLE, rng)]
     centre = np.median(sample[:: max(1, len(sample) // 100)], axis=0)
-    sample = (sample - centre).astype(np.float32, copy=False)
+    sample = np.subtract(sample, centre, out=sample).astype(np.float32, copy=False)
     square = np.einsum("ij,ij->i", sample, sample)
     sample[square > 25 * np.quantile(square, 0.9)] = 0  # a few wild rows would otherwise take an axis each
     sample -= sample.mean(0)

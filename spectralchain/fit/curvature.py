@@ -151,7 +151,11 @@ class Curvature:
         soft, motions = softest_motions(*together(*(partial(sandwich, patches, each) for each in (springs, images))))
         motions = np.pad(motions, (0, -len(motions) % LANES)).astype(np.float32)
         system = System(
-            *map(blocks_of, (images, springs, ties, patches.tobsr((3, 3)), patches.T.tobsr((3, 3)))),
+            blocks_of(images),
+            blocks_of(springs),
+            blocks_of(ties),
+            blocks_of(patches.tobsr((3, 3))),
+            blocks_of(patches.T.tobsr((3, 3))),
             np.stack([images.diagonal(), springs.diagonal()]),
             np.pad(soft, (0, -len(soft) % LANES)).astype(np.float32),
             np.ascontiguousarray(motions),

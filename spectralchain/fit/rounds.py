@@ -106,8 +106,9 @@ def _one_round(
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
 
     steps = descend(objective, torch.from_numpy(fields.moves), precondition, first_step)
-    # The large subsets come near the end, where the preconditioner leaves little to do.
-    *_, (moves, _) = islice(steps, 1 + min(most_steps, 7 if len(rows) < 2000 else 4 if len(rows) < 20_000 else 2))
+    # Late rounds, as those on large subsets are, start near their optimum, and the preconditioner leaves little to do.
+    is_early = len(rows) < 2000 and (fields.rounds < _FINDING_ROUNDS or not _uses_all(task, fields))
+    *_, (moves, _) = islice(steps, 1 + min(most_steps, 7 if is_early else 4 if len(rows) < 20_000 else 2))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
     fields = replace(fields, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
     return replace(fields, moves=_parked(task, moves.numpy())), distance
@@ -176,8 +177,7 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
                     fields, assessment = replace(fields, moves=start.moves), initial
                 journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
             journal.keep(phase, fields)
-            bar.set_postfix(held_out=f"{assessment.held_out_loss:.3f}", refresh=False)
-            bar.update()
+            bar.update(note=f"held-out loss {assessment.held_out_loss:.3f}")
     if fields.rounds >= _MOST_ROUNDS:
         log.warning("The fit (%s) was still improving when it reached its limit of %d rounds.", phase, _MOST_ROUNDS)
     change = initial.held_out_loss - assessment.held_out_loss

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from scipy.fft import next_fast_len
 
+from spectralchain.imaging.window import Waves, waves_for
+
 # The grid has this many pixels per period of the finest shell, which keeps the spline's aliases small.
 _PIXELS_PER_PERIOD = 2.6
 
@@ -56,8 +58,21 @@ class Band:
         """(p,) undoes the blur of the cubic B-spline."""
         return torch.from_numpy(np.sinc(self.indices / self.grid).prod(1) ** -4.0).float()
 
+    @cached_property
+    def waves(self) -> Waves:
+        return waves_for(self.indices, self.grid)
+
+    @cached_property
+    def _narrower(self) -> dict[int, Band]:
+        return {}
+
     def narrowed(self, shells: int) -> Band:
-        return Band(self.length, self.indices[self.shell < shells])
+        """The same object each time, so that its tables are made once."""
+        if shells >= self.shells:
+            return self
+        if shells not in self._narrower:
+            self._narrower[shells] = Band(self.length, self.indices[self.shell < shells])
+        return self._narrower[shells]
 
 
 def disc(length: float, shells: int) -> Band:

@@ -81,11 +81,12 @@ def _interpolate(typing: Any, grid: Any, corners: Any, across: Any, down: Any, b
             for i in (1, 2, 3)
         )
         pairs = [builder.bitcast(each, ir.VectorType(_FLOAT, 2).as_pointer()) for each in fractions]
-        x, y = (_shuffled(builder, *[builder.load(each, align=4)] * 2, [0] * 4 + [1] * 4) for each in pairs)
+        loaded = [builder.load(each, align=4) for each in pairs]
+        x, y = (_shuffled(builder, each, each, [0] * 4 + [1] * 4) for each in loaded)
         places = [builder.sext(builder.load(builder.gep(starts, [_INDEX(i)])), arguments[4].type) for i in (0, 1)]
         rows = [
-            _shuffled(builder, *(builder.load(each, align=4) for each in both), list(range(8)))
-            for both in zip(*(_rows(context, builder, signature, arguments[0], place) for place in places))
+            _shuffled(builder, builder.load(first, align=4), builder.load(second, align=4), list(range(8)))
+            for first, second in zip(*(_rows(context, builder, signature, arguments[0], place) for place in places))
         ]
         tables = [(_SLOPE, _SPLINE), (_SPLINE, _SLOPE)] if slopes.literal_value else [(_SPLINE, _SPLINE)] * 2
         u, v = (_contracted(builder, rows, _polynomial(builder, a, x), _polynomial(builder, b, y)) for a, b in tables)
@@ -109,7 +110,7 @@ def _room(count: int) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _locate(
     points: np.ndarray, camera: np.ndarray, waves: Waves, corners: np.ndarray, fractions: np.ndarray
-) -> tuple[int, int]:
+) -> tuple[Any, Any]:
     """Fill each bead's first pixel and its offset within that. Returns how far the beads reach along x and y."""
     flat, period, middle = points.ravel(), np.float32(waves.size), np.float32(waves.size // 2)
     (ux, uy, uz, u0), (vx, vy, vz, v0) = camera[0], camera[1]

@@ -11,7 +11,6 @@ import torch
 
 from spectralchain.imaging import kernels
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.window import waves_of
 
 
 def cameras_of(rotations: np.ndarray, shifts: np.ndarray, magnification: np.ndarray) -> torch.Tensor:
@@ -62,7 +61,7 @@ def project(points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, 
     cameras = cameras * (band.grid / band.length)
     if is_compiled(points):
         spectra = torch.empty(len(points), len(band), dtype=torch.complex64)
-        kernels.project(_once(points), np.atleast_2d(_once(weights)), cameras.numpy(), waves_of(band), _pairs(spectra))
+        kernels.project(_once(points), np.atleast_2d(_once(weights)), cameras.numpy(), band.waves, _pairs(spectra))
         return spectra
     spectra = torch.fft.rfft2(spread_with_torch(points, weights, cameras, band.grid)).flatten(1)
     return spectra.gather(1, band.places.to(points.device).expand(len(points), -1)) * band.sharpening.to(points.device)
@@ -86,7 +85,7 @@ def project_back(
     if not is_compiled(points):
         return gather_with_torch(points, weights, cameras, _pulling_images(spectra, band))
     forces, table = torch.empty(points.shape), np.atleast_2d(_once(weights))
-    kernels.gather(_once(points), table, cameras.numpy(), waves_of(band), _pairs(spectra), forces.numpy())
+    kernels.gather(_once(points), table, cameras.numpy(), band.waves, _pairs(spectra), forces.numpy())
     return forces
 
 
@@ -94,7 +93,7 @@ def weigh_back(points: torch.Tensor, cameras: torch.Tensor, band: Band, spectra:
     """(batch, p): the same gradient with respect to the weights."""
     cameras, values = cameras * (band.grid / band.length), points.new_zeros(points.shape[:2])
     if is_compiled(points):
-        kernels.sample(_once(points), cameras.numpy(), waves_of(band), _pairs(spectra), values.numpy())
+        kernels.sample(_once(points), cameras.numpy(), band.waves, _pairs(spectra), values.numpy())
         return values
     with torch.enable_grad():
         spread = spread_with_torch(points, values.requires_grad_(), cameras, band.grid)

@@ -86,7 +86,7 @@ def _blend(typing: Any, table: Any, corner: Any, strides: Any, fractions: Any, g
 
 
 @kernel
-def _within(value: float, limit: float) -> float:
+def _within(value: np.float32, limit: np.float32) -> np.float32:
     return value if -limit < value < limit else limit if value > 0 else -limit if value < 0 else np.float32(0)
 
 

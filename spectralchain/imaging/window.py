@@ -7,13 +7,11 @@ so that the cosines and the sines each need only half of them.
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from spectralchain.compiled import LANES, kernel
-from spectralchain.imaging.band import Band, disc
 from spectralchain.tiles import tile_product
 
 
@@ -41,17 +39,14 @@ class Space(NamedTuple):
     both: np.ndarray
 
 
-def waves_of(band: Band) -> Waves:
-    return _waves(band.shells, band.grid)
-
-
-@lru_cache(maxsize=64)
-def _waves(shells: int, size: int) -> Waves:
-    order, origin, (x, y) = np.arange(shells + 1 + -(shells + 1) % LANES), size // 2 + 2, disc(1, shells).indices.T
+def waves_for(indices: np.ndarray, size: int) -> Waves:
+    """For frequencies (f, 2) with x ≥ 0, and a period of `size` pixels."""
+    (x, y), top, origin = indices.T, int(np.abs(indices).max()), size // 2 + 2
+    order = np.arange(top + 1 + -(top + 1) % LANES)
     # An odd number of vectors, or a column's entries would compete for a few places in the cache.
     width = LANES * ((2 * origin // LANES + 3) | 1)
     angles, forth = 2 * np.pi * np.outer(np.arange(width), order) / size, np.zeros((width, width), np.float32)
-    gain = np.sinc(order.clip(max=shells) / size) ** -4.0
+    gain = np.sinc(order.clip(max=top) / size) ** -4.0
     forth[:, : 2 * len(order)] = np.hstack([gain * np.cos(angles), gain * np.sin(angles)])
     needed = np.array([x[np.abs(y) >= least].max() + 1 for least in order[::LANES]])
     places, turned = (np.abs(y) * width + x).astype(np.uint32), (x * width + np.abs(y)).astype(np.uint32)

@@ -97,8 +97,11 @@ def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refi
     span, probe, amounts = span_of(task, moves, candidates)
     sample = sample_rows(rows, _BLOCK * _BLOCKS_SAMPLED, rng)
     blocks = np.array_split(sample, -(-len(sample) // _BLOCK))
-    with progress("Weighing places", len(blocks), "block") as bar:
-        seen = [(_amounts_in(probe, refinement, block), bar.update())[0] for block in blocks]
+    seen = []
+    with progress("Weighing places", len(sample), "image") as bar:
+        for block in blocks:
+            seen.append(_amounts_in(probe, refinement, block))
+            bar.update(len(block))
     return Chart(candidates, amounts, span, probe, refinement, blocks, seen)
 
 

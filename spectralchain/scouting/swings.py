@@ -22,7 +22,7 @@ _RESOLUTION = 8.0  # Å, at which a loop that is nearly right still counts
 _IMAGES, _SITES = 4000, 4
 _LENGTHS = range(4, 25)  # residues: shorter stretches need no search, and longer ones are domains
 _ANGLES = np.radians([each for each in range(-165, 181, 15) if abs(each) > 15])
-_REACH, _SPACING = 20.0, 2.0  # Å, of the lattice around a site
+_REACH, _SPACING = 20.0, 2.5  # Å, of the lattice around a site
 _FAR = 4.0  # Å: a bead that moves less is within the reach of the fit
 _FINALISTS = 200
 _LEAST_SHARE = 0.15  # the standard deviation of the share of the particles that have swung, over the latents
@@ -108,10 +108,15 @@ def _density_near(search: _Search, site: int) -> Callable[[np.ndarray], np.ndarr
     riding = np.insert(lattice, 0, 1, 1) @ np.linalg.pinv(np.insert(mean[near] - mean[site], 0, 1, 1))
     fields = riding @ search.moves[:, near]
     fields[0] = mean[site] + lattice
-    volumes = search.pulls(fields).reshape(-1, *[len(axis)] * 3)
-    return lambda points: np.array(
-        [ndimage.map_coordinates(each, (points - mean[site] + _REACH).T / _SPACING, order=1) for each in volumes]
-    )
+    volumes = torch.from_numpy(search.pulls(fields)).reshape(1, -1, *[len(axis)] * 3)
+
+    def at(points: np.ndarray) -> np.ndarray:
+        places = torch.from_numpy((points - mean[site])[:, ::-1] / _REACH).to(volumes)
+        return torch.nn.functional.grid_sample(volumes, places[None, None, None], align_corners=True)[
+            0, :, 0, 0
+        ].numpy()
+
+    return at
 
 
 def _best_swing(search: _Search, residue: np.ndarray, site: int) -> tuple[_Swing, np.ndarray] | None:

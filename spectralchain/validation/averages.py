@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import ndimage
+from torch.nn.functional import affine_grid, grid_sample
 
 from spectralchain.fit.task import Task, assess, mean_only, shapes_of
 from spectralchain.imaging.band import images_of
@@ -38,9 +38,9 @@ def averaged_views(task: Task, fitted: Shapes, centres: np.ndarray, groups: Sequ
     for column, (centre, group) in enumerate(zip(centres, groups)):
         rows = group[np.argsort(-np.abs(rotations[group, 2] @ rotations[centre, 2]), kind="stable")[:count]]
         left, _, right = np.linalg.svd(rotations[rows, :2] @ rotations[centre, :2].T)
-        for images, turn in zip(
-            scene.images.for_each(work, rows, likelihood.floats_each)[0], (left @ right)[:, ::-1, ::-1]
-        ):
-            for kind, image in enumerate(images):
-                averages[kind, column] += ndimage.affine_transform(image, turn, size // 2 * (1 - turn.sum(1)), order=1)
-    return averages / count
+        images = torch.from_numpy(scene.images.for_each(work, rows, likelihood.floats_each)[0])
+        turns, middle = left @ right, np.full(2, 1 / size)  # pixel N // 2 is not quite the middle of the picture
+        maps = torch.from_numpy(np.concatenate([turns, (middle - turns @ middle)[..., None]], 2)).float()
+        turned = grid_sample(images, affine_grid(maps, list(images.shape), align_corners=False), align_corners=False)
+        averages[:, column] = turned.mean(0).numpy()
+    return averages

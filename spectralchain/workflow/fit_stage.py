@@ -124,7 +124,9 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             )
         included = np.isfinite(embedding.values[:, 0])
         journal = FolderJournal(folder, job.team)
-        setup = set_up(job, model, particles, included, journal, settings.optimiser == "sgd")
+        setup = set_up(
+            job, model, particles, included, journal, bool(embedding.from_images), settings.optimiser == "sgd"
+        )
         conformations = Conformations(setup.model.reference, setup.model.anchors, setup.model.centre)
         chain, task, beads = conformations.chain, setup.task(embedding.values, embedding.typical), setup.sample.beads
         allowed = allowed_coefficients(
@@ -176,7 +178,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         job.team.by_leader(write)
         for line in summary_lines(figures):
             log.info(line)
-        for warning in figures["warnings"]:
+        for warning in figures["warnings"][len(setup.warnings) :]:  # those were given at the start
             log.warning(warning)
         inputs = {
             **model.description["inputs"],

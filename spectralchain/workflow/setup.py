@@ -35,6 +35,7 @@ from spectralchain.store.files import digest_of, load_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import MODEL
 from spectralchain.validation.split import divide
+from spectralchain.workflow.forecast import say_expected_time
 from spectralchain.workflow.job import Job
 from spectralchain.workflow.makeup import Makeup, Sample, find_makeup, furnished, plain_makeup
 from spectralchain.workflow.model_stage import Model
@@ -154,7 +155,13 @@ def _settled_centre(
 
 
 def _set_up(
-    job: Job, stage: Stage, particles: Particles, included: np.ndarray, journal: Journal, literal: bool
+    job: Job,
+    stage: Stage,
+    particles: Particles,
+    included: np.ndarray,
+    journal: Journal,
+    own_latents: bool,
+    literal: bool,
 ) -> Setup:
     model, image_ids, settings = load_record(stage.folder / MODEL, Model), particles.image_ids(), job.settings.images
     centre = model.centre if np.isfinite(model.centre).all() else _usual_centre(particles)
@@ -166,6 +173,8 @@ def _set_up(
         particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(particles)), 1 / copies
     )
     scene = Scene(images, views, torch.from_numpy(beads.weights).float())
+    if not literal:
+        say_expected_time(scene, beads.positions, np.flatnonzero(included), own_latents, job.settings.fit.validation)
     rows = sample_rows(np.flatnonzero(included), _CHECKED_IMAGES, np.random.default_rng(job.seed))
     offset = odd_box_offset(scene, particles.odd_pixels, rows, split.half)
     scene = replace(scene, views=with_centre_offset(views, offset * particles.odd_pixels))
@@ -202,7 +211,13 @@ def _set_up(
 
 
 def set_up(
-    job: Job, stage: Stage, particles: Particles, included: np.ndarray, journal: Journal, literal: bool = False
+    job: Job,
+    stage: Stage,
+    particles: Particles,
+    included: np.ndarray,
+    journal: Journal,
+    own_latents: bool,
+    literal: bool = False,
 ) -> Setup:
     """For the model in `stage`, and the particles where `included` (n,) is set. One job does this only once.
 
@@ -215,5 +230,5 @@ def set_up(
     key = digest_of(included, literal)
     if key not in job.shared:
         job.shared.clear()
-        job.shared[key] = _set_up(job, stage, particles, included, journal, literal)
+        job.shared[key] = _set_up(job, stage, particles, included, journal, own_latents, literal)
     return job.shared[key]

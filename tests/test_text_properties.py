@@ -112,3 +112,10 @@ def test_damaged_text_gives_a_result_or_a_refusal(folder, name, damage):
 def test_a_damaged_selection_gives_rows_that_exist_or_a_refusal(damage):
     with suppress(InputError):
         assert set(selected_rows(damaged("0,5,10-20", damage), 50)) <= set(range(50))
+
+
+@pytest.mark.parametrize(("name", "number"), [("particles.star", "300.000000"), ("latents.csv", "4.75")])
+def test_an_absurd_number_is_refused(folder, name, number):
+    (folder / name).write_text(SAMPLES[name].replace(number, "1e308"))
+    with pytest.raises(InputError, match=f"{name}.*(ordinary size|huge)"):
+        inspect(folder / name)

@@ -14,7 +14,7 @@ import numpy as np
 from spectralchain.errors import InputError, OtherContentError
 from spectralchain.readers.arrays import load_archive, load_npy, load_pickle
 from spectralchain.readers.cryosparc import match_uids, read_cryosparc_latents
-from spectralchain.readers.limits import MOST_DIMENSIONS, too_many_columns
+from spectralchain.readers.limits import LARGEST_NUMBER, MOST_DIMENSIONS, too_many_columns
 from spectralchain.readers.tables import read_table
 from spectralchain.readers.text import read_bytes, read_text
 from spectralchain.records import Latents, Particles
@@ -70,7 +70,7 @@ def _without_identifiers(path: Path, values: np.ndarray, header: list[str]) -> n
     whole = ((values == np.round(values)) | np.isnan(values)).all(0) & (
         np.nan_to_num(values) != np.nan_to_num(values[0])
     ).any(0)
-    counts = whole & np.isin(values[0], (0, 1)) & (np.diff(values, axis=0) == 1).all(0)
+    counts = whole & np.isin(values[0], (0, 1)) & (values[1:] == values[:-1] + 1).all(0)
     counts[1:] &= not whole.all()  # in a selection, the second column is the content
     for column in np.flatnonzero(whole & ~counts):
         name = header[column] if header else None
@@ -119,11 +119,11 @@ def _checked_values(path: Path, content: Any) -> np.ndarray:
         raise OtherContentError(f"{path}: holds CTF parameters, not latents. {remedy}")
     if values.shape[1] > MOST_DIMENSIONS:
         raise too_many_columns(path, values.shape[1])
-    finite = np.isfinite(values).all(1)
+    finite = (values.max(1).astype(float) < LARGEST_NUMBER) & (values.min(1).astype(float) > -LARGEST_NUMBER)
     for row in np.flatnonzero(~finite):
         if not np.isnan(values[row]).all():
             raise InputError(
-                f"{path}: row {row} (from 0) has a missing or infinite value. Mend it, or make the whole row NaN."
+                f"{path}: row {row} (from 0) has a missing, huge or infinite value. Mend it, or make the row NaN."
             )
     if not finite.any():
         raise InputError(f"{path}: every row is NaN. Check that the program that wrote it finished.")

@@ -9,6 +9,7 @@ from spectralchain.machine import free_gigabytes
 
 FEWEST_PARTICLES, MOST_PARTICLES, LARGEST_BOX = 50, 20_000_000, 4096
 MOST_RESIDUES, MOST_ATOMS = 100_000, 5_000_000  # the atoms allow for hydrogens and some water
+LARGEST_NUMBER = 1e15  # its square still fits single precision
 MOST_DIMENSIONS = 65_536
 
 

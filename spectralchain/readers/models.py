@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from spectralchain.errors import InputError
-from spectralchain.readers.limits import MOST_RESIDUES
+from spectralchain.readers.limits import LARGEST_NUMBER, MOST_RESIDUES
 from spectralchain.records import Reference
 
 LONGEST_CA_STEP = 4.5  # Å
@@ -132,7 +132,7 @@ def reference_of(structure: gemmi.Structure, path: Path) -> Reference:
             )
             sites.append((atom.pos.tolist(), name, unit_of[index], is_trace, atom.element.atomic_number * scatters))
     atoms, atom_name, unit, on_trace, electrons = (np.array(column) for column in zip(*sites))
-    if not np.isfinite(atoms).all():
+    if not np.all(np.abs(atoms) < LARGEST_NUMBER):
         raise InputError(f"{path}: some coordinates are not numbers. Write them with decimal points.")
     kept = [residues[index] for index in polymer]
     return Reference(

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from spectralchain.errors import InputError
+from spectralchain.readers.limits import LARGEST_NUMBER
 from spectralchain.readers.text import read_text
 
 _WORD = re.compile(r"""'.*?'(?=\s|$)|".*?"(?=\s|$)|#.*|\S+""")
@@ -83,11 +84,11 @@ class Table:
             numbers = np.array(values, float)
         except ValueError:
             numbers = np.array([_number_or_nan(_unquoted(value)) for value in values])
-        for index in np.flatnonzero(~np.isfinite(numbers))[:1]:
+        for index in np.flatnonzero(~(np.abs(numbers) < LARGEST_NUMBER))[:1]:
             hint = " with a decimal point, not a comma" if "," in values[index] else ""
             raise InputError(
                 f"{self.path}, line {self.lines[start + index]}: {column} is {values[index]!r}. "
-                f"Write a finite number there{hint}."
+                f"Write a number of ordinary size there{hint}."
             )
         return numbers
 

@@ -1,77 +1,106 @@
-"""Accuracy, time and memory of whole runs on simulated data sets. docs/performance.md holds the results.
+"""Accuracy, time and memory of whole runs on simulated data. Prints the first table of docs/performance.md.
 
-    python benchmarks/cases.py --baseline SCRIPT CASE... [--latents FILE] [flags for spectralchain run]
-
-A case is a folder as `spectralchain simulate` writes it. Kernels should have been compiled by an earlier run.
+python benchmarks/cases.py [CASE...]
 """
 
 from __future__ import annotations
 
 import argparse
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import gemmi
 import numpy as np
-from measure import PROGRAM, baseline_seconds, cost_of, run_arguments, sample_of
-from scipy.spatial.transform import Rotation
+from measure import PROGRAM, announced_baseline, cost_of, run_arguments, sample_of, warm_up
 
 import spectralchain
-from spectralchain.output.wording import density_lines
-from spectralchain.readers.relion import read_relion, rotations_from_euler
+from spectralchain.simulation import EXAMPLE
 from spectralchain.store.folder import read_summary
-from spectralchain.store.results import REFINED_POSES, read_result
+
+_MOVING = 1.0  # Å, root mean square
 
 
-def pose_errors(case: Path, star: Path, rows: np.ndarray) -> str:
-    with np.load(case / "truth.npz") as truth:
-        if "rotations" in truth:
-            rotations, shifts = truth["rotations"], truth["shifts"]
-        else:  # as RELION's columns
-            rotations = rotations_from_euler(np.stack([truth[f"Angle{name}"] for name in ("Rot", "Tilt", "Psi")], 1))
-            shifts = np.stack([truth["OriginXAngst"], truth["OriginYAngst"]], 1)
-    poses = read_relion(star)
-    angles = Rotation.from_matrix(poses.rotations[rows] @ rotations[rows].swapaxes(1, 2)).magnitude()
-    return f"{np.degrees(angles.mean()):.2f}° and {np.linalg.norm(poses.shifts - shifts, axis=1)[rows].mean():.2f} Å"
+@dataclass(frozen=True)
+class Case:
+    simulated: dict[str, Any]  # the settings of `simulate`
+    latents: bool
+    flags: tuple[str, ...] = ()
+    trace_only: bool = False
 
 
-def describe(case: Path, run: Path) -> list[str]:
-    (rows, true, fitted), result, summary = sample_of(case, run), read_result(run), read_summary(run)
-    with np.load(case / "truth.npz") as truth:
-        present = truth["present"][truth["state"][rows]] if "present" in truth else np.ones(true.shape[:2], bool)
-        has_poses = "rotations" in truth or "AngleRot" in truth
-    distance = np.linalg.norm(fitted - true, axis=2) * present
-    mean = fitted.mean(0, dtype=float)
-    spread, offset = np.linalg.norm(fitted - mean, axis=2).mean(), np.linalg.norm(mean - true.mean(0), axis=1).mean()
-    called = (spectralchain.occupancy(run, ",".join(map(str, rows))) > 0.5) == present
-    lines = [
-        f"error {distance[present].mean():.2f} / {distance.max(1).mean():.2f} Å, "
-        f"of the mean {offset:.2f} Å, spread {spread:.2f} Å",
-        "motion detected: {motion_detected}; latents {latents_refinement}; junk {junk}".format(**summary),
-        f"composition detected: {summary['composition_detected']}; {called.all(1).mean():.1%} called right",
-        *density_lines(summary),
+_KINASE = {"count": 10_000, "snr": 0.02, "pixel_size": 1.5, "box": 96}
+_COMPLEX = {"count": 8000, "snr": 0.04}
+CASES = {
+    "trace": Case({"count": 4000, "snr": 0.014, "pixel_size": 1.3, "box": 64}, True, ("--no-validation",), True),
+    "kinase": Case(_KINASE, True),
+    "kinase-alone": Case(_KINASE, False),
+    "incomplete": Case({**_COMPLEX, "scenario": "incomplete"}, True),
+    **{name: Case({**_COMPLEX, "scenario": name}, False) for name in ("occupancy", "circle", "arms")},
+}
+
+
+def _traces_of_the_example(path: Path) -> Path:
+    gemmi.Selection("CA").copy_structure_selection(gemmi.read_structure(str(EXAMPLE))).write_pdb(str(path))
+    return path
+
+
+def _accuracy(data: Path, run: Path) -> list[str]:
+    """The errors over all residues and the moving ones, and the true over the stated uncertainty."""
+    (rows, true, fitted), stated = sample_of(data, run), read_summary(run)["mean_uncertainty"]
+    with np.load(data / "truth.npz") as truth:
+        present = truth["present"][truth["state"][rows]]
+    distance, moves = np.ma.array(np.linalg.norm(fitted - true, axis=2), mask=~present), true.var(0).sum(1) > _MOVING**2
+    return [
+        f"{distance.mean():.2f}",
+        f"{distance[:, moves].mean():.2f}" if moves.any() else "",
+        f"{np.sqrt((distance**2).mean(0)).mean() / stated:.1f}" if stated and moves.any() else "",
     ]
-    if has_poses:
-        stars = case / "particles.star", run / "fit" / REFINED_POSES
-        given, refined = (pose_errors(case, star, rows) for star in stars)
-        lines.append(f"poses off by {given}, refined {refined}")
-    if np.isfinite(result.uncertainty).all():
-        error = np.sqrt((distance**2).sum(0) / present.sum(0).clip(1))
-        correlation, ratio = np.corrcoef(error, result.uncertainty)[0, 1], error.mean() / result.uncertainty.mean()
-        lines.append(f"uncertainty correlates by {correlation:.2f} with the error, which is {ratio:.1f} times as large")
-    return lines + summary["warnings"]
+
+
+def _findings(run: Path) -> str:
+    summary = read_summary(run)
+    found = {
+        "motion": summary["motion_detected"],
+        "composition": summary["composition_detected"],
+        "unmodelled density": summary["unmodelled"],
+        f"{len(summary['populations'])} states": summary["populations"],
+        "a warning": summary["warnings"],
+    }
+    return ", ".join(name for name, is_found in found.items() if is_found) or "nothing"
+
+
+def row_of(name: str, baseline: float) -> str:
+    case = CASES[name]
+    with tempfile.TemporaryDirectory() as folder:
+        model, run = (
+            _traces_of_the_example(Path(folder, "traces.pdb")) if case.trace_only else None,
+            Path(folder, "run"),
+        )
+        data = spectralchain.simulate(Path(folder, "data"), model=model, **case.simulated)
+        cost = cost_of([*PROGRAM, *run_arguments(data, run, case.latents), *case.flags])
+        cells = [
+            name,
+            "Given" if case.latents else "None",
+            *_accuracy(data, run),
+            _findings(run),
+            *cost.cells(baseline),
+        ]
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", type=Path, nargs="+")
-    parser.add_argument("--baseline", type=Path, required=True, help="A script that prints B.")
-    parser.add_argument("--latents", default="latents.npy", help="Other latents than the case's; empty for none.")
-    given, flags = parser.parse_known_args()
-    baseline = baseline_seconds(given.baseline)
-    for case in given.cases:
-        with tempfile.TemporaryDirectory() as folder:
-            cost = cost_of([*PROGRAM, *run_arguments(case, Path(folder), given.latents), *flags])
-            print(f"{case.name}: {cost.against(baseline)}", *describe(case, Path(folder)), sep="\n  ", flush=True)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"Of {', '.join(CASES)}. Default: all.")
+    names = parser.parse_args().cases or list(CASES)
+    if unknown := set(names) - set(CASES):
+        parser.error(f"There is no case {min(unknown)!r}.")
+    warm_up()
+    baseline = announced_baseline()
+    print("| Case | Latents | All | Moving | Ratio | It finds | Time | GB |", "|---" * 8 + "|", sep="\n", flush=True)
+    for name in names:
+        print(row_of(name, baseline), flush=True)
 
 
 if __name__ == "__main__":

@@ -5,15 +5,19 @@ from __future__ import annotations
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import gemmi
 import numpy as np
+from baseline import baseline_seconds
 
 import spectralchain
-from spectralchain.simulation import errors_against
+from spectralchain.scenarios import with_copies
+from spectralchain.simulation import EXAMPLE, errors_against
 
 PROGRAM = [sys.executable, "-m", "spectralchain"]
 
@@ -23,14 +27,20 @@ class Cost:
     seconds: float
     gigabytes: float  # peak resident memory of the process that was started
 
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.gigabytes:.1f} GB"
+
+    def cells(self, baseline: float) -> list[str]:
+        ratio = f"B/{baseline / self.seconds:.2g}" if self.seconds < baseline else f"{self.seconds / baseline:.2g} B"
+        return [f"{self.seconds:.0f} s, {ratio}", f"{self.gigabytes:.1f}"]
+
     def against(self, baseline: float) -> str:
-        ratio = f"B/{baseline / self.seconds:.1f}" if self.seconds < baseline else f"{self.seconds / baseline:.2f} B"
-        return f"{self.seconds:.1f} s = {ratio}, {self.gigabytes:.2f} GB"
+        return "{}, {} GB".format(*self.cells(baseline))
 
 
-def cost_of(command: list[str]) -> Cost:
+def cost_of(command: list[str], folder: Path | None = None) -> Cost:
     """The peak is read from /proc, because getrusage would count this process's own memory from before the exec."""
-    start, process, peak = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL), 0
+    start, process, peak = time.perf_counter(), subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL), 0
     while process.poll() is None:
         with suppress(OSError, TypeError):
             peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1])
@@ -40,24 +50,43 @@ def cost_of(command: list[str]) -> Cost:
     return Cost(time.perf_counter() - start, peak * 1024 / 1e9)
 
 
-def baseline_seconds(script: Path) -> float:
-    """B: what the script prints, now, as the time of the paper's fit computed literally."""
-    baseline = float(subprocess.run([sys.executable, str(script)], capture_output=True, check=True).stdout)
-    print(f"B = {baseline:.0f} s")
+def announced_baseline() -> float:
+    baseline = baseline_seconds()
+    print(f"B = {baseline:.0f} s\n", flush=True)
     return baseline
 
 
-def run_arguments(case: Path, out: Path, latents: str = "latents.npy") -> list[str]:
-    """`latents` is a path, absolute or within the case, or empty for the product's own."""
-    files = {"model": "model.pdb", "particles": "particles.star", "map": "map.mrc", "latents": latents}
+def run_arguments(case: Path, out: Path, latents: bool = True) -> list[str]:
+    files = {"model": "model.pdb", "particles": "particles.star", "map": "map.mrc", "latents": "latents.npy" * latents}
     return ["run", *(f"--{flag}={case / name}" for flag, name in files.items() if name), f"--out={out}"]
 
 
+def warm_up() -> None:
+    """Compile the kernels, which only the first run after an installation does."""
+    with tempfile.TemporaryDirectory() as folder:
+        data = spectralchain.simulate(Path(folder, "data"), count=600, snr=0.2)
+        cost_of([*PROGRAM, *run_arguments(data, Path(folder, "run"), latents=False)])
+
+
+def copies_of_the_example(folder: Path, count: int) -> Path:
+    """A file of so many copies of adenylate kinase in a block, as chains that open together."""
+    example, copies, side = gemmi.read_structure(str(EXAMPLE)), gemmi.Structure(), int(np.ceil(count ** (1 / 3)))
+    for model in example:
+        single = gemmi.Structure()
+        single.add_model(model)
+        whole = with_copies(single, count)[0]
+        for chain, place in zip(whole, np.ndindex(side, side, side)):
+            for atom in (atom for residue in chain for atom in residue):
+                atom.pos += gemmi.Position(*48.0 * np.array(place))
+        copies.add_model(whole)
+    copies.write_pdb(str(folder / "copies.pdb"))
+    return folder / "copies.pdb"
+
+
 def sample_of(case: Path, run: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Up to about 5000 rows that are not junk, with their true and fitted traces."""
+    """Up to about 5000 rows, with their true and fitted traces."""
     with np.load(case / "truth.npz") as truth:
-        rows = np.flatnonzero(~truth["junk"]) if "junk" in truth else np.arange(len(truth["state"]))
-        rows = rows[:: max(1, len(rows) // 5000)]
+        rows = np.arange(len(truth["state"]))[:: max(1, len(truth["state"]) // 5000)]
         true = truth["trace"].astype(np.float32)[truth["state"][rows]]
     return rows, true, spectralchain.traces(run, ",".join(map(str, rows)))
 

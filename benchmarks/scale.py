@@ -1,6 +1,6 @@
 """How the product scales and resumes. docs/performance.md holds the results.
 
-python benchmarks/scale.py embedding|sizes|resume --baseline SCRIPT [--case FOLDER]
+python benchmarks/scale.py embedding|sizes|resume
 """
 
 from __future__ import annotations
@@ -13,14 +13,13 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import gemmi
 import numpy as np
-from measure import PROGRAM, baseline_seconds, cost_of, errors_of, run_arguments
+from measure import PROGRAM, announced_baseline, copies_of_the_example, cost_of, errors_of, run_arguments, warm_up
 
 import spectralchain
 from spectralchain.readers.relion import star_blocks
 from spectralchain.readers.star import star_text
-from spectralchain.simulation import EXAMPLE, random_particles
+from spectralchain.simulation import random_particles
 
 
 def embedding(folder: Path, baseline: float) -> None:
@@ -35,36 +34,22 @@ def embedding(folder: Path, baseline: float) -> None:
         print(f"{count:,} latents: {cost.against(baseline)}")
 
 
-def _copies(folder: Path, count: int) -> Path:
-    """Several copies of the example side by side, as chains that move together."""
-    structure = gemmi.read_structure(str(EXAMPLE))
-    for model in structure:
-        for number in range(1, count):
-            chain = model[0].clone()
-            chain.name = "ABCD"[number]
-            for atom in (atom for residue in chain for atom in residue):
-                atom.pos += gemmi.Position(48 * (number & 1), 48 * (number >> 1), 0)
-            model.add_chain(chain)
-    structure.write_pdb(str(folder / "copies.pdb"))
-    return folder / "copies.pdb"
-
-
 def sizes(folder: Path, baseline: float) -> None:
+    print("| Particles | Residues | Box | Time | GB |", "|---" * 5 + "|", sep="\n")
     for index, (count, copies, box, pixel) in enumerate(
-        [(4000, 1, 64, 2.0), (16_000, 1, 64, 2.0), (4000, 1, 256, 0.5), (4000, 1, 96, 2.0), (4000, 4, 96, 2.0)]
+        [(4000, 1, 64, 2.0), (40_000, 1, 64, 2.0), (4000, 1, 256, 0.5), (4000, 10, 128, 2.0)]
     ):
-        model = _copies(folder, copies)
-        case = spectralchain.simulate(
-            folder / "data", model=model, count=count, box=box, pixel_size=pixel, snr=0.03 * (pixel / 2) ** 2
-        )
-        run = folder / f"run{index}"
-        cost = cost_of([*PROGRAM, *run_arguments(case, run)]).against(baseline)
+        model, snr = copies_of_the_example(folder, copies), 0.03 * (pixel / 2) ** 2
+        case = spectralchain.simulate(folder / "data", model=model, count=count, box=box, pixel_size=pixel, snr=snr)
+        cost = cost_of([*PROGRAM, *run_arguments(case, folder / f"run{index}")])
         print(
-            f"{count} particles, {214 * copies} residues, {box} x {pixel} Å: {cost}, {errors_of(case, run)}", flush=True
+            f"| {count:,} | {214 * copies:,} | {box} x {pixel:g} Å |", " | ".join(cost.cells(baseline)), "|", flush=True
         )
 
 
-def resume(folder: Path, baseline: float, case: Path) -> None:
+def resume(folder: Path, baseline: float) -> None:
+    case = spectralchain.simulate(folder / "data")
+
     def distance(name: str) -> str:
         gaps = np.linalg.norm(spectralchain.traces(folder / name) - spectralchain.traces(folder / "whole"), axis=2)
         return f"{gaps.mean():.3f} Å from the uninterrupted run on average"
@@ -84,16 +69,10 @@ def resume(folder: Path, baseline: float, case: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("name", choices=("embedding", "sizes", "resume"))
-    parser.add_argument("--baseline", type=Path, required=True, help="A script that prints B.")
-    parser.add_argument("--case", type=Path, help="For resume: a simulated data set. Default: the demo's.")
-    given = parser.parse_args()
-    baseline = baseline_seconds(given.baseline)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        if given.name == "resume":
-            resume(folder, baseline, given.case or spectralchain.simulate(folder / "data"))
-        else:
-            {"embedding": embedding, "sizes": sizes}[given.name](folder, baseline)
+    work = {"embedding": embedding, "sizes": sizes, "resume": resume}[parser.parse_args().name]
+    warm_up()
+    with tempfile.TemporaryDirectory() as folder:
+        work(Path(folder), announced_baseline())
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def test_commands_flags_and_links_are_real(page):
     for arguments in commands(page):
         assert parser.parse_args(arguments).command == arguments[0]
     helps = "".join(each.format_help() for each in parser._subparsers._group_actions[0].choices.values())
-    of_other_programs = {"--devel", "--nproc-per-node", "--baseline", "--small", "--case", "--figure"}
+    of_other_programs = {"--devel", "--nproc-per-node", "--small", "--case", "--figure"}
     known = set(re.findall(r"--[a-z-]+", helps)) | of_other_programs
     assert set(re.findall(r"`(--[a-z-]+)", page.read_text())) <= known
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):

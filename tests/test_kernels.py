@@ -7,18 +7,25 @@ from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from spectralchain.chain.atoms import all_atoms, rig_of
-from spectralchain.chain.beads import beads_of
+from spectralchain.chain.beads import Fillers, beads_of
 from spectralchain.chain.frenet import chain_of, core_anchors
 from spectralchain.chain.tracks import poses_on, traces_on, tracks_of
-from spectralchain.fit.blocks import times
+from spectralchain.fit import probe
+from spectralchain.fit.blocks import sandwich, times
+from spectralchain.fit.curvature import Curvature, smooth_motions, spring_matrix
+from spectralchain.fit.springs import Prior, network_of, with_fillers
 from spectralchain.imaging import slices
 from spectralchain.imaging.band import disc
+from spectralchain.imaging.ctf import transfer_of
+from spectralchain.imaging.images import Images
+from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
+from spectralchain.imaging.scene import Calibration, Likelihood, Scene, Views
 from spectralchain.parallel import Team
 from spectralchain.particles.clusters import states_among
 from spectralchain.particles.places import mixture_weights, relative
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
-from spectralchain.simulation import EXAMPLE
+from spectralchain.simulation import EXAMPLE, random_particles
 
 
 @pytest.mark.parametrize("columns", [1, 8, 11])
@@ -50,6 +57,62 @@ def kinase():
     reference = reference_of(read_structure(EXAMPLE), EXAMPLE)
     chain = chain_of(reference.trace, reference.segment, core_anchors(reference.trace, reference.segment))
     return reference, chain, beads_of(reference)
+
+
+@pytest.mark.parametrize(("shells", "beads", "reach"), [(3, 1, 10), (7, 30, 20), (8, 31, 200), (25, 50, 45)])
+def test_the_windows_transform_is_the_fft_for_beads_anywhere(shells, beads, reach):
+    rng, band = np.random.default_rng(0), disc(100.0, shells)
+    particles = random_particles(5, 50, 2.0, rng)
+    cameras = cameras_of(particles.rotations, particles.shifts, particles.optics.magnification).double()
+    points, weights = torch.from_numpy(rng.uniform(-reach, reach, (5, beads, 3))), torch.from_numpy(rng.random(beads))
+    spectra = torch.from_numpy(rng.normal(size=(5, 2 * len(band))).view(complex))
+
+    def results(points, weights, cameras, spectra):  # double precision takes the torch path
+        back = project_back(points, weights, cameras, band, spectra)
+        return project(points, weights, cameras, band), back, weigh_back(points, cameras, band, spectra)
+
+    compiled = results(points.float(), weights.float(), cameras.float(), spectra.cfloat())
+    for found, plain in zip(compiled, results(points, weights, cameras, spectra)):
+        assert (found - plain).abs().max() < 1e-4 * plain.abs().max()
+
+
+def likelihood_of_noise(weights):
+    rng, band, ones = np.random.default_rng(0), disc(120.0, 14), np.ones(20)
+    particles, spectra = random_particles(20, 60, 2.0, rng), rng.normal(size=(20, 2 * len(band))).astype(np.float32)
+    images = Images(band, spectra.view(np.complex64), np.arange(20), transfer_of(particles.optics), Team())
+    views = Views(particles.rotations, particles.shifts, particles.optics.magnification, ones, ones)
+    return Likelihood(Scene(images, views, torch.from_numpy(weights).float()), Calibration(*np.ones((3, 14)) / 50, 14))
+
+
+def test_the_probes_kernel_gives_the_products_of_the_torch_path(kinase, monkeypatch):
+    points, weights = kinase[2].positions - kinase[2].positions.mean(0), kinase[2].weights
+    likelihood = likelihood_of_noise(weights)
+    volumes = [slices.density_of(points[each::11], weights[each::11], likelihood.band) for each in range(11)]
+    tried = probe.Probe.of(likelihood, points, volumes, surplus=volumes[0])
+    compiled = tried.weigh(np.arange(20))
+    monkeypatch.setattr(probe, "is_compiled", lambda _: False)
+    plain = tried.weigh(np.arange(20))
+    size = np.sqrt(np.einsum("nhii->nhi", plain.information))
+    assert np.abs((compiled.information - plain.information) / size[..., None] / size[..., None, :]).max() < 1e-4
+    np.testing.assert_allclose(compiled.score / size, plain.score / size, atol=1e-2, rtol=1e-3)
+
+
+def test_the_solver_holds_the_fillers_mean_and_solves_the_rest(kinase):
+    reference, _, beads = kinase
+    model = network_of(beads, reference.segment, 0 * reference.segment)
+    fillers = Fillers(beads.positions[:5] + 3.0, np.ones(5), np.zeros(5, int))
+    network = with_fillers(model, 0 * beads.positions, fillers, beads.protein_density)
+    points, free, strengths = network.positions, beads.positions.size, np.linspace(1, 30, 9)
+    prior = Prior(network, None, network.stiffness, np.full(len(points), 1e-3), None, Team())
+    curvature = Curvature.of(likelihood_of_noise(np.append(beads.weights, fillers.weights)), 10.0, points, prior)
+    targets = np.random.default_rng(0).normal(size=(points.size, 9))
+    found, images = curvature.solve(targets, strengths, 200), curvature.images.toarray()
+    springs, own = (spring_matrix(each.positions, each.pairs, each.stiffness) for each in (network, model))
+    mean = np.append(np.linalg.solve(images[:free, :free] + own.toarray(), targets[:free, 0]), np.zeros(15))
+    for column, exact in ((0, mean), (8, np.linalg.solve(images + 30 * springs.toarray(), targets[:, 8]))):
+        assert np.linalg.norm(found[:, column] - exact) < 0.01 * np.linalg.norm(exact)
+    patches = smooth_motions(points, network.segment)
+    np.testing.assert_allclose(sandwich(patches, springs), (patches.T @ springs @ patches).toarray(), atol=0.02)
 
 
 def test_atoms_follow_tracks_through_a_full_turn(kinase):
@@ -96,5 +159,5 @@ def test_lumps_are_states_only_if_the_images_insist(truth, count):
         return torch.from_numpy(-0.5 * (seen[:, None] - (mixtures @ places).T) ** 2).float()
 
     # So many steps break any distribution into lumps.
-    weights = mixture_weights(relative(at(np.eye(200))), torch.ones(5000, 1), 3000)[:, 0].numpy()
+    weights = mixture_weights(relative(at(np.eye(200))), torch.ones(5000, 1), Team(), 3000)[:, 0].numpy()
     assert states_among(places, weights, 0.3, at(np.eye(200)), at, np.ones(5000)).max() + 1 == count

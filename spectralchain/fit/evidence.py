@@ -53,7 +53,7 @@ def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
     def channel(field: np.ndarray) -> Channel:
         step = _NUDGE / float(np.sqrt(np.mean(field**2) * 3) + 1e-12)
         nudge = scene.on_device(field * step)
-        return lambda points, rows, base: scene.project(points + nudge, rows, likelihood.band).sub_(base).div_(step)
+        return lambda points, rows, base: scene.project(points + nudge, rows, likelihood.band).sub_(base).mul_(1 / step)
 
     return [channel(field) for field in fields]
 
@@ -118,8 +118,11 @@ def weigh_images(
         points = shapes(batch)
         base = scene.project(points, batch, band)
         step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
-        spins = scene.on_device(np.eye(3) + step * np.cross(np.eye(3)[:, None], np.eye(3)))
-        turns = [scene.project(points @ spin, batch, band).sub_(base).div_(step) for spin in spins]
+        spins = np.tile(np.eye(4), (3, 1, 1))
+        spins[:, :3, :3] -= step * np.cross(np.eye(3)[:, None], np.eye(3))
+        turned = scene.on_device(scene.views.cameras[batch]) @ scene.on_device(spins[:, None])
+        turns = [project(points, scene.weights_in(batch), cameras, band) for cameras in turned]
+        turns = [each.sub_(base).mul_(1 / step) for each in turns]
         free, wanted = ([each(points, batch, base) for each in some] for some in (parts, channels))
         slopes = [*free, base, base * phases[0], base * phases[1], *turns, *wanted]
         observed, transfer = likelihood.whitened(batch)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 import torch
@@ -30,9 +29,10 @@ _SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far ab
 _FINDING_ROUNDS = 3  # but not while the prior is still finding its strengths, which start as a guess
 _MOST_ROUNDS = 40
 _REFIT_STEPS = 2
+_MANY = 15_000  # images, which fix the fields well enough for any step but the last
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
-_SETTLED_SHAPE = 0.05  # Å, on average over the beads, in the landmark that a refit's round has moved most
+_STILL, _LOOP_BEADS = (0.05, 0.3), 20  # Å, on average over all the beads, and over as many as a short loop has
 _LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
 
 
@@ -97,6 +97,14 @@ def _one_round(
         gradient[0, task.network.modelled :] = 0
         return task.team.agree((float(loss) + energy, gradient))
 
+    def loss_alone(moves: torch.Tensor) -> float:
+        shapes = shapes_of(task, moves)
+        (losses,) = scene.images.for_each(
+            lambda batch: [likelihood.losses(shapes(batch), batch)], rows, likelihood.floats_each
+        )
+        energy = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))[0]
+        return task.team.agree(float(losses.astype(float) @ scene.views.weight[rows]) + energy)
+
     def precondition(gradient: torch.Tensor) -> torch.Tensor:
         axes = torch.from_numpy(strengths.axes).float()
         solved = torch.from_numpy(curvature.solve((gradient.flatten(1).T @ axes).numpy(), strengths.values))
@@ -105,13 +113,19 @@ def _one_round(
     def first_step(direction: torch.Tensor) -> float:
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
 
-    steps = descend(objective, torch.from_numpy(fields.moves), precondition, first_step)
     # Late rounds, as those on large subsets are, start near their optimum, and the preconditioner leaves little to do.
     is_early = len(rows) < 2000 and (fields.rounds < _FINDING_ROUNDS or not _uses_all(task, fields))
-    *_, (moves, _) = islice(steps, 1 + min(most_steps, 7 if is_early else 4 if len(rows) < 20_000 else 2))
+    steps = min(most_steps, 7 if is_early else 4 if len(rows) < _MANY else 2)
+    *_, (moves, _) = descend(objective, torch.from_numpy(fields.moves), precondition, first_step, (steps, loss_alone))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
     fields = replace(fields, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
     return replace(fields, moves=_parked(task, moves.numpy())), distance
+
+
+def _is_still(landmarks: Landmarks, before: Fields, after: Fields) -> bool:
+    """Whether a round has changed no shape to speak of: not a rare one, and not just in a loop."""
+    change = np.linalg.norm(np.tensordot(landmarks.values.astype(np.float32), after.moves - before.moves, 1), axis=2)
+    return bool(change.mean(1).max() < _STILL[0] and np.sort(change)[:, -_LOOP_BEADS:].mean(1).max() < _STILL[1])
 
 
 def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_rounds: int) -> Fields:
@@ -122,33 +136,33 @@ def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_roun
     return replace(fields, subset=fields.subset * (3 if grows else 1))
 
 
-def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds: int) -> Fields:
-    """A few rounds on all the images, for particles whose places were drawn under the `start`.
+def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds: int, is_last: bool) -> Fields:
+    """A few rounds for particles whose places were drawn under the `start`.
 
     Held-out images cannot judge these: their own places were drawn to suit the start, so any change looks like a loss.
     """
-    fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=len(task.training))
+    subset = len(task.training) if is_last else min(len(task.training), _MANY)
+    fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=subset)
     landmarks = spring_landmarks(task)
     with progress(f"Fitting ({phase})", rounds, "round") as bar:
         while not fields.settled:
             assessment = task.team.agree(assess(task, shapes_of(task, fields.moves)))
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
             moved = _one_round(task, landmarks, fields, assessment.calibration, _REFIT_STEPS)[0]
-            change = np.linalg.norm(
-                np.tensordot(landmarks.values.astype(np.float32), moved.moves - fields.moves, 1), axis=2
-            )
-            fields = task.team.agree(
-                replace(moved, settled=moved.rounds >= rounds or change.mean(1).max() < _SETTLED_SHAPE)
-            )
+            settled = moved.rounds >= rounds or _is_still(landmarks, fields, moved)
+            fields = task.team.agree(replace(moved, settled=settled))
             journal.keep(phase, fields)
             bar.update()
     return fields
 
 
-def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int | None = None) -> Fields:
+def fit_fields(
+    task: Task, start: Fields, phase: str, journal: Journal, most_rounds: int | None = None, is_trial: bool = False
+) -> Fields:
     """Fit until the held-out images stop improving. The subset grows each time it has given what it can.
 
-    The result is never worse on the held-out images than the start.
+    The result is never worse on the held-out images than the start. A trial, which is only judged and then fitted
+    again, spares itself the last of many images if it has clearly gained.
     """
     fields = journal.recall(phase, Fields)
     if fields and fields.settled:
@@ -169,9 +183,14 @@ def fit_fields(task: Task, start: Fields, phase: str, journal: Journal, most_rou
                 # While the prior is still loosening, a small motion may be about to emerge from under it.
                 falling = bool(np.any(moved.strengths.values[:4] < 0.6 * fields.strengths.values[:4]))
                 loosening = cold and moved.rounds < (_ANNEALING_ROUNDS if falling else 5)
-                at_rest = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE and not loosening
+                is_level = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE
+                at_rest = (is_level or _is_still(landmarks, fields, moved)) and not loosening
                 fields, assessment = replace(moved, best_loss=min(fields.best_loss, trial.held_out_loss)), trial
-            fields = task.team.agree(_next_plan(task, fields, gain, at_rest, most_rounds or _MOST_ROUNDS))
+            planned = _next_plan(task, fields, gain, at_rest, most_rounds or _MOST_ROUNDS)
+            is_clear = fields.subset >= _MANY and initial.held_out_loss - assessment.held_out_loss > _SLIP
+            if is_trial and is_clear and _uses_all(task, planned):
+                planned = replace(planned, settled=True)
+            fields = task.team.agree(planned)
             if fields.settled:
                 if assessment.held_out_loss > initial.held_out_loss:
                     fields, assessment = replace(fields, moves=start.moves), initial

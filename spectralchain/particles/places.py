@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.probe import Probe
 from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.parallel import Team
 from spectralchain.particles.refinement import Refinement
 from spectralchain.particles.span import Amounts, Candidates, Span, span_of
 from spectralchain.progress import progress
@@ -31,6 +33,7 @@ _BLOCK, _BLOCKS_SAMPLED = 2000, 5
 # would only break a continuum into lumps.
 _STEPS = 40
 _MEDIAN_STEPS = 5
+_CACHED_ROWS = 500  # of a table of candidates, that a thread takes at a time
 _BANDS = 8  # the draws then lose a twentieth of their variance
 
 
@@ -59,7 +62,7 @@ class Chart:
 
     def likelihoods(self, amounts: np.ndarray) -> torch.Tensor:
         """(sample, c) logarithms."""
-        return torch.cat([each.likelihoods(amounts) for each in self.seen])
+        return torch.cat(self.span.task.team.together(*(partial(each.likelihoods, amounts) for each in self.seen)))
 
     @property
     def say(self) -> torch.Tensor:
@@ -111,16 +114,23 @@ def relative(logarithms: torch.Tensor) -> torch.Tensor:
 
 
 def mixture_weights(
-    likelihoods: torch.Tensor, say: torch.Tensor, steps: int = _STEPS, nearness: torch.Tensor | None = None
+    likelihoods: torch.Tensor, say: torch.Tensor, team: Team, steps: int = _STEPS, nearness: torch.Tensor | None = None
 ) -> torch.Tensor:
     """(c, b) for likelihoods (n, c) and b ways (n, b) of counting the images.
 
     With `nearness` (n, c), each image's prior is the weights times its row of that, which the likelihoods include.
     """
     weights = torch.ones(likelihoods.shape[1], say.shape[1])
+
+    def claims(table: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+        parts = list(zip(table.split(_CACHED_ROWS), say.split(_CACHED_ROWS)))
+        sums = team.lanes(
+            lambda lane: torch.stack([(own / (rows @ weights)).T @ rows for rows, own in lane]).sum(0), parts
+        )
+        return torch.stack(sums).sum(0).T
+
     for _ in range(steps):
-        expected = 1 if nearness is None else nearness.T @ (say / (nearness @ weights))
-        weights = weights * (likelihoods.T @ (say / (likelihoods @ weights))) / expected
+        weights = weights * claims(likelihoods, weights) / (1 if nearness is None else claims(nearness, weights))
         weights = (weights / weights.sum(0)).clamp_(min=1e-12)
     return weights
 
@@ -174,17 +184,18 @@ def _about_the_median(posterior: torch.Tensor, places: torch.Tensor, spacing: fl
     return weights / weights.sum(1, keepdim=True)
 
 
-def _drawn(posterior: torch.Tensor, places: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
-    """Weights (n, c) whose mean is a draw from the posterior: a random band of it along each motion in turn.
+def _drawn(posterior: torch.Tensor, places: np.ndarray, bands: np.ndarray) -> torch.Tensor:
+    """Weights (n, c) whose mean is a draw from the posterior, in one of the random `bands` (q, n) along each motion in turn.
 
     A slight change of the posterior then changes each draw slightly. If single candidates were drawn, rounding would
     decide some of them, and the next fit more.
     """
-    for order in torch.from_numpy(np.argsort(places.T, 1, kind="stable")):
-        running = posterior[:, order].cumsum_(1)
-        band = torch.from_numpy(rng.integers(_BANDS, size=(len(running), 1)))
-        running.mul_(_BANDS / running[:, -1:]).sub_(band).clamp_(0, 1)
-        posterior = running.diff(dim=1, prepend=torch.zeros(len(running), 1))[:, order.argsort()]
+    for order, band in zip(torch.from_numpy(np.argsort(places.T, 1, kind="stable")), torch.from_numpy(bands)):
+        running = posterior.gather(1, order.expand(posterior.shape)).cumsum_(1)
+        running.mul_(_BANDS / running[:, -1:]).sub_(band[:, None]).clamp_(0, 1)
+        posterior = running.diff(dim=1, prepend=torch.zeros(len(running), 1)).gather(
+            1, order.argsort().expand(posterior.shape)
+        )
     return posterior
 
 
@@ -205,18 +216,27 @@ def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Plac
     if hint is not None:
         nearness = relative(hint.nearness(sample, places))
         likelihoods += nearness.log()
-    prior = task.team.agree(mixture_weights(relative(likelihoods), chart.say[:, None], _STEPS, nearness))[:, 0].log()
+    prior = task.team.agree(mixture_weights(relative(likelihoods), chart.say[:, None], task.team, _STEPS, nearness))[
+        :, 0
+    ].log()
     centres, draws = np.full_like(task.values, np.nan), np.full_like(task.values, np.nan)
     rng = np.random.default_rng([task.seed, chart.refinement.passes])
+    bands = rng.integers(_BANDS, size=(places.shape[1], len(centres)), dtype=np.int8)
+
+    def settle(block: np.ndarray, evidence: Amounts, start: int) -> None:
+        part = slice(start, start + _CACHED_ROWS)
+        some, own = block[part], Amounts(evidence.score[part], evidence.information[part])
+        logarithms = own.likelihoods(chart.amounts).add_(prior)
+        posterior = relative(logarithms if hint is None else logarithms.add_(hint.nearness(some, places)))
+        centres[some] = _about_the_median(posterior, torch.from_numpy(places).float(), spacing).numpy() @ values
+        draws[some] = _drawn(posterior, places, bands[:, some]).numpy() @ values
+        if hint is not None:
+            for each in (centres, draws):
+                each[some] += motions.values_for(hint.held_back(some, each[some] @ motions.loadings))
+
     with progress("Placing particles", len(rows), "image") as bar:
         for block, evidence in _blocks(chart, rows):
-            logarithms = evidence.likelihoods(chart.amounts).add_(prior)
-            posterior = relative(logarithms if hint is None else logarithms.add_(hint.nearness(block, places)))
-            centres[block] = _about_the_median(posterior, torch.from_numpy(places).float(), spacing).numpy() @ values
-            draws[block] = _drawn(posterior, places, rng).numpy() @ values
-            if hint is not None:
-                for each in (centres, draws):
-                    each[block] += motions.values_for(hint.held_back(block, each[block] @ motions.loadings))
+            task.team.each(partial(settle, block, evidence), range(0, len(block), _CACHED_ROWS))
             bar.update(len(block))
     centres[rows, 0] = draws[rows, 0] = 1
     return task.team.agree(Places(centres, draws))

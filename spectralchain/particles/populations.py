@@ -73,7 +73,7 @@ def populations_on(
     counts = np.random.default_rng(task.seed).poisson(1, (image_ids.max() + 1, 1 + _REPLICATES))[image_ids[sample]]
     counts[:, 0] = 1
     likelihoods = relative(logarithms)
-    weights = mixture_weights(likelihoods, chart.say[:, None] * torch.from_numpy(counts)).numpy().T
+    weights = mixture_weights(likelihoods, chart.say[:, None] * torch.from_numpy(counts), task.team).numpy().T
     doubt = float(np.sqrt(np.mean((doubts[sample] @ motions.loadings)[:, 0] ** 2)))
     group, label = _combinations(occupancy.draws[candidates.rows]), np.full(len(places), -1)
     for own in (np.flatnonzero(group == each) for each in np.flatnonzero(np.bincount(group, weights[0]) >= RAREST)):

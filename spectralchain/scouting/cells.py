@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 import torch
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 from scipy.special import softmax
@@ -32,6 +32,7 @@ _MEAN_IMAGES = 1000
 _STAGES = ((3.6 * RESOLUTION, 5), (1.9 * RESOLUTION, 5), (RESOLUTION, 6))  # Å, and steps at each
 _STIFFNESS = 20.0  # of a group's springs, against the images' pull on it: domains hold, and interfaces give way
 _REPEATS = 5  # of a stage, while a domain is still on its way
+_STALE = 2.0  # Å that a group may move before the preconditioner is made anew
 _TURNS = Rotation.create_group("I").as_matrix()  # every orientation is within 44° of one of these 60
 _RETRIES = 5
 _NEIGHBOURS = 3
@@ -48,7 +49,14 @@ def _loss(coarse: Coarse, points: np.ndarray, rows: np.ndarray) -> float:
     return coarse.scene.images.team.agree(coarse.scene.loss_per_image(sums, calibration_of(sums)))
 
 
-def _fitted_at(coarse: Coarse, start: np.ndarray, rows: np.ndarray, resolution: float, steps: int) -> np.ndarray:
+def _factors_at(coarse: Coarse, points: np.ndarray) -> SuperLU:
+    matrix = spring_matrix(points, coarse.network.pairs, _STIFFNESS * coarse.strained(points)[2], tether=1.0)
+    return splu(matrix.tocsc().astype(float), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+
+def _fitted_at(
+    coarse: Coarse, start: np.ndarray, factors: SuperLU, rows: np.ndarray, resolution: float, steps: int
+) -> np.ndarray:
     scene = coarse.scene.coarsened(resolution)
     sums, team = scene.shell_sums(_at_rest(scene, start), rows), scene.images.team
     calibration, order = calibration_of(sums), np.arange(1, scene.images.band.shells + 1)
@@ -73,9 +81,6 @@ def _fitted_at(coarse: Coarse, start: np.ndarray, rows: np.ndarray, resolution: 
             (float(loss) / unit + _STIFFNESS * energy, gradient / unit + _STIFFNESS * torch.from_numpy(strain))
         )
 
-    matrix = spring_matrix(start, coarse.network.pairs, _STIFFNESS * coarse.strained(start)[2], tether=1.0)
-    factors = splu(matrix.tocsc().astype(float), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-
     def precondition(gradient: torch.Tensor) -> torch.Tensor:
         return team.agree(torch.from_numpy(factors.solve(gradient.numpy().ravel())).view_as(gradient))
 
@@ -87,9 +92,12 @@ def _fitted_at(coarse: Coarse, start: np.ndarray, rows: np.ndarray, resolution: 
 
 
 def _descended(coarse: Coarse, points: np.ndarray, rows: np.ndarray, first_stage: int = 0) -> np.ndarray:
+    factored, factors = points, _factors_at(coarse, points)
     for resolution, steps in _STAGES[first_stage:]:
         for _ in range(_REPEATS):
-            before, points = points, _fitted_at(coarse, points, rows, resolution, steps)
+            if np.linalg.norm(points - factored, axis=1).max() > _STALE:
+                factored, factors = points, _factors_at(coarse, points)
+            before, points = points, _fitted_at(coarse, points, factors, rows, resolution, steps)
             if np.linalg.norm(points - before, axis=1).max() < resolution / 3:
                 break
     return points

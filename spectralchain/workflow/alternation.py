@@ -92,7 +92,8 @@ class Alternation:
             state = self._placed(state, motions, partial(_chart, state), str(number))
             state = _embedded_anew(state, motions, self.eigenvectors)
             rounds = _LAST_ROUNDS if number == _REFITS[Use.REPLACED] else _ROUNDS
-            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds)
+            is_last = number == _REFITS[state.refinement.latents]
+            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds, is_last)
             state, motions = replace(state, fields=fields), supported_motions(state.task, fields)
         return state
 

@@ -11,18 +11,20 @@ from spectralchain.imaging.scene import Calibration, Likelihood, Scene
 from spectralchain.progress import duration
 
 log = logging.getLogger(__name__)
-_TRIAL_IMAGES = 256
+_TRIAL_IMAGES, _TRIAL_FLOATS = 256, 2**22  # at least: some hundredths of a second
 # The work of a usual run, in passes over one image. These are fitted to the runs of docs/performance.md.
 _SAMPLED = 10_000  # most steps take no more images than this
-_PER_SAMPLED_IMAGE, _PER_IMAGE, _FIXED = 60, 25, 150_000
+_PER_SAMPLED_IMAGE, _PER_IMAGE, _FIXED = 60, 30, 500_000
 _WITHOUT_LATENTS, _WITHOUT_HALVES = 1.5, 0.6
+_START = 4.0  # seconds
 
 
 def _seconds_per_pass(scene: Scene, points: np.ndarray, rows: np.ndarray) -> float:
     """Of the loss and its gradient for one image, on all threads and processes."""
     shells, beads = scene.images.band.shells, scene.on_device(points)
     likelihood = Likelihood(scene, Calibration(np.ones(shells), np.ones(shells), np.ones(shells), shells))
-    rows, times = rows[: _TRIAL_IMAGES * scene.images.team.size], []
+    count = max(_TRIAL_IMAGES, _TRIAL_FLOATS // likelihood.floats_each) * scene.images.team.size
+    rows, times = rows[:count], []
     for _ in range(3):  # the first also loads the kernels
         start = time.perf_counter()
         scene.images.add_up(
@@ -38,8 +40,7 @@ def say_expected_time(scene: Scene, points: np.ndarray, rows: np.ndarray, own_la
     """For beads at points (p, 3), and all the rows that will be fitted."""
     passes: float = _PER_SAMPLED_IMAGE * min(len(rows), _SAMPLED) + _PER_IMAGE * len(rows) + _FIXED
     passes *= (_WITHOUT_LATENTS if own_latents else 1) * (1 if halves else _WITHOUT_HALVES)
-    seconds = passes * (each := _seconds_per_pass(scene, points, rows))
-    log.info("DBG pass %g %d %d", each * 1e6, len(rows), len(points))
+    seconds = _START + passes * _seconds_per_pass(scene, points, rows)
     log.info(
         "Expect the run to take about %s. That depends on what it finds, and may be half or twice as long.",
         duration(float(f"{seconds:.2g}")),

@@ -78,7 +78,7 @@ def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tupl
     task, split, trials, fits = state.task, state.sample.split, [], []
     for side in (0, 1):
         own = replace(task, training=split.within(task.training, side), held_out=split.within(task.held_out, side))
-        fits.append(fit_fields(own, state.fields, f"half {side + 1}", journal, most_rounds))
+        fits.append(fit_fields(own, state.fields, f"half {side + 1}", journal, most_rounds, is_trial=True))
         trials.append(Trial(own, fits[-1].moves, split.within(task.training, 1 - side)))
     first, second = fits
     strengths = Strengths.of((first.strengths.covariance + second.strengths.covariance) / 2, task.network.has_fillers)

@@ -42,7 +42,7 @@ CASES = {
 
 
 def _traces_of_the_example(path: Path) -> Path:
-    gemmi.Selection("CA").copy_structure_selection(gemmi.read_structure(str(EXAMPLE))).write_pdb(str(path))
+    gemmi.Selection("//*/*/CA").copy_structure_selection(gemmi.read_structure(str(EXAMPLE))).write_pdb(str(path))
     return path
 
 

@@ -19,6 +19,7 @@ from helpers import (
     save_split_cs,
     with_optics,
 )
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import spectralchain
@@ -187,7 +188,7 @@ def test_a_missing_gpu_is_named(data, fit):
 
 
 @pytest.mark.parametrize("offset", [0, 1], ids=["centred on N // 2", "as RELION centres it"])
-def test_an_odd_box_works_with_either_centre(own, fit, tmp_path, offset):
+def test_an_odd_box_works_with_either_centre(own, run, fit, tmp_path, offset):
     edit_images(own, lambda images: images[:, :-1, :-1] if offset else images[:, 1:, 1:])
     edit_particles(own, lambda particles: replace(particles, box=particles.box - 1))
     summary, traces = fit(own, eigenvectors=3, resolution=10.0, refine_poses=False)
@@ -195,8 +196,12 @@ def test_an_odd_box_works_with_either_centre(own, fit, tmp_path, offset):
     given, refined = read_relion(own / "particles.star"), read_relion(tmp_path / "run/fit/refined_poses.star")
     np.testing.assert_allclose(refined.shifts, given.shifts, atol=1e-4)
     if offset:
-        ours = mrcfile.read(spectralchain.maps(tmp_path / "run", tmp_path / "maps", states=1) / "uncorrected.mrc")
-        assert np.corrcoef(ours.ravel(), mrcfile.read(own / "map.mrc").ravel())[0, 1] > 0.85
+        folders = (
+            spectralchain.maps(tmp_path / "run", tmp_path / "odd", states=1),
+            spectralchain.maps(run, tmp_path / "even", states=1),
+        )
+        odd, even = (ndimage.gaussian_filter(mrcfile.read(each / "uncorrected.mrc"), 1).ravel() for each in folders)
+        assert np.corrcoef(odd, even)[0, 1] > 0.99 and odd @ even / (even @ even) == pytest.approx(1, abs=0.1)
 
 
 def test_a_map_that_was_cut_off_centre_leaves_the_results_where_the_model_is(own, fit):

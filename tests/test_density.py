@@ -36,7 +36,7 @@ def test_a_micelle_and_a_missing_domain_are_mapped_and_do_not_pull_on_the_model(
     assert cKDTree(extra[:, :3] + CENTRE).query(mapped)[0].max() < 8
     assert np.mean(cKDTree(mapped).query(domain + CENTRE)[0] < 4) > 0.95
     script = (tmp_path / "run/results/trajectory.cxc").read_text()
-    assert "open unmodelled.mrc\nvolume #3 style surface level" in script
+    assert "open unmodelled.mrc\nvolume last-opened style surface level" in script
     assert "The model lacks the density of about" in spectralchain.report(tmp_path / "run").read_text()
 
 

@@ -26,6 +26,7 @@ from pwem.protocols import ProtImportParticles, ProtImportPdb, ProtImportVolumes
 from pyworkflow.project import Manager
 from pyworkflow.protocol import MODE_RESUME
 from pyworkflow.viewer import DESKTOP_TKINTER, MessageView
+from scipy import ndimage
 
 from spectralchain import Plugin
 from spectralchain.plugin import engine_requirements
@@ -338,9 +339,9 @@ def test_measurements_and_a_selection_become_sets_whose_maps_have_halves_and_cur
         {each.getObjLabel(): each.getData()[1][:] for each in maps.outputFSCs},
     )
     for volume in (maps.outputVolume, state):
-        first, second = (mrcfile.read(name) for name in volume.getHalfMaps(asList=True))
-        assert volume.getSamplingRate() == 2.5 and 0.5 < np.corrcoef(first.ravel(), second.ravel())[0, 1] < 1
-    assert maps.getEvidence().states == [len(rows)] and "the images confirm the motion" in maps.summary()[0]
+        first, second = (ndimage.gaussian_filter(mrcfile.read(name), 1) for name in volume.getHalfMaps(asList=True))
+        assert volume.getSamplingRate() == 2.5 and 0.7 < np.corrcoef(first.ravel(), second.ravel())[0, 1] < 1
+    assert maps.getEvidence().states == [len(rows)] and f"to {maps.getEvidence().gain.after:.2f}" in maps.summary()[0]
     assert np.mean(curves["where it moves, motion undone"]) > np.mean(curves["where it moves, uncorrected"])
     actions = {**viewer_of(project, measured)._getVisualizeDict(), **viewer_of(project, maps)._getVisualizeDict()}
     assert all(drawn(actions[name]()[0]) for name in ("showDistributions", "showSelection", "showFSC", "showMatches"))
@@ -350,19 +351,19 @@ def test_measurements_and_a_selection_become_sets_whose_maps_have_halves_and_cur
 def test_a_queue_gets_no_gpu_for_a_cpu_fit_and_a_job_that_it_loses_fails_the_step(project, model, embedded, data):
     assert project.fit(model, embedded.outputParticles).getGpuList() == []
     hosts = Path(project.project.getLocalConfigHosts())
-    hosts.parent.mkdir(exist_ok=True)
+    usual = hosts.read_text()
     hosts.write_text(  # a queue that accepts every job, and runs none
         "[localhost]\nPARALLEL_COMMAND = %_(COMMAND)s\nNAME = lossy\nMANDATORY = False\nSUBMIT_COMMAND = echo 4242\n"
         'SUBMIT_TEMPLATE = %_(JOB_COMMAND)s\nCANCEL_COMMAND = true\nCHECK_COMMAND = true\nQUEUES = {"any": []}\n'
     )
     try:
-        project.project._loadHosts(str(hosts))
+        project.project._loadHosts(None)
         protocol = project.new(ProtSpectralChainModel, source=1, modelFile=str(data / "model.pdb"))
         protocol._useQueue.set(True)
         protocol.setQueueParams(["any", {"QUEUE_FOR_JOBS": "Y"}])
         project.project.launchProtocol(protocol, wait=True)
     finally:
-        hosts.unlink()
+        hosts.write_text(usual)
         project.project._loadHosts(None)
     assert protocol.isFailed() and "was killed" in protocol.getErrorMessage()
 
@@ -405,7 +406,9 @@ def test_a_project_of_the_first_release_opens_shows_and_goes_on(project):
         assert fitted.summary()[0].startswith("Motion detected") and fitted.validate() == []
         actions = viewer_of(old, fitted)._getVisualizeDict()
         assert actions["showMotion"]()[0].figure.axes and "not tested" in actions["showOccupancy"]()[0].getMessage()
-        again = old.run(ProtSpectralChainExport, inputParticles=fitted.outputParticles, particleIds="2", states=2)
+        again = old.run(
+            ProtSpectralChainExport, inputParticles=fitted.outputParticles, particleIds="2", states=2, relax=False
+        )
         np.testing.assert_allclose(trace_in(again.outputModels[2]), trace_in(exported.outputModels[2]), atol=2e-3)
         assert again.outputState01.getIdSet() == exported.outputState01.getIdSet()
     finally:

@@ -48,7 +48,7 @@ def waves_for(indices: np.ndarray, size: int) -> Waves:
     angles, forth = 2 * np.pi * np.outer(np.arange(width), order) / size, np.zeros((width, width), np.float32)
     gain = np.sinc(order.clip(max=top) / size) ** -4.0
     forth[:, : 2 * len(order)] = np.hstack([gain * np.cos(angles), gain * np.sin(angles)])
-    needed = np.array([x[np.abs(y) >= least].max() + 1 for least in order[::LANES]])
+    needed = np.array([x[np.abs(y) >= least].max(initial=0) + 1 for least in order[::LANES]])
     places, turned = (np.abs(y) * width + x).astype(np.uint32), (x * width + np.abs(y)).astype(np.uint32)
     return Waves(
         size, origin, width, len(order), forth, forth.T.copy(), needed, places, turned, np.sign(y).astype(np.float32)

@@ -185,7 +185,7 @@ def _about_the_median(posterior: torch.Tensor, places: torch.Tensor, spacing: fl
 
 
 def _drawn(posterior: torch.Tensor, places: np.ndarray, bands: np.ndarray) -> torch.Tensor:
-    """Weights (n, c) whose mean is a draw from the posterior, in one of the random `bands` (q, n) along each motion in turn.
+    """Weights (n, c) whose mean is a draw from the posterior: its random band (q, n) along each motion in turn.
 
     A slight change of the posterior then changes each draw slightly. If single candidates were drawn, rounding would
     decide some of them, and the next fit more.

@@ -67,13 +67,18 @@ class Validation:
         return self.is_conclusive or self.modes_significance > SIGNIFICANT
 
     @property
-    def is_suggestive(self) -> bool:
-        """Whether the first two tests have passed."""
+    def _passes_two(self) -> bool:
         return self.latents_help and self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION
 
     @property
     def motion_detected(self) -> bool:
-        return self.is_suggestive and self.images_vary
+        return self._passes_two and self.images_vary
+
+    @property
+    def is_suggestive(self) -> bool:
+        """Whether only the third test has failed, and the second makes up for it. A bare pass may be mere selection."""
+        together = self.free_significance + self.modes_significance
+        return self._passes_two and not self.images_vary and together > 2 * SIGNIFICANT
 
     @property
     def supported(self) -> np.ndarray:

@@ -74,7 +74,7 @@ def _warnings(
             "and that any selection is given with --ind, or leave --latents out."
         )
         warnings.append(unfollowed if outcome.state.embedding.from_images else foreign)
-    if validation and validation.is_suggestive and not validation.motion_detected:
+    if validation and validation.is_suggestive:
         warnings.append(
             f"A motion of about {validation.free_amplitude:.1f} Å passed two of the three tests, and may be real. "
             "The models and their uncertainty leave it out. More particles would settle it."

@@ -6,6 +6,7 @@ so they are done beside it. The process draws each stage's plots when it is told
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -21,22 +22,29 @@ PLOTS = ("spectrum", "eigenvectors", "loss", "motion", "images", "support", "occ
 class Plotter:
     def __init__(self, run: Path) -> None:
         self._run = run
-        command = [sys.executable, "-m", __name__, str(run)]
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0)
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> subprocess.Popen[bytes]:
+        """The process, which is started if it has not been."""
+        if self._process is None:
+            command = [sys.executable, "-m", __name__, str(self._run)]
+            self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0)
+        return self._process
 
     def prepare(self, stage: str) -> None:
         """Draw the plots of a finished stage, "embedding" or "fit". The latter also writes them all."""
         with suppress(BrokenPipeError):  # `finish` reports why
-            assert self._process.stdin is not None
-            self._process.stdin.write(f"{stage}\n".encode())
+            orders = self.start().stdin
+            assert orders is not None
+            orders.write(f"{stage}\n".encode())
 
     def finish(self) -> None:
-        complaint = self._process.communicate()[1].decode(errors="replace").strip()
-        if self._process.returncode:
+        complaint = self.start().communicate()[1].decode(errors="replace").strip()
+        if self.start().returncode:
             raise InputError(f"{self._run}: the fit is complete, but its plots could not be written. {complaint}")
 
     def stop(self) -> None:
-        if self._process.returncode is None:
+        if self._process and self._process.returncode is None:
             self._process.kill()
             self._process.communicate()
 
@@ -44,6 +52,8 @@ class Plotter:
 @contextmanager
 def plotter_for(run: Path) -> Iterator[Plotter]:
     plotter = Plotter(run)
+    if os.environ.get("RANK", "0") == "0":  # only the leader of several processes draws
+        plotter.start()
     try:
         yield plotter
     finally:

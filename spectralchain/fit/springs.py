@@ -20,15 +20,14 @@ from spectralchain.fit.distances import add_forces, distances
 from spectralchain.fit.strengths import Strengths
 from spectralchain.parallel import Team
 
-# Å between main beads. A bare trace needs the longer reach, to stand for the side chains that it lacks.
-_REACH, _TRACE_REACH = 10.0, 13.0
+_REACH = 13.0  # Å between main beads
 _SIDE_REACH = 7.5  # Å, for side chains and ligands
 _FEWEST_SPRINGS = 12  # a bead with fewer, at the tip of a side chain or in a nucleotide, would swing freely
-# Stiffnesses, relative to a contact of main beads at _CONTACT Å. It is the packing of side chains that holds a fold:
-# held-out images of a protein's simulated dynamics are likeliest with those contacts one to three times as stiff.
+# Stiffnesses, relative to a contact of main beads at _CONTACT Å. Side chains are loose, so that they and not the
+# backbone take up what beads cannot imitate in experimental images.
 _CONTACT = 7.0
-_BOND, _NEAR_IN_CHAIN, _WITHIN_RESIDUE, _SIDE_CONTACT, _HELD_RIGID = 30.0, 7.0, 5.0, 2.0, 5.0
-# Fillers as dense as protein are as stiff as its contacts make it, and hold on to it more loosely.
+_BOND, _NEAR_IN_CHAIN, _WITHIN_RESIDUE, _SIDE_CONTACT, _HELD_RIGID = 30.0, 7.0, 5.0, 0.3, 5.0
+# Fillers as dense as protein are as stiff as its contacts make it, and hold on to it as its side chains do.
 _AMONG_FILLERS, _TO_FILLERS = 5.0, 0.5
 _FAINTEST = 0.05  # of that, so that no filler is loose
 # A contact has lost half its stiffness at twice the typical stretch, or at 1 Å, and an interface at half of that: its
@@ -132,7 +131,7 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Ne
     backbone = [np.stack([np.arange(count - step), np.arange(step, count)], 1) for step in (1, 2, 3)]
     nearest = cKDTree(points).query(points, list(range(2, min(len(points), _FEWEST_SPRINGS + 1) + 1)))[1]
     pairs = np.concatenate([
-        main.query_pairs(_REACH if len(points) > 1.5 * count else _TRACE_REACH, output_type="ndarray"),
+        main.query_pairs(_REACH, output_type="ndarray"),
         cKDTree(points).query_pairs(_SIDE_REACH, output_type="ndarray"),
         *(each[segment[each[:, 0]] == segment[each[:, 1]]] for each in backbone),
         np.stack([np.repeat(np.arange(len(points)), nearest.shape[1]), nearest.ravel()], 1),

@@ -62,6 +62,8 @@ def _temperature(task: Task, fields: Fields, trembles: np.ndarray) -> tuple[floa
 
 def _likely(measured: float, error: float, expected: float) -> float:
     """The measure is noisy. Unless it is plain, folds are taken to tremble about as much as the motion bends them."""
+    if measured < -2 * error:  # no variance is negative: refined poses have taken up noise from both sets of wedges
+        return expected
     width = max(expected, measured - 2 * error)
     return max(0.0, expected + (measured - expected) * width**2 / (width**2 + error**2 + 1e-30))
 

@@ -35,7 +35,8 @@ def _step(coefficients: torch.Tensor) -> None:
 
 def baseline_seconds() -> float:
     coefficients = (0.1 * torch.randn(2, _EIGENVECTORS, _RESIDUES)).requires_grad_()
-    return _STEPS * float(np.median(timeit.repeat(partial(_step, coefficients), number=1, repeat=9)))
+    # The first steps are slow while memory is handed out, and would make the unit too generous.
+    return _STEPS * float(np.median(timeit.repeat(partial(_step, coefficients), number=1, repeat=16)[5:]))
 
 
 if __name__ == "__main__":

@@ -31,7 +31,8 @@ class Cost:
         return f"{self.seconds:.1f} s, {self.gigabytes:.1f} GB"
 
     def cells(self, baseline: float) -> list[str]:
-        ratio = f"B/{baseline / self.seconds:.2g}" if self.seconds < baseline else f"{self.seconds / baseline:.2g} B"
+        times = baseline / self.seconds
+        ratio = f"B/{times:.{int(times < 10)}f}" if times > 1 else f"{1 / times:.1f} B"
         return [f"{self.seconds:.0f} s, {ratio}", f"{self.gigabytes:.1f}"]
 
     def against(self, baseline: float) -> str:

@@ -12,6 +12,8 @@ from scipy.spatial.transform import Rotation
 
 import spectralchain
 from spectralchain.analysis.measurements import measure_bodies
+from spectralchain.chain.flexibility import residues_of
+from spectralchain.chain.stretches import named
 from spectralchain.cli import main
 from spectralchain.output.paths import typical_values
 from spectralchain.output.story import story_of
@@ -20,6 +22,8 @@ from spectralchain.readers.structures import read_structure
 from spectralchain.store.results import Contents, FitResult
 
 DISTANCES = ["A:55 to A:169", "A:122-159 to A:30-59"]
+
+CLEAR = {"largest_motion": 1, "mean_uncertainty": 0.1, "motion_detected": True}
 
 
 def table(path):
@@ -60,17 +64,26 @@ def test_two_arms_of_one_chain_are_found_with_their_hinges_axes_and_ranges(data)
     assert tail.residues + tail.hinge in (["A:151-214", "A:151"], ["A:150-214", "A:150"])
     assert (head.angle_range, tail.angle_range) == pytest.approx((50, 30), abs=1)
     assert abs(head.axis[2]) > 0.99 and np.linalg.norm(np.cross(head.pivot - trace[70], head.axis)) < 1
-    sentence = story_of([base, head, tail], {"largest_motion": 1, "motion_detected": True})[1]
+    sentence = story_of([base, head, tail], CLEAR)[1]
     assert sentence.startswith(f"Residues {head.residues[0]} turn by 50° about a hinge at {head.hinge[0]}")
 
 
 def test_a_full_circle_and_a_slide_are_told_as_such(tmp_path):
-    circling, figures = specimens.circling(np.arange(0, 360, 6)), {"largest_motion": 1, "motion_detected": True}
+    circling = specimens.circling(np.arange(0, 360, 6))
     model = specimens.write(tmp_path, circling[:1], count=2) / "model.pdb"
     reference = reference_of(read_structure(model), model)
     sliding = circling[0] + np.linspace(0, 8, 9)[:, None, None] * specimens.IN_B[:, None] * [1, 0, 0]
-    assert "shift by 8 Å" in story_of(bodies_of(sliding, reference), figures)[0]
-    assert "go round a full circle" in story_of(bodies_of(circling, reference), figures)[0]
+    assert "shift by 8 Å" in story_of(bodies_of(sliding, reference), CLEAR)[0]
+    assert "go round a full circle" in story_of(bodies_of(circling, reference), CLEAR)[0]
+    assert "as rough" in story_of(bodies_of(sliding, reference), {**CLEAR, "mean_uncertainty": 0.5})[0]
+
+
+def test_named_ranges_read_back_as_the_same_residues_in_a_fusion_protein(data):
+    reference = reference_of(read_structure(data / "model.pdb"), data / "model.pdb")
+    reference.number[100:150] += 900
+    chosen = (np.arange(214) >= 95) & (np.arange(214) < 160)
+    assert named(reference, chosen) == ["A:96-100", "A:1001-1050", "A:151-160"]
+    assert np.array_equal(residues_of(reference, ", ".join(named(reference, chosen)), "--rigid"), chosen)
 
 
 def test_named_distances_and_angles_are_those_of_the_models_and_follow_the_truth(data, run, measured):

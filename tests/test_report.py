@@ -103,10 +103,13 @@ def test_each_motion_plays_and_the_cartoon_shows_chains_and_residues(page):
     )
     motions = read_summary(page.folder / "run")["motions"]
     assert motions > 1 and text_of(page, "caption").startswith(f"Motion {motions}")
+    webdriver.ActionChains(page).move_to_element(page.find_element(By.ID, "play")).perform()  # so that no name is shown
     before = view_of(page)
     Select(page.find_element(By.ID, "colouring")).select_by_visible_text("chain")
     wait_for_change(page, before)
     picture, view = view_of(page), page.find_element(By.ID, "view")
+    assert np.mean(picture[..., 1] - picture[..., 2] > 0.05) < 1e-3  # the one chain is blue, with no tint of the motion
+    assert ODD_CHAIN in view.get_attribute("textContent")
     inside = ndimage.distance_transform_edt(picture[..., 2] - picture[..., 0] > 0.2)
     down, across = np.unravel_index(inside.argmax(), inside.shape) - np.array(inside.shape) // 2
 

@@ -28,10 +28,20 @@ def runs_of(chosen: np.ndarray, group: np.ndarray, gap: int = 0) -> list[np.ndar
     return np.split(residues, np.flatnonzero(ends) + 1) if len(residues) else []
 
 
+def _numbered_in_order(reference: Reference) -> np.ndarray:
+    """(m,) a number for each stretch of a chain that a range of numbers names alone.
+
+    A fused partner, such as 1001-1106 between 208 and 219, is a stretch of its own.
+    """
+    chain = np.unique(reference.chain_name, return_inverse=True)[1]
+    rank = np.unique(np.column_stack([chain, reference.number]), axis=0, return_inverse=True)[1].ravel()
+    return np.append(0, np.cumsum((np.diff(chain) != 0) | ~np.isin(np.diff(rank), (0, 1))))
+
+
 def named(reference: Reference, chosen: np.ndarray, gap: int = 0) -> list[str]:
     """The chosen residues (m,) as ranges such as A:10-40, in the form that --rigid takes."""
     return [
         reference.label(run[0])
         + (f"-{reference.number[run[-1]]}{reference.insertion[run[-1]]}" if len(run) > 1 else "")
-        for run in runs_of(chosen, reference.chain_name, gap)
+        for run in runs_of(chosen, _numbered_in_order(reference), gap)
     ]

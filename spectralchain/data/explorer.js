@@ -71,29 +71,29 @@ const PALETTE = ["#1f6fb2", "#d9730d", "#2e9e5b", "#c8364a", "#8e6bbf", "#8c564b
 const motionTable = perVertex(residues.motion);
 const colourings = {
   motion: {intensity: motionTable, colorscale: "Viridis", cmin: 0, cmax: residues.motion.reduce((a, b) => Math.max(a, b), 0.5),
-    colorbar: {title: {text: "Motion, Å"}, len: 0.5, thickness: 12, x: 0.86}},
+    colorbar: {title: {text: "Motion, Å"}, orientation: "h", len: 0.5, thickness: 10, y: 0.02, yanchor: "bottom"}},
   chain: {vertexcolor: perVertex(residues.chain.map(chain => PALETTE[chain % PALETTE.length]))},
   body: {vertexcolor: perVertex(residues.body.map(body => body ? PALETTE[(body - 1) % PALETTE.length] : "#bbbbbb"))},
 };
 const labels = perVertex(data.names.map((name, r) => `${plain(name)}<br>moves ${residues.motion[r]} Å`));
 const frameOf = (path, frame) => path.subarray(K * frame, K * (frame + 1));
-const extents = [0, 1, 2].map(axis => data.unmodelled[axis].reduce(([low, high], x) => [Math.min(low, x), Math.max(high, x)], [Infinity, -Infinity]));
+const outline = data.unmodelled.map(each => [...each]);
 for (const path of paths) for (const share of [0, 0.25, 0.5, 0.75, 1]) {
-  traceOf(frameOf(path, Math.round(share * (path.length / K - 1)))).forEach((x, i) => {
-    extents[i % 3] = [Math.min(extents[i % 3][0], x), Math.max(extents[i % 3][1], x)];
-  });
+  traceOf(frameOf(path, Math.round(share * (path.length / K - 1)))).forEach((x, i) => outline[i % 3].push(x));
 }
-const reach = 0.6 * Math.max(...extents.map(([low, high]) => high - low)) + 3;
-const [xaxis, yaxis, zaxis] = extents.map(([low, high]) => (
-  {visible: false, showspikes: false, range: [(low + high) / 2 - reach, (low + high) / 2 + reach]}));
+const middle = outline.map(each => (each.reduce((a, b) => Math.min(a, b)) + each.reduce((a, b) => Math.max(a, b))) / 2);
+const reach = 3 + outline[0].reduce((most, _, i) => Math.max(most, Math.hypot(...middle.map((x, axis) => outline[axis][i] - x))), 0);
+const [xaxis, yaxis, zaxis] = middle.map(x => ({visible: false, showspikes: false, range: [x - reach, x + reach]}));
+const named = ([x, y, z]) => ({x, y, z}), camera = {up: named(data.screen[1]), eye: named(scaled(data.screen[2], 1.3))};
 const sceneLayout = {uirevision: "keep", showlegend: false, margin: {l: 0, r: 0, t: 0, b: 0},
-  scene: {xaxis, yaxis, zaxis, aspectmode: "cube", dragmode: "orbit", camera: {eye: {x: 0.72, y: 0.72, z: 0.72}}}};
+  scene: {xaxis, yaxis, zaxis, aspectmode: "cube", dragmode: "orbit", camera}};
 let current = null;
 
 function chainLabels(trace) {
-  const firsts = data.chains.map((_, chain) => residues.chain.indexOf(chain));
-  const [x, y, z] = [0, 1, 2].map(axis => firsts.map(r => trace[3 * r + axis]));
-  return {type: "scatter3d", mode: "text", hoverinfo: "skip", x, y, z, text: data.chains.map(plain), textfont: {size: 18}};
+  return data.chains.map((name, chain) => {
+    const first = 3 * residues.chain.indexOf(chain), place = named(trace.subarray(first, first + 3));
+    return {...place, text: plain(name), showarrow: false, font: {size: 16}, bgcolor: "rgba(255, 255, 255, 0.7)"};
+  });
 }
 
 function draw(values, caption, holds) {
@@ -103,7 +103,9 @@ function draw(values, caption, holds) {
   const cartoon = {type: "mesh3d", x, y, z, i: faces[0], j: faces[1], k: faces[2], text: labels, hoverinfo: "text", lighting};
   const marker = {size: 2, color: "#d9730d", opacity: 0.25};
   const lacking = {type: "scatter3d", mode: "markers", hoverinfo: "skip", x: ux, y: uy, z: uz, marker};
-  const traces = [{...cartoon, ...colourings[colouring]}, lacking, ...(colouring === "chain" ? [chainLabels(trace)] : [])];
+  // A mesh that is reused keeps the tint of its last colour scale, so each colouring has its own.
+  const traces = [{...cartoon, ...colourings[colouring], uid: colouring}, lacking];
+  sceneLayout.scene.annotations = colouring === "chain" ? chainLabels(trace) : [];
   Plotly.react("view", traces, sceneLayout, {displayModeBar: false, responsive: true});
   element("caption").textContent = caption;
 }

@@ -12,6 +12,7 @@ import numpy as np
 from spectralchain.chain.flexibility import secondary_structure
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.output.chimerax import UNMODELLED_LEVEL
+from spectralchain.output.paths import facing_axes
 from spectralchain.output.selection import selection_heading
 from spectralchain.records import Reference
 from spectralchain.store.folder import Stage
@@ -54,10 +55,12 @@ def explorer_data(
     }
     columns.update({f"Holds part {number}": each for number, each in enumerate(contents.occupancy.T, 1)})
     chains, chain = np.unique(reference.chain_name, return_inverse=True)
+    paths = paths or [result.values[sound].mean(0, keepdims=True)]
     content = {
         "eigenvectors": len(result.preview),
         "preview": _packed(result.preview),
-        "paths": [_packed(path) for path in paths or [result.values[sound].mean(0, keepdims=True)]],
+        "paths": [_packed(path) for path in paths],
+        "screen": facing_axes(result.preview_of(paths[0][:1])).T.tolist(),
         "names": [f"{reference.label(residue)} {name}" for residue, name in enumerate(reference.residue_name)],
         "chains": chains.tolist(),
         "residues": {

@@ -8,19 +8,12 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image, ImageDraw, ImageFont
 
+from spectralchain.output.paths import facing_axes
+
 _SIZE, _OVERSAMPLING, _MARGIN = 560, 2, 0.08  # pixels; for smooth edges; of the picture
 _TUBE = 1.7  # Å
 _FOG = 0.55  # how much of its colour the furthest piece loses
 _MILLISECONDS = 70
-
-
-def _facing(frames: np.ndarray) -> np.ndarray:
-    """The frames, turned so that the screen shows most of their motion and, after that, most of the molecule."""
-    centred = frames - frames.mean((0, 1))
-    moves, mean = (centred - centred.mean(0)).reshape(-1, 3), centred.mean(0)
-    spread = sum(weight * each.T @ each / max(np.sum(each**2), 1e-9) for weight, each in ((1, moves), (0.3, mean)))
-    axes = np.linalg.eigh(spread)[1][:, ::-1]
-    return centred @ (axes * [1, 1, np.linalg.det(axes)])  # never a mirror image
 
 
 def _smoothed(points: np.ndarray, bonds: np.ndarray) -> np.ndarray:
@@ -33,7 +26,7 @@ def _smoothed(points: np.ndarray, bonds: np.ndarray) -> np.ndarray:
 
 def movie_of(frames: np.ndarray, segment: np.ndarray, motion: np.ndarray) -> bytes:
     """There and back through frames (f, m, 3), coloured by the residues' motion (m,)."""
-    points, size, bonds = _facing(frames), _SIZE * _OVERSAMPLING, np.flatnonzero(np.diff(segment) == 0)
+    points, size, bonds = frames @ facing_axes(frames), _SIZE * _OVERSAMPLING, np.flatnonzero(np.diff(segment) == 0)
     low, high, most = points.min((0, 1)), points.max((0, 1)), max(float(motion.max()), 0.5)
     scale = size * (1 - 2 * _MARGIN) / (high - low)[:2].max()
     colours, width = 255 * colormaps["viridis"](motion[bonds] / most)[:, :3], max(3, round(_TUBE * scale))

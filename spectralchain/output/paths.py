@@ -94,3 +94,15 @@ def travel_of(result: FitResult, paths: list[np.ndarray]) -> np.ndarray:
         for frame in frames:
             travel = np.maximum(travel, np.linalg.norm(frames - frame, axis=2).max(0))
     return travel
+
+
+def facing_axes(frames: np.ndarray) -> np.ndarray:
+    """(3, 3) columns right, up and outward of a screen that shows most of the motion, and then most of the molecule.
+
+    The frames are (f, m, 3).
+    """
+    centred = frames - frames.mean((0, 1))
+    moves, mean = (centred - centred.mean(0)).reshape(-1, 3), centred.mean(0)
+    spread = sum(weight * each.T @ each / max(np.sum(each**2), 1e-9) for weight, each in ((1, moves), (0.3, mean)))
+    axes = np.linalg.eigh(spread)[1][:, ::-1]
+    return axes * [1, 1, np.linalg.det(axes)]  # never a mirror image

@@ -41,6 +41,13 @@ def _axes(figure: Figure, title: str, x_label: str, y_label: str) -> Any:
     return axes
 
 
+def _legend_above(axes: Any) -> None:
+    """In a strip that is added at the top, where it hides no data."""
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high + 0.12 * (high - low))
+    axes.legend(loc="upper left", ncols=3)
+
+
 def shown_rows(values: np.ndarray) -> np.ndarray:
     """An even sample of the particles that have values."""
     rows = np.flatnonzero(np.isfinite(values[:, 0]))
@@ -56,10 +63,12 @@ def draw_losses(figure: Figure, losses: Sequence[Loss]) -> None:
         axes.plot(rounds, training, ".-", color=BLUE, label="" if index else "training")
         axes.plot(rounds, held_out, ".-", color=ORANGE, label="" if index else "held out")
         axes.axvspan(start - 0.5, rounds[-1] + 0.5, color="black", alpha=0.05 * (index % 2), linewidth=0)
-        axes.text(rounds.mean(), 0.98, phase, transform=axes.get_xaxis_transform(), rotation=90, ha="center", va="top")
+        axes.text(rounds.mean(), 0.02, phase, transform=axes.get_xaxis_transform(), rotation=90, ha="center")
         start = rounds[-1] + 1
     if losses:
-        axes.legend(loc="center right")
+        low, high = axes.get_ylim()
+        axes.set_ylim(low - 0.25 * (high - low), high)  # for the phases' names
+        _legend_above(axes)
 
 
 def draw_spectrum(figure: Figure, spectrum: Spectrum) -> None:
@@ -121,7 +130,7 @@ def draw_motion(figure: Figure, result: FitResult) -> None:
         if np.isfinite(values).any():
             axes.plot(_broken(result, x), _broken(result, values), color=colour, label=label)
     axes.set_ylim(0, max(0.5, axes.get_ylim()[1]))
-    axes.legend(loc="upper left")
+    _legend_above(axes)
 
 
 def draw_density(figure: Figure, result: FitResult, contents: Contents) -> None:
@@ -160,6 +169,8 @@ def draw_support(figure: Figure, table: Sequence[dict[str, Any]]) -> None:
         xticklabels=[],
     )
     bottom.bar(index, [row["gain"] for row in table], yerr=[row["gain_error"] for row in table], color=colours)
+    if not any(row["gain"] for row in table):
+        bottom.text(0.5, 0.5, "None gains anything on unseen images.", transform=bottom.transAxes, ha="center")
     bottom.set_yscale("symlog", linthresh=0.01)
     bottom.set(xlabel="Eigenvector", ylabel="Gain, nats per image", xticks=index)
 

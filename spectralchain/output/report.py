@@ -33,6 +33,11 @@ from spectralchain.store.results import read_result, read_spectrum
 
 log = logging.getLogger(__name__)
 _NO_MAPS = "No maps have been made yet. 'spectralchain maps' tests the motion on detail that the fit never saw."
+_CAVEATS = {
+    True: "This verdict says that the images vary along the fitted motion. It does not prove each residue's path.",
+    False: "This verdict does not rule out a motion that is too small for these images to show.",
+}
+_SGD_SETTINGS = ("epochs", "batch_size", "learning_rate")
 _OPTIONAL_PICTURES = ("support", "occupancy", "density", "landscape", "fsc", "states_against_maps")
 
 
@@ -95,7 +100,8 @@ def _settings_table(fit: Stage) -> str:
     earlier = {**description.get("earlier_settings", {}), **description.get("particle_settings", {})}
     rows = {name: value for name, value in {**inputs, **earlier}.items() if value and name != "particles_digest"}
     rows.update(description["settings"], resolution=f"{description['figures']['resolution']:.1f} Å")
-    return _table(("Input or setting", "Value"), rows.items())
+    unused = () if rows["optimiser"] == "sgd" else _SGD_SETTINGS
+    return _table(("Input or setting", "Value"), (row for row in rows.items() if row[0] not in unused))
 
 
 def _maps_section(evidence: Evidence | None) -> dict[str, str]:
@@ -134,6 +140,7 @@ def page_of(run: Path, evidence: Evidence | None) -> str:
         version=__version__,
         story=_text(" ".join(story_of(bodies, figures))),
         verdict=_text(summary["verdict"]),
+        caveat=_CAVEATS[bool(summary["motion_detected"])],
         composition=_text(composition_verdict(summary)),
         composition_style="detected" if summary.get("composition_detected") else "plain",
         density_findings=_items(density or ["This fit did not compare the model with the density."]),

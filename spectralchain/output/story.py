@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from spectralchain.output.wording import composition_verdict, listed, population_lines
+from spectralchain.output.wording import composition_verdict, is_blurred, listed, population_lines
 from spectralchain.store.measurements import Body
 
 CITATION = (
@@ -47,8 +47,11 @@ def story_of(bodies: Sequence[Body], figures: dict[str, Any]) -> list[str]:
         if others
         else "The molecule flexes, with no domain that moves as a body against the rest."
     )
-    doubt = [] if figures["motion_detected"] else ["This motion has not passed the tests, so it may be noise."]
-    return doubt + sentences
+    if not figures["motion_detected"]:
+        sentences.insert(0, "This motion has not passed the tests, so it may be noise.")
+    elif is_blurred(figures):
+        sentences.insert(0, "The motion is not much larger than its uncertainty, so take what follows as rough.")
+    return sentences
 
 
 def methods_of(description: dict[str, Any], summary: dict[str, Any], defaults: dict[str, Any]) -> str:

@@ -60,6 +60,11 @@ def density_lines(figures: dict[str, Any]) -> list[str]:
     return lines if figures["unexplained"] else [*lines, "No range of residues is at odds with the images."]
 
 
+def is_blurred(figures: dict[str, Any]) -> bool:
+    """Whether even the largest motion is within three times the uncertainty."""
+    return bool(figures["largest_motion"] <= 3 * (figures["mean_uncertainty"] or 0))
+
+
 def _motion_lines(figures: dict[str, Any]) -> list[str]:
     motion, uncertainty = figures["largest_motion"], figures["mean_uncertainty"]
     lines = []
@@ -74,7 +79,7 @@ def _motion_lines(figures: dict[str, Any]) -> list[str]:
     if count := figures.get("motions"):
         lines.append(f"The images support {count} principal motion{'s' * (count > 1)}.")
     if uncertainty is not None:
-        relation = "well below" if motion > 3 * uncertainty else "too large to trust the details of"
+        relation = "too large to trust the details of" if is_blurred(figures) else "well below"
         against = f", {relation} the largest motion" if motion else " (under 1 Å is good)"
         lines.append(f"The positions' uncertainty is {uncertainty:.2f} Å on average{against}.")
     return lines

@@ -122,6 +122,26 @@ def test_the_users_half_sets_are_kept_and_the_maps_can_be_binned(moving, moved):
             assert np.all(sign * shell_correlation(volume.data, cropped)[:8] > 0.98)
 
 
+def test_side_looks_and_other_images_leave_the_runs_evidence_alone(moved, still, caplog):
+    evidence = (moved / "run/results/evidence.json").read_text()
+    edit_images(moved, lambda images: (3 * images + 1).astype(np.float16))
+    spectralchain.maps(moved / "run", moved / "few", select="0-3", bin=2)
+    assert "Too few particles" in caplog.text and "does not hold the images" not in caplog.text
+    shutil.copy(still / "particles.mrcs", moved)
+    spectralchain.maps(moved / "run", moved / "other", states=1)
+    assert "particles.mrcs: does not hold the images that were fitted" in caplog.text
+    assert (moved / "run/results/evidence.json").read_text() == evidence
+
+
+def test_states_and_maps_share_a_folder_only_for_the_same_states(moved):
+    with pytest.raises(spectralchain.InputError, match="other states, which `spectralchain maps` wrote"):
+        spectralchain.states(moved / "run", moved / "maps", states=2)
+    spectralchain.states(moved / "run", moved / "maps", states=3)
+    with pytest.raises(spectralchain.InputError, match="other states, which `spectralchain states` wrote"):
+        spectralchain.maps(moved / "run", moved / "maps", states=2)
+    assert sorted(path.suffix for path in (moved / "maps").glob("state_03.*")) == [".mrc", ".pdb", ".star"]
+
+
 def test_two_processes_give_the_same_maps(moving, tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2", "-m"]
     subprocess.run([*launcher, "spectralchain", "maps", moving / "run", f"--out={tmp_path}", "--states=3"], check=True)

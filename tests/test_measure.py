@@ -11,7 +11,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import spectralchain
-from spectralchain.analysis.measurements import measure_bodies
+from spectralchain.analysis.measurements import gauges_of, measure_bodies
 from spectralchain.chain.flexibility import residues_of
 from spectralchain.chain.stretches import named
 from spectralchain.cli import main
@@ -127,6 +127,17 @@ def test_figures_movies_scripts_and_methods_are_written(measured):
 def test_a_wrong_name_is_refused_before_anything_is_written(run, tmp_path, text, capsys):
     assert main(["measure", str(run), "--out", str(tmp_path / "out"), "--distances", text]) == 2
     assert "--distances" in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_range_that_overshoots_its_chain_is_named_with_what_was_measured(data, caplog):
+    reference = reference_of(read_structure(data / "model.pdb"), data / "model.pdb")
+    gauges_of(reference, "A:1-29 to A:200-900", "--distances", 2)
+    assert len(caplog.records) == 1 and "A:200-900: of that range the model has only A:200-214" in caplog.text
+
+
+@pytest.mark.parametrize("command, text", [("states", ";"), ("states", ","), ("export", ",")])
+def test_a_selection_of_separators_alone_is_refused(run, tmp_path, command, text):
+    assert main([command, str(run), f"--out={tmp_path}", f"--select={text}"]) == 2 and not any(tmp_path.iterdir())
 
 
 def test_saved_selections_become_states_and_exports(run, tmp_path):

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from spectralchain.analysis.bodies import CENTRAL, find_bodies, turning_of
-from spectralchain.chain.flexibility import residues_of
+from spectralchain.chain.flexibility import overshooting, residues_of
 from spectralchain.chain.stretches import named
 from spectralchain.errors import InputError
 from spectralchain.records import Reference
 from spectralchain.store.measurements import Body, Quantity
 from spectralchain.store.results import Contents, FitResult
 
+log = logging.getLogger(__name__)
 _MOST_PAIRED = 6  # bodies, of which each two get the distance between their centres
 _PIVOT_REACH = 3.0  # of the body's radius: about an axis further off than this, it slides rather than turns
 
@@ -53,6 +55,9 @@ def gauges_of(reference: Reference, text: str, option: str, count: int) -> list[
                 f"{option} {item.strip()!r} does not name {count} different residues or ranges. "
                 f'Write it like "{example}", with ";" between several.'
             )
+        for wide in overshooting(reference, ",".join(ends)):
+            held = ", ".join(named(reference, residues_of(reference, wide, option)))
+            log.warning("%s %s: of that range the model has only %s, which is what is measured.", option, wide, held)
         gauges.append(Gauge(" to ".join(ends), points))
     return gauges
 

@@ -34,8 +34,11 @@ def residues_in(reference: Reference, item: str, option: str) -> np.ndarray:
     if not chosen.any():
         numbers = {name: reference.number[reference.chain_name == name] for name in np.unique(reference.chain_name)}
         spans = [f"{name}:{own.min()}-{own.max()}" for name, own in numbers.items()]
+        cause = (
+            "matches no residue with a Cα or C1' atom" if match else "matches no residue, as it is no chain or range"
+        )
         raise InputError(
-            f"{option} {item!r} matches no residue. Write ranges such as these of the model: {', '.join(spans[:8])}."
+            f"{option} {item!r} {cause}. Write rising ranges such as these of the model: {', '.join(spans[:8])}."
         )
     return chosen
 
@@ -45,6 +48,16 @@ def residues_of(reference: Reference, text: str, option: str) -> np.ndarray:
     return np.any(
         [np.zeros(len(reference.trace), bool), *(residues_in(reference, item, option) for item in _items(text))], 0
     )
+
+
+def overshooting(reference: Reference, text: str) -> list[str]:
+    """Those of a list of ranges that begin or end at a number which their chains lack."""
+    matches = (match for item in _items(text) if (match := _RANGE.fullmatch(item)) and match["last"])
+    return [
+        match[0]
+        for match in matches
+        if not {int(match["first"]), int(match["last"])} <= set(reference.number[residues_in(reference, match[0], "")])
+    ]
 
 
 def secondary_structure(reference: Reference) -> np.ndarray:

@@ -201,7 +201,6 @@ def fit_fields(
         log.warning("The fit (%s) was still improving when it reached its limit of %d rounds.", phase, _MOST_ROUNDS)
     change = initial.held_out_loss - assessment.held_out_loss
     grade = "a clear gain" if change > _SLIP else "as little was to be gained"
-    log.info(
-        "Fit (%s): %d rounds lowered the held-out loss by %.2f nats an image, %s.", phase, fields.rounds, change, grade
-    )
+    rounds = f"{fields.rounds} round{'s' * (fields.rounds != 1)}"
+    log.info("Fit (%s): %s lowered the held-out loss by %.2f nats an image, %s.", phase, rounds, change, grade)
     return fields

@@ -22,7 +22,8 @@ def evidence_sentence(evidence: Evidence) -> str:
     if gain is None:
         return (
             f"These maps hold no detail finer than the {evidence.fitted_resolution:.1f} Å that the fit used, so they "
-            "cannot test the motion; for that, fit with a coarser --resolution, or use images with finer pixels."
+            "cannot test the motion; for that, leave out any --bin, fit with a coarser --resolution, or use images "
+            "with finer pixels."
         )
     if gain.significance > _CLEAR:
         verb, meaning = "raises", "so the images confirm the motion"
@@ -32,7 +33,7 @@ def evidence_sentence(evidence: Evidence) -> str:
         verb, meaning = "changes", "which is within the noise and neither confirms nor refutes the motion"
     return (
         f"Where the molecule moves, undoing the motion {verb} the half maps' correlation from {gain.before:.2f} to "
-        f"{gain.after:.2f} (the change is good to ± {gain.error:.2f}) at {gain.coarsest:.1f} to {gain.finest:.1f} Å, "
+        f"{gain.after:.2f} (standard error {gain.error:.2f}) at {gain.coarsest:.1f} to {gain.finest:.1f} Å, "
         f"detail that the fit never saw, {meaning}."
     )
 
@@ -48,7 +49,7 @@ def state_sentences(evidence: Evidence) -> list[str]:
     if unseen is not None:
         grade = "clear" if unseen.significance > _CLEAR else "within the noise"
         sentences.append(
-            f"In finer detail {unseen.own_best} of {count} do, and their preference for their own models is {grade} "
+            f"In finer detail {unseen.own_best} of {count} do, and any preference for their own models is {grade} "
             f"({unseen.significance:.1f} standard errors, where {_CLEAR:.0f} suffice)."
         )
     return sentences

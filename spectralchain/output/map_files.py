@@ -22,13 +22,16 @@ def map_names(stem: str) -> list[str]:
     return [f"{stem}.mrc", f"{stem}_half1.mrc", f"{stem}_half2.mrc"]
 
 
+def evidence_writer(evidence: Evidence) -> Writer:
+    return partial(write_json, content={"sentence": shown.evidence_sentence(evidence), **asdict(evidence)})
+
+
 def evidence_files(run: Path, evidence: Evidence) -> dict[str, Writer]:
-    content = {"sentence": shown.evidence_sentence(evidence), **asdict(evidence)}
     texts = {"fsc.csv": shown.correlation_table(evidence), "report.html": page_of(run, evidence)}
     if evidence.states:
         texts["states_against_maps.csv"] = shown.match_table(evidence)
     return {
-        EVIDENCE: partial(write_json, content=content),
+        EVIDENCE: evidence_writer(evidence),
         **{name: partial(write_text, text=text) for name, text in texts.items()},
         **{f"{name}.png": drawing.write for name, drawing in shown.drawings_of(evidence).items()},
     }

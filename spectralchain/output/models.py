@@ -166,7 +166,9 @@ def export_models(run: Path, out: Path, select: Selection, settings: ExportSetti
     with progress("Exporting", len(rows), "model") as bar:
         put_in_parallel(destination, files(), bar.update)
     written = sum(1 for _ in files())
-    log.info("Wrote %d models to %s.", written, out)
+    log.info("Wrote %d model%s to the folder %s.", written, "s" * (written != 1), out)
+    if not finished(run, "fit").description["figures"]["largest_motion"]:
+        log.info("The fit found no motion, so every particle has the mean structure.")
     if written < len(rows):
         log.warning("%d of the selected particles have no latents, and so no model.", len(rows) - written)
     return out

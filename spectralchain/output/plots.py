@@ -107,15 +107,13 @@ def plain(text: str) -> str:
 
 def _along_chain(figure: Figure, result: FitResult, title: str, y_label: str) -> tuple[Any, np.ndarray]:
     """Axes for a value of each residue, and the residues' places (m,) on them."""
-    names = list(dict.fromkeys(result.chain_name))
-    numbered = len(names) == 1 and np.all(np.diff(result.number) >= 0)
+    numbered = len(set(result.chain_name)) == 1 and np.all(np.diff(result.number) >= 0)
     axes = _axes(figure, title, "Residue" if numbered else "Residues, chain by chain", y_label)
-    if not numbered and len(names) < 4:
+    if not numbered:
         ticks = np.linspace(0, len(result.number) - 1, 9).astype(int)
         axes.set_xticks(ticks, [plain(f"{result.chain_name[each]}:{result.number[each]}") for each in ticks])
-    elif not numbered:
-        shown = names[:: -(-len(names) // 30)]
-        axes.set_xticks([np.argmax(result.chain_name == name) for name in shown], [plain(name) for name in shown])
+        borders = np.flatnonzero(result.chain_name[1:] != result.chain_name[:-1]) + 0.5
+        axes.vlines(borders, 0, 1, GREY, transform=axes.get_xaxis_transform(), linewidth=0.5, alpha=0.5)
     return axes, (result.number if numbered else np.arange(len(result.number))).astype(float)
 
 

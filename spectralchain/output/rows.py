@@ -35,8 +35,12 @@ def rows_of(run: Path, select: Selection) -> np.ndarray:
 def fitted_particle_file(fit: Stage, moved_to: Path | None) -> Path:
     path = moved_to or input_path(fit, "particles")
     assert path is not None
-    if not path.is_file() or digest_of(path) != fit.description["inputs"]["particles_digest"]:
-        raise InputError(f"{path}: is missing, or has changed since the fit. Give the fitted file with --particles.")
+    if not path.is_file():
+        raise InputError(f"{path}: is missing. Give the fitted particle file with --particles.")
+    if digest_of(path) != fit.description["inputs"]["particles_digest"]:
+        fitted = fit.description["inputs"]["particles"]
+        cause = f"is not the file that was fitted, which was {fitted}" if moved_to else "has changed since the fit"
+        raise InputError(f"{path}: {cause}. Give an unchanged copy with --particles.")
     return path
 
 

@@ -54,6 +54,8 @@ def selected_rows(text: Selection, count: int) -> np.ndarray:
     """Ascending 0-based rows, from ranges or from the file that the text names. An empty text selects all."""
     is_file = not isinstance(text, str) or (not re.fullmatch(r"[\d,\s-]*", text) and os.path.lexists(text))
     ranges = _ranges_in(Path(text), count) if is_file else parse_ranges(str(text))
+    if str(text).strip() and not ranges:
+        raise InputError(f"The selection {text!r} names no particle. Write it like 0,5,10-20, or leave it out for all.")
     chosen = np.full(count, not ranges)
     for first, last in ranges:
         if last >= count:

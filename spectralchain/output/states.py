@@ -101,17 +101,22 @@ def _found_states(run: Path, settings: StateSettings) -> Landscape | None:
             log.info("So these states are slices, whose sizes are no populations.")
     elif not wanted:
         log.info("--grouping populations gives those. The states written here are a division of your choosing.")
+    elif settings.states not in (StateSettings.states, len(landscape.shares)):
+        log.warning("Those are the states written here. For %d of your own, give --grouping steps.", settings.states)
     return landscape if wanted and len(landscape.shares) else None
 
 
 def _selected_states(result: FitResult, selections: str) -> np.ndarray:
     states = np.zeros(len(result.values), int)
     texts = [selections] if os.path.lexists(selections) else list(filter(None, map(str.strip, selections.split(";"))))
+    if not 1 <= len(texts) <= _MOST_STATES:
+        raise InputError(f'--select names {len(texts)} selections. Give 1 to {_MOST_STATES}, with ";" between them.')
     for state, text in enumerate(texts, 1):
         rows = np.intersect1d(selected_rows(text, len(states)), result.sound_rows)
-        if not len(rows) or states[rows].any() or state > _MOST_STATES:
-            cause = "shares particles with an earlier one" if len(rows) else "holds only junk or excluded particles"
-            raise InputError(f"The selection {text} {cause}. Give up to {_MOST_STATES} that are apart.")
+        if not len(rows):
+            raise InputError(f"The selection {text} holds only junk or excluded particles. Choose others.")
+        if states[rows].any():
+            raise InputError(f"The selection {text} shares particles with an earlier one. Give each to only one.")
         states[rows] = state
     return states
 
@@ -128,6 +133,16 @@ def state_table(states: np.ndarray) -> str:
     return "row,state\n" + "".join(f"{row},{state}\n" for row, state in enumerate(states))
 
 
+def require_one_division(out: Path, table: str, other: str) -> None:
+    """`states` and `maps` name their models alike, so they can share a folder only if their states are the same."""
+    earlier = out / "states.csv"
+    if (out / f"{other}.cxc").is_file() and earlier.is_file() and earlier.read_text(errors="replace") != table:
+        raise InputError(
+            f"{out}: holds other states, which `spectralchain {other}` wrote. "
+            "Give another --out, or the same --states and --grouping."
+        )
+
+
 def export_states(
     run: Path, out: Path, settings: StateSettings, export: ExportSettings, particles: Path | None, overwrite: bool
 ) -> Path:
@@ -136,7 +151,7 @@ def export_states(
     if not result.places.size and not contents.occupancy.size:
         raise InputError(
             f"{run}: the fit found no motion and no part that comes and goes, so there is only one state. "
-            f"Use {run / 'results'}'s mean structure."
+            f"Use the mean structure in {run / 'results'}."
         )
     given = ParticleSettings(**stage.description.get("particle_settings", {}))
     is_expanded = len(operators_of(given.symmetry)) > 1
@@ -152,6 +167,7 @@ def export_states(
         **models_script(out / "states.cxc", list(models), stage),
     }
     destination = destination_for(run, out, overwrite, source, *map(Path, settings.select.split(";")))
+    require_one_division(out, state_table(states), "maps")
     destination.check(files.items())
     put_in_parallel(destination, files.items())
     # What an export with more states has left is no longer part of one division.

@@ -85,7 +85,10 @@ def methods_of(description: dict[str, Any], summary: dict[str, Any], defaults: d
             f"The estimated error of a residue's position is {figures['mean_uncertainty']:.2f} Å on average."
         )
     sentences.append(
-        "Atomic models were relaxed against the reference's stereochemistry; their side chains were not fitted. "
-        "Domains were found by joining parts that one rigid motion explains. Ranges cover 95% of the particles."
+        "Atomic models were relaxed against the reference's stereochemistry; their side chains were not fitted."
     )
+    if figures["largest_motion"]:
+        sentences.append(
+            "Domains were found by joining parts that one rigid motion explains. Ranges cover 95% of the particles."
+        )
     return " ".join(sentences) + "\n"

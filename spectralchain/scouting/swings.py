@@ -26,6 +26,9 @@ _REACH, _SPACING = 20.0, 2.5  # Å, of the lattice around a site
 _FAR = 4.0  # Å: a bead that moves less is within the reach of the fit
 _FINALISTS = 200
 _LEAST_SHARE = 0.15  # the standard deviation of the share of the particles that have swung, over the latents
+# Density that only vanishes is disorder, and density that only appears is a ligand. The lesser of the two amounts is
+# under a tenth of the greater there, and nearly equal to it in a swing.
+_BALANCE = 0.4
 _LEAST_GAIN = 50.0  # nats; noise reaches about 25, in 16 eigenvectors and thousands of tries
 
 
@@ -119,6 +122,15 @@ def _density_near(search: _Search, site: int) -> Callable[[np.ndarray], np.ndarr
     return at
 
 
+def _amounts(
+    curvature: Callable[[np.ndarray, np.ndarray], float], sides: list[tuple[np.ndarray, np.ndarray]], pulls: np.ndarray
+) -> np.ndarray:
+    """(2,) of two densities, each of points and weights, fitted together to their pulls (2,), as they overlap."""
+    first, second = (curvature(*side) for side in sides)
+    shared = (curvature(*map(np.concatenate, zip(*sides))) - first - second) / 2
+    return np.linalg.solve([[first, shared], [shared, second]], pulls)
+
+
 def _best_swing(search: _Search, residue: np.ndarray, site: int) -> tuple[_Swing, np.ndarray] | None:
     """With the share of the particles that make it, as coefficients (K,) of the eigenvectors."""
     mean, segment, weights = search.mean, search.task.network.segment, search.task.scene.bead_weights.numpy()
@@ -146,21 +158,31 @@ def _best_swing(search: _Search, residue: np.ndarray, site: int) -> tuple[_Swing
     gains = len(search.rows) * (pulls[1:, finalists] ** 2).sum(0) / sizes / 2
     best = finalists[np.argmax(gains)]
     shares, own = pulls[:, best] / sizes[np.argmax(gains)], slice(starts[best], starts[best] + len(places[best]))
-    appears, vanishes = (each[1:, own] @ (travel[own] > _FAR) for each in (gained, -lost))
-    # Density that only vanishes is disorder, and density that only appears is a ligand.
-    balanced = appears @ vanishes > 0.15 * np.sum((appears + vanishes) ** 2)
+    far = travel[own] > _FAR
+    sides = [(places[best][far], weights[members[own][far]]), (mean[members[own][far]], -weights[members[own][far]])]
+    evidence = np.array([each[1:, own] @ far @ shares[1:] for each in (gained, -lost)])
+    appears, vanishes = _amounts(curvature, sides, evidence)
+    balanced = min(appears, vanishes) > _BALANCE * max(appears, vanishes, 0)
     found = balanced and gains.max() > _LEAST_GAIN and np.linalg.norm(shares[1:]) > _LEAST_SHARE
     return (swings[best], shares) if found else None
 
 
-def with_swings(task: Task, residue: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """Moves (K, p, 3) with the swings that the images ask for. `residue` is that of each of the model's beads."""
+def with_swings(
+    task: Task, residue: np.ndarray, moves: np.ndarray, is_better: Callable[[np.ndarray, np.ndarray], bool]
+) -> np.ndarray:
+    """Moves (K, p, 3) with the swings that the images ask for, each if it `is_better` than the moves without it.
+
+    `residue` is that of each of the model's beads.
+    """
     coarse = replace(task, scene=task.scene.coarsened(_RESOLUTION))
     likelihood = Likelihood(coarse.scene, assess(coarse, shapes_of(task, moves)).calibration)
     rng = np.random.default_rng(task.seed)
     search = _Search(coarse, moves, likelihood, sample_rows(task.training, _IMAGES, rng))
     values = task.values[sample_rows(task.training, 1000, rng)]
+    swung = np.zeros(len(residue), bool)
     for site in task.team.agree(list(_sites(search, residue))):
+        if swung[np.abs(residue - site) <= 2].any():  # what a swing leaves over is for the fit
+            continue
         found = task.team.agree(_best_swing(search, residue, site))
         if found is None:
             break
@@ -170,5 +192,6 @@ def with_swings(task: Task, residue: np.ndarray, moves: np.ndarray) -> np.ndarra
         change = _Swing(np.arange(2), np.arange(2, len(used)), swing.angle).of(shapes) - shapes[:, 2:]
         change *= (values @ shares).clip(0, 1)[:, None, None]
         moves[:, swing.members] += np.tensordot(np.linalg.pinv(values), change, 1)
-        search = replace(search, moves=moves)
+        if is_better(moves, search.moves):
+            search, swung[swing.members] = replace(search, moves=moves), True
     return search.moves

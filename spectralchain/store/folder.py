@@ -103,7 +103,8 @@ class Stage:
 
 def check_format(run: Path) -> dict[str, Any]:
     if not (run / MARKER).is_file():
-        raise InputError(f"{run}: is not a run folder (it has no {MARKER}). Give the --out folder of a run.")
+        cause = f"it has no {MARKER}" if run.exists() else "it does not exist"
+        raise InputError(f"{run}: is not a run folder ({cause}). Give the folder that `spectralchain run` wrote.")
     marker = read_json(run / MARKER)
     if marker.get("format") not in range(1, FORMAT + 1):
         raise InputError(

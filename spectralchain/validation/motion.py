@@ -81,6 +81,11 @@ class Validation:
         return self._passes_two and not self.images_vary and together > 2 * SIGNIFICANT
 
     @property
+    def is_unexplained(self) -> bool:
+        """Whether the images clearly vary as the fit says, but that is too slight to be a motion of its own."""
+        return self.latents_help and self.free_significance > 2 * SIGNIFICANT and self.free_amplitude <= SMALLEST_MOTION
+
+    @property
     def supported(self) -> np.ndarray:
         """(K,) bool: the constant, and the eigenvectors that help with a motion that was detected."""
         return ((self.gains > 0) & self.motion_detected) | (np.arange(len(self.gains)) == 0)

@@ -79,6 +79,12 @@ def _warnings(
             f"A motion of about {validation.free_amplitude:.1f} Å passed two of the three tests, and may be real. "
             "The models and their uncertainty leave it out. More particles would settle it."
         )
+    if validation and validation.is_unexplained:
+        warnings.append(
+            f"The images vary in some small region ({validation.free_significance:.0f} standard errors), but not by a "
+            "motion that the fit could follow. A loop may refold or a ligand come and go. The models and their "
+            "uncertainty leave that out."
+        )
     # A lone mean structure swells a little by itself, to cover the blur of a motion that it cannot follow.
     if abs(outcome.swelling - 1) > _SWOLLEN * (1 if result.places.size else 2):
         warnings.append(swelling_sentence(outcome.swelling))

@@ -44,6 +44,7 @@ from spectralchain.store.results import (
 )
 from spectralchain.validation.averages import averaged_views, views_averaged
 from spectralchain.workflow.findings import density_warnings, figures_of, swelling_sentence
+from spectralchain.workflow.fitted_images import image_marks
 from spectralchain.workflow.inventory import contents_of, inventory_of, nodes_of, unmodelled_volume
 from spectralchain.workflow.job import FolderJournal, Job, images_digest
 from spectralchain.workflow.pipeline import Outcome, fit
@@ -192,6 +193,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             "inputs": inputs,
             "map_grid": model.description.get("map_grid"),
             "centre_offset": setup.centre_offset,
+            "image_marks": image_marks(particles, result.sound_rows),
             "own_latents": bool(embedding.from_images),
             "earlier_settings": {**model.description["settings"], **embedding_stage.description["settings"]},
             "particle_settings": {

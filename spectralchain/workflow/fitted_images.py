@@ -13,6 +13,7 @@ from spectralchain.errors import InputError
 from spectralchain.imaging.ctf import Transfer, transfer_of
 from spectralchain.imaging.gridding import Box
 from spectralchain.imaging.scene import Views
+from spectralchain.loading import band_for, spectrum_reader
 from spectralchain.output.rows import fitted_particle_file
 from spectralchain.placement.frame import with_centre_offset
 from spectralchain.readers.particles import read_particles
@@ -24,6 +25,8 @@ from spectralchain.store.folder import Stage, input_path
 from spectralchain.store.results import PARTICLE_TABLE, REFINED_POSES
 
 log = logging.getLogger(__name__)
+_MARKED = 5
+_SAME_IMAGE = 0.99  # a correlation of marks, which images stored in 8 bits still reach
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class FittedImages:
     transfer: Transfer
     views: Views
     half: np.ndarray  # (n,) 0 or 1
+    are_the_fitted: bool  # and not others under their names
 
     @property
     def is_expanded(self) -> bool:
@@ -50,6 +54,33 @@ def _settings_of(fit: Stage, given: ParticleSettings) -> ParticleSettings:
     return replace(settings, data_dir=given.data_dir or settings.data_dir)
 
 
+def image_marks(particles: Particles, rows: np.ndarray) -> dict[str, list[float]]:
+    """The coarsest detail of a few of the rows' images, by row. It outlasts rounding, scaling and downsampling."""
+    read = spectrum_reader(particles, band_for(particles, np.inf))
+    chosen = rows[np.linspace(0, len(rows) - 1, _MARKED).astype(int)]
+    marks = {str(row): read(np.array([row]))[0].real.double().numpy() for row in chosen}
+    return {
+        row: (mark / max(np.linalg.norm(mark), 1e-30)).round(3).tolist() for row, mark in marks.items() if mark.any()
+    }
+
+
+def _are_the_fitted(fit: Stage, particles: Particles) -> bool:
+    """Stacks are found by their names, which other stacks may share. Fits of earlier releases kept no marks.
+
+    Others get only a warning, as they may be meant: polished images, say, or motionless ones as a control.
+    """
+    for row, mark in fit.description.get("image_marks", {}).items():
+        found = image_marks(particles, np.array([int(row)])).get(row)
+        if found is None or np.dot(found, mark) < _SAME_IMAGE:
+            log.warning(
+                "%s: does not hold the images that were fitted, so these maps may say nothing of the fit. "
+                "Unless that is meant, give the folder of the fitted stacks with --data-dir.",
+                particles.stacks[particles.stack[int(row)]],
+            )
+            return False
+    return True
+
+
 def read_fitted_images(fit: Stage, moved_to: Path | None, given: ParticleSettings) -> FittedImages:
     """`moved_to` is the fitted particle file, if it is no longer where it was."""
     figures, settings = fit.description["figures"], _settings_of(fit, given)
@@ -66,7 +97,7 @@ def read_fitted_images(fit: Stage, moved_to: Path | None, given: ParticleSetting
     views = with_centre_offset(views, fit.description.get("centre_offset", 0) * particles.odd_pixels)
     half_of_image = np.zeros(ids.max() + 1, int)  # rows of one image are never parted
     half_of_image[ids] = half - 1 if particles.half is None else particles.half
-    return FittedImages(particles, transfer, views, half_of_image[ids])
+    return FittedImages(particles, transfer, views, half_of_image[ids], _are_the_fitted(fit, particles))
 
 
 def box_for(fit: Stage, particles: Particles, centre: np.ndarray, binning: float) -> Box:

@@ -22,17 +22,18 @@ from spectralchain.imaging.gridding import SPARSE_FLOOR, USUAL_FLOOR, Box, Sums
 from spectralchain.loading import band_for, spectrum_reader
 from spectralchain.machine import free_gigabytes
 from spectralchain.output.chimerax import maps_script
-from spectralchain.output.map_files import EVIDENCE_NAMES, evidence_files, map_names, say_evidence
+from spectralchain.output.map_files import EVIDENCE_NAMES, evidence_files, evidence_writer, map_names, say_evidence
 from spectralchain.output.models import ModelWriter, model_writer, put_in_parallel
 from spectralchain.output.paths import typical_values
 from spectralchain.output.rows import require_space
-from spectralchain.output.states import divided_into_states, state_table
+from spectralchain.output.states import divided_into_states, require_one_division, state_table
 from spectralchain.output.volumes import write_map
+from spectralchain.output.wording import listed
 from spectralchain.parallel import assemble
 from spectralchain.placement.symmetry import symmetry_warning
 from spectralchain.progress import progress
 from spectralchain.settings import ComputeSettings, ExportSettings, MapSettings, ParticleSettings
-from spectralchain.store.evidence import EVIDENCE, Curve, Evidence, Matches
+from spectralchain.store.evidence import EVIDENCE, Curve, Evidence, Matches, evidence_of
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import Stage, destination_for, finished
 from spectralchain.store.ownership import Destination
@@ -188,11 +189,19 @@ def _conclude(plan: _Plan, destination: Destination, evidence: Evidence, planned
         *files,
     }
     destination.remove(sorted(stale))
-    try:  # so that the run's own report shows it too
-        Destination(plan.fit.run / "results").write({EVIDENCE: files[EVIDENCE]})
+    say_evidence(evidence, destination.folder)
+
+
+def _leave_with_the_run(run: Path, evidence: Evidence, is_selection: bool) -> None:
+    """So that the run's own report shows it too. A side look, at a selection or at coarser maps, replaces nothing."""
+    earlier = evidence_of(run)
+    if earlier and (is_selection or earlier.resolution[-1] < evidence.resolution[-1]):
+        log.info("The report of %s keeps the evidence of earlier maps.", run)
+        return
+    try:
+        Destination(run / "results").write({EVIDENCE: evidence_writer(evidence)})
     except InputError as error:
         log.warning("The run's own report will lack the maps' evidence. %s", error)
-    say_evidence(evidence, destination.folder)
 
 
 def make_maps(
@@ -230,16 +239,23 @@ def make_maps(
         destination.put(name, partial(write_map, density=density, voxel_size=box.voxel, origin=origin))
 
     def check() -> None:
+        require_one_division(out, state_table(labels), "states")
         destination.check([*files.items(), *((name, None) for name in [*volumes, *EVIDENCE_NAMES])])
         require_space(out, 4 * box.size**3 * len(volumes), "give --bin 2, or ask for fewer --states")
 
     def finish() -> None:
         put_in_parallel(destination, files.items())
-        _conclude(plan, destination, _weigh(plan, out, band, save), [*files, *volumes])
+        evidence = _weigh(plan, out, band, save)
+        _conclude(plan, destination, evidence, [*files, *volumes])
+        if images.are_the_fitted:
+            _leave_with_the_run(run, evidence, bool(settings.select))
 
     with assemble(compute) as team:
         team.by_leader(check)
         log.info("Reconstructing %d particles in %d³ voxels of %.4g Å.", len(result.sound_rows), box.size, box.voxel)
+        # Fewer views than this leave gaps in the finest shell (Crowther's criterion).
+        if sparse := [stem for stem, rows in plan.states.items() if len(rows) * len(operators) < np.pi * band.shells]:
+            log.warning("Too few particles for a whole map are in %s. Expect streaks.", listed(sparse))
         reader, pixel_size = spectrum_reader(images.particles, band), float(images.particles.pixel_size.max())
         _reconstruct(
             plan, Source(reader, band, pixel_size, images.transfer, images.views, operators, team), images, save

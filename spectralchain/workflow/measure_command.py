@@ -77,8 +77,8 @@ def _moving_pictures(run: Path, result: FitResult, bodies: list[Body], paths: li
 def _say(quantity: Quantity) -> None:
     figures = tables.statistics_of(quantity)
     if figures["particles"]:
-        sentence = "{name}: {mean:.1f} {unit} on average, and from {low:.1f} to {high:.1f} in 95% of the particles."
-        log.info(sentence.format(name=quantity.name, unit=quantity.unit, **figures))
+        sentence = "{name}: {mean:.1f}{unit} on average, and from {low:.1f} to {high:.1f} in 95% of the particles."
+        log.info(sentence.format(name=quantity.name, unit=quantity.unit.replace("Å", " Å"), **figures))
 
 
 def measure_run(run: Path, out: Path, settings: MeasureSettings, overwrite: bool) -> dict[str, Any]:

@@ -59,16 +59,14 @@ def _scouted(state: State, journal: Journal) -> State:
     """Start from a rough shape for each latent, as far as images that had no say in it bear it out."""
     task, residue, latents = state.task, state.sample.beads.residue, state.embedding.coordinates
 
-    def better(moves: np.ndarray, simpler: np.ndarray) -> np.ndarray:
-        gain = task.team.agree(gain_over(task, moves, simpler, state.sample.split.image_ids))
-        return moves if gain > SIGNIFICANT else simpler
+    def is_better(moves: np.ndarray, simpler: np.ndarray) -> bool:
+        return task.team.agree(gain_over(task, moves, simpler, state.sample.split.image_ids)) > SIGNIFICANT
 
     def work() -> Fields:
-        rough, none = scout(task, residue, latents).fields(task, latents), state.fields.moves
-        mean = np.concatenate([rough[:1], none[1:]])
-        moves = better(better(rough, mean), none)
-        swung = with_swings(task, residue, moves)
-        return replace(state.fields, moves=moves if swung is moves else better(swung, moves))
+        moves, none = scout(task, residue, latents).fields(task, latents), state.fields.moves
+        for simpler in (np.concatenate([moves[:1], none[1:]]), none):
+            moves = moves if is_better(moves, simpler) else simpler
+        return replace(state.fields, moves=with_swings(task, residue, moves, is_better))
 
     return replace(state, fields=journal.once("scouted", Fields, work)) if len(state.kept) > 1 else state
 

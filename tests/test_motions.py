@@ -11,7 +11,9 @@ from specimens import IN_B
 
 import spectralchain
 from spectralchain.cli import main
+from spectralchain.scouting import swings
 from spectralchain.store.results import read_result
+from spectralchain.workflow import pipeline
 
 
 def fitted(data, own=False, **settings):
@@ -83,6 +85,26 @@ def test_a_loop_that_flips_is_found_and_the_rest_left_alone(tmp_path):
     errors, travel = errors_of(data, traces), np.linalg.norm(frames[1] - frames[0], axis=1)
     assert summary["motion_detected"] and errors[:, travel == 0].mean() < 0.15
     assert errors[:, travel > 0].mean() < 0.2 * travel[travel > 0].mean()  # the mean structure would score 0.48 of it
+
+
+@pytest.mark.parametrize("flips", [True, False])
+def test_a_swing_moves_as_much_density_as_it_takes_away_and_a_fading_loop_does_not(tmp_path, monkeypatch, flips):
+    class Measured(Exception):
+        pass
+
+    def first_amounts(*arguments, amounts=swings._amounts):
+        raise Measured(*amounts(*arguments))
+
+    monkeypatch.setattr(swings, "_amounts", first_amounts)
+    monkeypatch.setattr(pipeline, "gain_over", lambda *_: 0)  # so that no rough start has taken up a part of it
+    loop = np.isin(np.arange(len(IN_B)), range(42, 52))
+    frames, present = (specimens.flipping(), True) if flips else (specimens.pair([0, 0]), [loop | True, ~loop])
+    data = specimens.write(tmp_path, frames, present, snr=0.4)
+    np.save(data / "latents.npy", np.load(data / "truth.npz")["state"][:, None] + np.load(data / "latents.npy") / 10)
+    with pytest.raises(Measured) as found:
+        fitted(data, resolution=8.0)
+    appears, vanishes = found.value.args
+    assert appears / vanishes == pytest.approx(float(flips), abs=0.25)
 
 
 def test_our_own_latents_work_with_a_preferred_orientation(tmp_path):

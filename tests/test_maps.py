@@ -17,7 +17,10 @@ from scipy.spatial.transform import Rotation
 import spectralchain
 from spectralchain.cli import main
 from spectralchain.output.evidence import evidence_sentence
+from spectralchain.placement.symmetry import symmetry_warning
+from spectralchain.readers.models import reference_of
 from spectralchain.readers.relion import read_relion
+from spectralchain.readers.structures import read_structure
 from spectralchain.store.evidence import read_evidence
 from spectralchain.symmetry import operators_of
 
@@ -200,3 +203,14 @@ def test_a_symmetric_model_is_remarked_on_and_its_particles_can_be_expanded(tmp_
     assert sum(len(read_relion(path)) for path in states.glob("*.star")) == 600
     with pytest.raises(spectralchain.InputError, match="'C0'.*point group"):
         spectralchain.run(**inputs, out=data / "other", symmetry="C0")
+
+
+@pytest.mark.parametrize("turn, is_symmetric", [([np.pi / 2**0.5, 0, np.pi / 2**0.5], True), ([0, 0, 0], False)])
+def test_a_copy_turned_about_any_axis_is_symmetry_and_a_shifted_one_is_not(tmp_path, turn, is_symmetric):
+    model = specimens.write(tmp_path, specimens.pair(), count=2) / "model.pdb"
+    reference = reference_of(read_structure(model), model)
+    first = specimens.pair()[0, : specimens.RESIDUES]
+    first = first - first.mean(0) + [0, 80, 0]
+    second = Rotation.from_rotvec(turn).apply(first) + (not is_symmetric) * np.array([0, 50, 0])
+    reference.trace[:] = np.vstack([first, second])
+    assert ("not on RELION's axes" in symmetry_warning(reference, "", False)) == is_symmetric

@@ -67,7 +67,7 @@ def run(options: Options) -> dict[str, dict[str, list[float]]]:
         sources = {
             "VAE": {"latents": options.latents},
             "PCA": {"latents": None, "own_embedding": "volumes"},
-            "modes": {"latents": None},
+            "modes": {"latents": None, "own_embedding": "modes"},
         }
         for name, source in sources.items():
             for label, refined in (("as given", False), ("refined", True)):

@@ -14,6 +14,7 @@ from spectralchain.symmetry import groups_up_to, operators_of
 # Three quarters of the residues must land this near (Å) to a like one. By chance a quarter would, in a model of ALA.
 _NEAR, _SHARE = 2.0, 0.75
 _SAMPLE, _SHORTEST_COPY = 500, 20  # residues
+_LEAST_TURN = np.radians(5)  # a copy that is only shifted gives about none, which would keep any model
 
 
 def _test_of(reference: Reference) -> Callable[[np.ndarray], bool]:
@@ -34,7 +35,8 @@ def _chain_rotations(reference: Reference) -> list[np.ndarray]:
     chains = [np.flatnonzero(reference.chain_name == name) for name in np.unique(reference.chain_name)]
     first, *others = sorted(chains, key=len, reverse=True)
     twins = [chain for chain in others if np.array_equal(reference.residue_name[chain], reference.residue_name[first])]
-    return [Rotation.align_vectors(reference.trace[each], reference.trace[first])[0].as_matrix() for each in twins]
+    turns = [Rotation.align_vectors(reference.trace[each], reference.trace[first])[0] for each in twins]
+    return [turn.as_matrix() for turn in turns if turn.magnitude() > _LEAST_TURN]
 
 
 def symmetry_warning(reference: Reference, stated: str, is_expanded: bool) -> str:

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from helpers import QUICK, copy_of, edit_images, edit_particles, error_of, inputs_of, with_optics
+from helpers import QUICK, ROOT, copy_of, edit_images, edit_particles, error_of, inputs_of, with_optics
 
 import spectralchain
 from spectralchain.imaging.ctf import monomials, transfer_of
@@ -78,6 +78,16 @@ def test_a_wrong_pixel_size_is_found_even_if_the_ctf_was_estimated_with_it(tmp_p
     change_defocus(data, lambda defocus: defocus * 1.07**2)
     message = refusal(data, tmp_path, resolution=None)
     assert float(re.search(r"fine detail says.* about ([\d.]+) Å", message)[1]) == pytest.approx(2.5, rel=0.02)
+
+
+def test_the_blur_of_a_wobbling_molecule_is_not_taken_for_a_wrong_pixel_size(tmp_path, monkeypatch):
+    """The paper's images, in which all of the molecule turns about one residue. Its docked pieces swell by 5%."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from experiments import tables
+
+    frames = tables.held_at(tables.adenylate_kinase(), 111)
+    tables._write_data(tmp_path, frames, tables.TABLE_1[0], 4000, np.random.default_rng(0))
+    assert not spectralchain.run(**inputs_of(tmp_path, map=None), out=tmp_path / "run", validation=False)["warnings"]
 
 
 def test_without_the_check_the_fault_is_a_warning(data, fit):

@@ -18,6 +18,7 @@ from spectralchain.settings import ImageSettings
 _CTF_IMAGES = 2000
 # A pixel size that is 5% off must be caught. On right ones, the ruler is off by up to 1.6% beyond its noise.
 _WRONG_SIZE, _RULER_BIAS = 0.035, 0.016
+_RULER_ERRORS = 4.0  # standard errors, as weak detail is also the most biased
 _OUTLINE_ERROR = 0.04  # half a step of the docking's search
 _WORTH_MOVING = 8.0  # nats; six free numbers gain more from noise one time in a hundred
 _USABLE_CTF = 0.6  # share of the information on positions that is kept; a defocus 10% off keeps about 0.7
@@ -46,7 +47,7 @@ def _wrong_size(size: Size, rival: Rival | None) -> tuple[float, str] | None:
         is_nearer = np.isfinite(size.error) and abs(size.factor - factor) < abs(size.factor - 1) + _RULER_BIAS
         if abs(factor - 1) > _WRONG_SIZE and is_nearer:
             return factor, "Both the CTF and the model's fine detail say"
-    if abs(size.factor - 1) > max(_WRONG_SIZE, _RULER_BIAS + 2.5 * size.error):
+    if abs(size.factor - 1) > max(_WRONG_SIZE, _RULER_BIAS + _RULER_ERRORS * size.error):
         return size.factor, "The model's fine detail says"
     return None
 

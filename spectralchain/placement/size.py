@@ -86,5 +86,8 @@ def measure_size(scene: Scene, target: Target, beads: Beads, segment: np.ndarray
     size = _measured(scene, target, beads, piece, rows)
     if abs(size.factor - 1) < _SETTLED:
         return size
-    # In a poor map, as from a preferred orientation, the pieces can stray. Then they matched better where they were.
-    return max(size, _measured(scene, None, beads, piece, rows), key=lambda each: each.nats)
+    # In a poor map, as from a preferred orientation or a motion of the whole, the pieces can stray and then swell by
+    # 5%. So they are also measured where they were, and of two measures that match about as well, the milder counts.
+    sizes = [size, _measured(scene, None, beads, piece, rows)]
+    fair = [each for each in sizes if each.nats >= max(each.nats for each in sizes) / 2]
+    return min(fair, key=lambda each: abs(each.factor - 1))

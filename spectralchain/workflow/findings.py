@@ -41,7 +41,10 @@ def _verdict(validation: Validation, halves: bool) -> str:
 
 
 def swelling_sentence(swelling: float) -> str:
-    cause = "larger, which suggests a wrong pixel size or missing density that could not be filled"
+    cause = (
+        "larger, which suggests a wrong pixel size, missing density that could not be filled, "
+        "or a motion that the latents or too few --eigenvectors cannot follow"
+    )
     return (
         f"The images want every part of the model {abs(swelling - 1):.0%} "
         f"{cause if swelling > 1 else 'smaller, which suggests a wrong pixel size'}. "

@@ -9,8 +9,10 @@ demo: .venv/engine
 benchmark: .venv/engine
 	$(BIN)/python benchmarks/cases.py
 
+# The tests start the program many times, so it is byte-compiled first. The libraries' own threads would only compete.
 test: .venv/development
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q spectralchain protocols viewers
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # mypy cannot follow setup.py's mapping of protocols/ and viewers/, so it gets a tree in which they are in place.
 lint: .venv/development

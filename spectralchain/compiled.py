@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 
 # Everything but the assumption that no value is NaN or infinite: the fit must be able to notice those.
@@ -17,6 +19,32 @@ VECTOR = ir.VectorType(ir.FloatType(), LANES)
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use and keep the result on disk. Kernels are serial and release the GIL."""
     return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+
+
+@kernel
+def sine(angle: np.float32) -> np.float32:
+    """The library's is not vectorised. This is Taylor's series within a quarter turn, where it is good to 1e-7."""
+    turns = angle * np.float32(0.5 / np.pi)
+    turns -= np.rint(turns)
+    x = np.float32(2 * np.pi) * max(min(turns, np.float32(0.5) - turns), np.float32(-0.5) - turns)
+    total = np.float32(1)
+    for order in (10, 8, 6, 4, 2):
+        total = np.float32(1) - total * (x * x) * np.float32(1 / (order * (order + 1)))
+    return x * total
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+    """Starting on a cache line, so that no vector straddles two. Unlike torch, NumPy also asks for huge pages."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def padded(matrix: np.ndarray) -> np.ndarray:
+    """With zeros up to whole vectors along both axes."""
+    whole = aligned_zeros(tuple(size + -size % LANES for size in matrix.shape))
+    whole[: len(matrix), : matrix.shape[1]] = matrix
+    return whole
 
 
 def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:

@@ -13,7 +13,7 @@ import torch
 
 from spectralchain.errors import InputError
 from spectralchain.imaging.band import Band, disc, spectra_of
-from spectralchain.imaging.ctf import monomials, transfer_of
+from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.images import DiskRows, Images
 from spectralchain.parallel import Team
 from spectralchain.progress import progress
@@ -36,7 +36,7 @@ def band_for(particles: Particles, resolution: float, strictly: bool = False) ->
 
 def spectrum_reader(particles: Particles, band: Band) -> Callable[[np.ndarray], torch.Tensor]:
     """Gives (rows, len(band)), quickest for rows in file order. Each image is scaled to unit variance, unless blank."""
-    transfer, terms = transfer_of(particles.optics), monomials(band.frequencies)
+    transfer, terms = transfer_of(particles.optics), band.terms
     stack_at = lru_cache(maxsize=64)(lambda index: open_stack(Path(particles.stacks[index])))
 
     def read(rows: np.ndarray) -> torch.Tensor:

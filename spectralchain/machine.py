@@ -15,11 +15,14 @@ def core_count() -> int:
 
 
 def keep_freed_memory() -> None:
-    """Let glibc reuse a batch's arrays for the next. It would hand them back, and the system would clear them again."""
-    trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+    """Let glibc reuse every freed array for the next, whichever thread asks.
+
+    It would hand large ones back, and the system would clear them again, which can be a seventh of a run.
+    """
+    trim_threshold, top_pad, most_mappings, most_arenas = -1, -2, -4, -8
     with suppress(OSError, AttributeError):  # another C library
-        for option, megabytes in ((trim_threshold, 128), (top_pad, 32), (mmap_threshold, 32)):
-            ctypes.CDLL(None).mallopt(option, megabytes << 20)
+        for option, value in ((trim_threshold, 1 << 30), (top_pad, 32 << 20), (most_mappings, 0), (most_arenas, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def free_gigabytes() -> float:

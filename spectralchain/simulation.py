@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from spectralchain.errors import InputError
 from spectralchain.imaging.band import disc, images_of
-from spectralchain.imaging.ctf import monomials, transfer_of
+from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.projection import cameras_of, project
 from spectralchain.output.coordinates import template_of, usable_format, write_models
 from spectralchain.output.rows import require_space
@@ -65,7 +65,7 @@ def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) ->
     """Batches (batch, box, box) of noise-free images of the frames `state` (n,)."""
     box = int(particles.box[0])
     band = disc(box * float(particles.pixel_size[0]), box // 2 - 1)
-    terms, transfer = monomials(band.frequencies), transfer_of(particles.optics)
+    terms, transfer = band.terms, transfer_of(particles.optics)
     shape = torch.from_numpy(np.exp(-2 * (np.pi * specimen.width) ** 2 * (band.frequencies**2).sum(1))).float()
     cameras = cameras_of(particles.rotations, particles.shifts, particles.optics.magnification)
     frames, weights = torch.from_numpy(specimen.frames).float(), torch.from_numpy(specimen.weights).float()

@@ -20,16 +20,7 @@ def _keep_rolled(builder: Any, back_edge: Any) -> None:
     back_edge.set_metadata("llvm.loop", node)
 
 
-@intrinsic
-def tile_product(
-    typing: Any, left: Any, left_at: Any, right: Any, right_at: Any, depth: Any, out: Any, out_at: Any, adds: Any
-) -> Any:
-    """Set a tile of 8 x 8 in `out` to leftᵀ @ right, each `depth` x 8, or add that to it.
-
-    The arrays are contiguous float32 matrices, and each is followed by the row and column at which its part starts.
-    The 64 sums stay in vector registers. Nothing checks the bounds.
-    """
-
+def _tile(left: Any, right: Any, out: Any, by_rows: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         whole = arguments[4].type
 
@@ -50,9 +41,10 @@ def tile_product(
             nothing = ir.Constant(VECTOR, [0.0] * LANES)
             builder.store(builder.select(arguments[7], builder.load(target, align=4), nothing), total)
         with cgutils.for_range(builder, arguments[4]) as loop:
-            factors, values = first(loop.index), builder.load(as_vector(second(loop.index)), align=4)
+            values = builder.load(as_vector(second(loop.index)), align=4)
             for row, total in enumerate(sums):
-                factor = broadcast(builder, builder.load(builder.gep(factors, [whole(row)])))
+                down, across = (whole(row), loop.index) if by_rows else (loop.index, whole(row))
+                factor = broadcast(builder, builder.load(builder.gep(first(down), [across])))
                 builder.store(multiply_add(builder, factor, values, builder.load(total)), total)
             body = builder.block
         _keep_rolled(builder, body.terminator)
@@ -61,3 +53,23 @@ def tile_product(
 
     place = types.UniTuple(types.int64, 2)
     return types.void(left, place, right, place, types.int64, out, place, types.boolean), generate
+
+
+@intrinsic
+def tile_product(
+    typing: Any, left: Any, left_at: Any, right: Any, right_at: Any, depth: Any, out: Any, out_at: Any, adds: Any
+) -> Any:
+    """Set a tile of 8 x 8 in `out` to leftᵀ @ right, each `depth` x 8, or add that to it.
+
+    The arrays are contiguous float32 matrices, and each is followed by the row and column at which its part starts.
+    The 64 sums stay in vector registers. Nothing checks the bounds.
+    """
+    return _tile(left, right, out, by_rows=False)
+
+
+@intrinsic
+def tile_product_by_rows(
+    typing: Any, left: Any, left_at: Any, right: Any, right_at: Any, depth: Any, out: Any, out_at: Any, adds: Any
+) -> Any:
+    """The same for left @ right, where the part of `left` is 8 x `depth`."""
+    return _tile(left, right, out, by_rows=True)

@@ -24,7 +24,8 @@ from scipy.spatial.transform import Rotation
 
 import spectralchain
 from spectralchain.cli import main
-from spectralchain.imaging.ctf import monomials, transfer_of
+from spectralchain.imaging.band import monomials
+from spectralchain.imaging.ctf import transfer_of
 from spectralchain.readers.relion import read_relion
 from spectralchain.simulation import with_pose_errors
 from spectralchain.store.results import read_result

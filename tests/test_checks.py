@@ -9,7 +9,8 @@ import pytest
 from helpers import QUICK, ROOT, copy_of, edit_images, edit_particles, error_of, inputs_of, with_optics
 
 import spectralchain
-from spectralchain.imaging.ctf import monomials, transfer_of
+from spectralchain.imaging.band import monomials
+from spectralchain.imaging.ctf import transfer_of
 from spectralchain.readers.relion import read_relion
 from spectralchain.records import CTF_PHASE_FLIPPED
 from spectralchain.store.results import read_losses

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from spectralchain.imaging.band import disc, images_of, spectra_of
-from spectralchain.imaging.ctf import monomials, transfer_of
+from spectralchain.imaging.band import disc, images_of, monomials, spectra_of
+from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
 from spectralchain.readers.relion import read_relion
 

@@ -20,7 +20,7 @@ from scipy.spatial import cKDTree
 from spectralchain.analysis.warp import Warp
 from spectralchain.imaging.backprojection import Blocks, smear
 from spectralchain.imaging.band import Band, images_of
-from spectralchain.imaging.ctf import Transfer, monomials
+from spectralchain.imaging.ctf import Transfer
 from spectralchain.imaging.gridding import PADDING, Box, Sums, grey_scale, interpolate_weights, padded_size, seen_by_all
 from spectralchain.imaging.scene import Views
 from spectralchain.parallel import Team
@@ -46,7 +46,7 @@ class Source:
 
     @cached_property
     def _terms(self) -> torch.Tensor:
-        return monomials(self.band.frequencies).to(self.team.device)
+        return self.band.terms.to(self.team.device)
 
     def on_device(self, array: np.ndarray | torch.Tensor) -> torch.Tensor:
         return torch.as_tensor(array).to(self.team.device, torch.float32)

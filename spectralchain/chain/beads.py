@@ -82,6 +82,12 @@ def beads_of(reference: Reference) -> Beads:
     return Beads(positions, weights / weights.mean(), residue, float(weights.mean()))
 
 
+def distinct_pairs(pairs: np.ndarray) -> np.ndarray:
+    """The distinct rows of indices (e, 2), in order. Sorting single numbers is many times quicker than sorting rows."""
+    count = int(pairs.max(initial=0)) + 1
+    return np.column_stack(np.divmod(np.unique(pairs @ np.array([count, 1])), count))
+
+
 def group_means(points: np.ndarray, group: np.ndarray) -> np.ndarray:
     """(groups, d) for points (p, d) and their groups (p,), numbered from 0."""
     return np.stack([np.bincount(group, axis) for axis in points.T], 1) / np.bincount(group).clip(1)[:, None]

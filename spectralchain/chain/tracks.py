@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from spectralchain.chain.beads import Beads
+from spectralchain.chain.beads import Beads, distinct_pairs
 from spectralchain.chain.frenet import Chain, Poses
 from spectralchain.compiled import kernel
 from spectralchain.records import Reference
@@ -76,7 +76,7 @@ def tracks_of(reference: Reference, chain: Chain, beads: Beads, moves: np.ndarra
     fields = np.array([[weights @ field for weights in (trace, *axes)] for field in moves], np.float32)
     traces = reference.trace + np.tensordot(values, fields[:, 0], 1)
     pairs = np.concatenate([cKDTree(each).query_pairs(CLOSEST + 1, output_type="ndarray") for each in traces])
-    pairs = np.unique(pairs.reshape(-1, 2), axis=0)
+    pairs = distinct_pairs(pairs.reshape(-1, 2))
     return Tracks(fields, pairs[(pairs[:, 1] - pairs[:, 0] > 1) | (chain.lengths[pairs[:, 0]] == 0)])
 
 

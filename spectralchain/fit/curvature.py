@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import group_means
-from spectralchain.compiled import LANES, kernel
+from spectralchain.compiled import LANES, kernel, padded
 from spectralchain.embedding.landmarks import spread_out
 from spectralchain.fit.blocks import assemble, blocks_of, in_lanes, sandwich, times
 from spectralchain.fit.solver import System, conjugate_gradients
@@ -149,7 +149,6 @@ class Curvature:
         )
         ties = spring_matrix(points, network.pairs[network.ties], stiffness[network.ties], 0.0)
         soft, motions = softest_motions(*together(*(partial(sandwich, patches, each) for each in (springs, images))))
-        motions = np.pad(motions, (0, -len(motions) % LANES)).astype(np.float32)
         system = System(
             blocks_of(images),
             blocks_of(springs),
@@ -158,8 +157,8 @@ class Curvature:
             blocks_of(patches.T.tobsr((3, 3))),
             np.stack([images.diagonal(), springs.diagonal()]),
             np.pad(soft, (0, -len(soft) % LANES)).astype(np.float32),
-            np.ascontiguousarray(motions),
-            motions.T.copy(),
+            padded(motions),
+            padded(motions.T),
         )
         return cls(images, system, network.modelled, team)
 

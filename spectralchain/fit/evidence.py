@@ -9,15 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 
 from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Likelihood, Shapes
+from spectralchain.parallel import Outcome, Team
 
 # The channels, in order. Those of motions or volumes follow.
 CONTRAST, SHIFT, TURN, OWN = slice(0, 1), slice(1, 3), slice(3, 6), 6
+_CACHED = 100  # particles
 _NUDGE = 0.02  # Å, for derivatives by differences
 # A channel's derivative image, given the beads (batch, p, 3), the rows and the beads' projections.
 Channel = Callable[[torch.Tensor, np.ndarray, torch.Tensor], torch.Tensor]
@@ -41,9 +44,33 @@ class Evidence:
         """The later channels alone, whatever the first `count` may be: by default, the contrast and the pose."""
         own, cross = self.information[..., :count, :count], self.information[..., count:, :count]
         ridge = 1e-4 * np.einsum("nhii->i", own) / (2 * len(own)) + 1e-12
-        gain = cross @ np.linalg.inv(own + np.diag(ridge))
+        gain = cross @ np.linalg.inv(own.astype(float) + np.diag(ridge))
         score = self.score[..., count:] - (gain @ self.score[..., :count, None])[..., 0]
         return Evidence(score, self.information[..., count:, count:] - gain @ cross.swapaxes(-1, -2))
+
+    def along(self, axes: np.ndarray) -> Evidence:
+        """For the amounts of combinations (c, q) of the channels."""
+        axes = axes.astype(self.score.dtype)
+        return Evidence(self.score @ axes, axes.T @ self.information @ axes)
+
+    def single(self) -> Evidence:
+        return Evidence(self.score.astype(np.float32), self.information.astype(np.float32))
+
+
+def in_parts(work: Callable[[slice], Outcome], count: int, team: Team) -> list[Outcome]:
+    """The outcomes for pieces of `count` particles' evidence, which stay in the cache, on all threads."""
+    return team.together(*(partial(work, slice(start, start + _CACHED)) for start in range(0, count, _CACHED)))
+
+
+def changed(evidence: Evidence, change: Callable[[Evidence], Evidence], team: Team) -> Evidence:
+    """The same, for a change to each particle's evidence."""
+    return joined(in_parts(lambda some: change(evidence.of(some)), len(evidence.score), team))
+
+
+def joined(parts: Sequence[Evidence]) -> Evidence:
+    return Evidence(
+        np.concatenate([each.score for each in parts]), np.concatenate([each.information for each in parts])
+    )
 
 
 def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]:
@@ -79,9 +106,7 @@ def amplitude_channels(likelihood: Likelihood, members: np.ndarray) -> list[Chan
 
     def channel(beads: np.ndarray) -> Channel:
         weights = scene.on_device(scene.bead_weights[beads])
-        return lambda points, rows, _: project(
-            points[:, beads], weights, scene.on_device(scene.views.cameras[rows]), likelihood.band
-        )
+        return lambda points, rows, _: project(points[:, beads], weights, scene.cameras_in(rows), likelihood.band)
 
     return [channel(np.flatnonzero(row)) for row in members]
 
@@ -120,7 +145,7 @@ def weigh_images(
         step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
         spins = np.tile(np.eye(4), (3, 1, 1))
         spins[:, :3, :3] -= step * np.cross(np.eye(3)[:, None], np.eye(3))
-        turned = scene.on_device(scene.views.cameras[batch]) @ scene.on_device(spins[:, None])
+        turned = scene.cameras_in(batch) @ scene.on_device(spins[:, None])
         turns = [project(points, scene.weights_in(batch), cameras, band) for cameras in turned]
         turns = [each.sub_(base).mul_(1 / step) for each in turns]
         free, wanted = ([each(points, batch, base) for each in some] for some in (parts, channels))
@@ -162,9 +187,12 @@ def covariance_of(evidence: Evidence, guess: np.ndarray | None = None) -> np.nda
     """
     evidence = evidence if guess is None else _tempered(evidence, guess)
     size = evidence.score.shape[2]
-    scale = 1 / np.sqrt(np.einsum("nhii->i", evidence.information) / len(evidence.score) + 1e-30)
-    first, second = ((evidence.information[:, half] * np.outer(scale, scale)).reshape(-1, size**2) for half in (0, 1))
-    pairs = (first.astype(np.float32).T @ second.astype(np.float32)).reshape((size,) * 4).transpose(0, 2, 1, 3)
+    scale = 1 / np.sqrt(np.einsum("nhii->i", evidence.information, dtype=float) / len(evidence.score) + 1e-30)
+    first, second = (
+        np.multiply(evidence.information[:, half], np.outer(scale, scale), dtype=np.float32).reshape(-1, size**2)
+        for half in (0, 1)
+    )
+    pairs = (first.T @ second).reshape((size,) * 4).transpose(0, 2, 1, 3)
     system = (pairs + pairs.transpose(1, 0, 3, 2)).reshape(size**2, -1).astype(float)
     moments = (evidence.score[:, 0] * scale).T @ (evidence.score[:, 1] * scale)
     system += 1e-5 * np.trace(system) / len(system) * np.eye(len(system))
@@ -176,9 +204,10 @@ def positive_part(covariance: np.ndarray) -> np.ndarray:
     return vectors * values.clip(0) @ vectors.T
 
 
-def weighted_covariance(evidence: Evidence) -> np.ndarray:
+def weighted_covariance(evidence: Evidence, team: Team) -> np.ndarray:
     """`covariance_of`, with its own first estimate as the guess."""
-    return covariance_of(evidence, positive_part(covariance_of(evidence)))
+    guess = positive_part(covariance_of(evidence))
+    return covariance_of(changed(evidence, lambda some: _tempered(some, guess).single(), team))
 
 
 def regression(evidence: Evidence, predictors: np.ndarray) -> np.ndarray:

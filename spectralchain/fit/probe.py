@@ -15,7 +15,7 @@ import torch
 
 from spectralchain.compiled import LANES, kernel
 from spectralchain.fit.evidence import OWN, Evidence, wedge_of
-from spectralchain.imaging.projection import is_compiled
+from spectralchain.imaging.projection import centred, is_compiled
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import MOST_SHELLS, OVERSAMPLING, Table, fill_slice, slope_of
 from spectralchain.tiles import tile_product
@@ -26,32 +26,35 @@ _FREQUENCIES_AT_ONCE = 32  # whose slices fit the first cache
 
 @kernel
 def _products(
-    table: np.ndarray, axes: np.ndarray, indices: np.ndarray, split: int, angle: float,
-    transfer: np.ndarray, base: np.ndarray, observed: np.ndarray, count: int, products: np.ndarray,
+    table: np.ndarray, axes: np.ndarray, indices: np.ndarray, order: np.ndarray, split: int, angle: float,
+    transfer: np.ndarray, base: np.ndarray, observed: np.ndarray, products: np.ndarray,
 ) -> None:  # fmt: skip
-    """The products of `Probe._compared`, a few frequencies at a time. Only the products' upper tiles are filled."""
-    width = table.shape[4]
-    columns = np.empty((2 * _FREQUENCIES_AT_ONCE, width), np.float32)
+    """The products of `Probe._compared`, a few frequencies at a time. Only `indices` are in the wedges' `order` yet."""
+    width, count = table.shape[3], products.shape[2] - 1
+    columns, total = np.empty((2 * _FREQUENCIES_AT_ONCE, width), np.float32), np.empty((width, width), np.float32)
     for image in range(len(axes)):
+        gains, model, seen = transfer[image][order], base[image], observed[image]
         for wedge, (first, last) in enumerate(((0, split), (split, len(indices)))):
-            total = products[image, wedge]
+            total[:] = 0
             for start in range(first, last, _FREQUENCIES_AT_ONCE):
                 stop = min(start + _FREQUENCIES_AT_ONCE, last)
-                fill_slice(table, axes[image], indices[start:stop], transfer[image, start:stop], columns)
-                for each in range(start, stop):
-                    real, imaginary = 2 * (each - start), 2 * (each - start) + 1
-                    for row, part in ((real, 0), (imaginary, 1)):
-                        columns[row, 0] += base[image, each, part]
-                        columns[row, count] = observed[image, each, part] - columns[row, 0]
-                    for axis in range(2):
-                        slope = angle * indices[each, axis]
-                        columns[real, 1 + axis] = -columns[imaginary, 0] * slope
-                        columns[imaginary, 1 + axis] = columns[real, 0] * slope
+                fill_slice(table, axes[image], indices[start:stop], gains[start:stop], columns)
+                for each in range(np.uint64(start), np.uint64(stop)):
+                    place, real = np.uint64(order[each]), np.uint64(2) * (each - np.uint64(start))
+                    imaginary, u, v = real + np.uint64(1), angle * indices[each, 0], angle * indices[each, 1]
+                    a, b = columns[real, 0] + model[place, 0], columns[imaginary, 0] + model[place, 1]
+                    columns[real, 0], columns[real, 1], columns[real, 2] = a, -b * u, -b * v
+                    columns[imaginary, 0], columns[imaginary, 1], columns[imaginary, 2] = b, a * u, a * v
+                    columns[real, count], columns[imaginary, count] = seen[place, 0] - a, seen[place, 1] - b
                 for row in range(0, width, LANES):
                     for column in range(row, width, LANES):
                         tile_product(
                             columns, (0, row), columns, (0, column), 2 * (stop - start), total, (row, column), True
                         )
+            own = products[image, wedge]
+            for row in range(count + 1):
+                for column in range(row, count + 1):
+                    own[row, column] = own[column, row] = 2 * total[row, column]
 
 
 def _by_view(rotations: np.ndarray) -> np.ndarray:
@@ -95,7 +98,7 @@ class Probe:
         """The order that sorts the frequencies by wedge, those frequencies, and how many the first wedges have."""
         scene, band = self.likelihood.scene, self.likelihood.band
         second = wedge_of(band.indices)
-        order = np.argsort(second, kind="stable")
+        order = np.lexsort((*band.indices.T, second))  # row by row, so that neighbours share the table's voxels
         return (
             torch.from_numpy(order).to(scene.images.team.device),
             scene.on_device(np.ascontiguousarray(band.indices[order])),
@@ -103,38 +106,29 @@ class Probe:
         )
 
     def _centred(self, batch: np.ndarray) -> tuple[torch.Tensor, ...]:
-        """By wedge: the filters, the shape's and the observed images (batch, f, 2), and their centring phases."""
-        scene, band = self.likelihood.scene, self.likelihood.band
-        (order, indices, _), cameras = self._by_wedge, scene.on_device(scene.views.cameras[batch])
+        """The filters (batch, f), and the shape's and the observed images (batch, f, 2) about the map's centre."""
+        scene, band, cameras = self.likelihood.scene, self.likelihood.band, self.likelihood.scene.cameras_in(batch)
         base = scene.project(scene.on_device(self.points).expand(len(batch), -1, -1), batch, band)
-        observed, transfer, base = (
-            each.gather(1, order.expand(each.shape)) for each in (*self.likelihood.whitened(batch), base)
-        )
-        shifts = cameras[..., 3] @ indices.T * (2 * np.pi / band.length)
-        centring = torch.complex(shifts.cos(), shifts.sin())
-        return (
-            transfer,
-            torch.view_as_real(base * transfer * centring),
-            torch.view_as_real(observed * centring),
-            centring,
-        )
+        observed, transfer = self.likelihood.whitened(batch)
+        images = centred(base, transfer, cameras, band), centred(observed, torch.ones_like(transfer), cameras, band)
+        return transfer, *map(torch.view_as_real, images)
 
     def _products(self, batch: np.ndarray) -> torch.Tensor:
-        if not is_compiled(self.table.values):
+        (order, indices, split), size = self._by_wedge, self.channels + 1
+        if not is_compiled(indices):
             return self._compared(batch, False)[0]
-        (_, indices, split), table, count = self._by_wedge, self.table.values.numpy(), self.channels
-        axes = (OVERSAMPLING * self.likelihood.scene.views.cameras[batch, :, :3]).numpy()
-        images, angle = (each.numpy() for each in self._centred(batch)[:3]), 2 * np.pi / self.likelihood.band.length
-        products = np.zeros((len(batch), 2, table.shape[4], table.shape[4]), np.float32)
-        _products(table, axes, indices.numpy(), split, np.float32(angle), *images, count, products)
-        upper = torch.from_numpy(products)[..., : count + 1, : count + 1]
-        return 2 * (upper.triu() + upper.triu(1).transpose(2, 3))
+        axes = OVERSAMPLING * self.likelihood.scene.views.cameras.numpy()[batch, :, :3]
+        images, angle = (each.numpy() for each in self._centred(batch)), 2 * np.pi / self.likelihood.band.length
+        products = np.empty((len(batch), 2, size, size), np.float32)
+        _products(self.table.words, axes, indices.numpy(), order.numpy(), split, np.float32(angle), *images, products)
+        return torch.from_numpy(products)
 
     def _compared(self, batch: np.ndarray, with_rest: bool) -> tuple[torch.Tensor, torch.Tensor]:
         """Products (batch, 2, c + 1, c + 1) of the channels and the residual, and what the channels leave of that."""
         scene, count = self.likelihood.scene, self.channels
-        (order, indices, split), cameras = self._by_wedge, scene.on_device(scene.views.cameras[batch])
-        transfer, base, observed, centring = self._centred(batch)
+        (order, indices, split), cameras = self._by_wedge, scene.cameras_in(batch)
+        filters, *images = self._centred(batch)
+        transfer, base, observed = (each.index_select(1, order) for each in (filters, *images))
         angles = indices * (2 * np.pi / self.likelihood.band.length)
         products, rests = [], []
         for part in (slice(start, start + _AT_ONCE) for start in range(0, len(batch), _AT_ONCE)):
@@ -155,17 +149,18 @@ class Probe:
                 )
         if not with_rest:
             return torch.cat(products), transfer
-        rest = torch.view_as_complex(torch.cat(rests).unflatten(1, (-1, 2))) * centring.conj() * transfer
-        return torch.cat(products), rest[:, order.argsort()]
+        rest = torch.view_as_complex(torch.cat(rests).unflatten(1, (-1, 2)))[:, order.argsort()]
+        return torch.cat(products), centred(rest, filters, -cameras, self.likelihood.band)
 
     def weigh(self, rows: np.ndarray) -> Evidence:
+        """In single precision, as there are many channels."""
         scene = self.likelihood.scene
         order = _by_view(scene.views.rotations[rows])
         (products,) = scene.images.for_each(
             lambda batch: [self._products(batch)], rows[order], self.likelihood.floats_each
         )
         products = products[np.argsort(order)]
-        return Evidence(products[..., :-1, -1].astype(float), products[..., :-1, :-1].astype(float))
+        return Evidence(products[..., :-1, -1], products[..., :-1, :-1])
 
     def unexplained(self, batch: np.ndarray) -> torch.Tensor:
         """(batch, len(band)) what the channels cannot explain in each set of wedges, as a pull on a projection."""

@@ -15,7 +15,7 @@ from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prio
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.strengths import Strengths
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, assess, shapes_of, whole_fields
 from spectralchain.imaging.scene import Calibration, Likelihood
 from spectralchain.progress import progress
 
@@ -85,25 +85,16 @@ def _one_round(
     at_landmarks = torch.from_numpy(landmarks.values).float()
 
     def objective(moves: torch.Tensor) -> tuple[float, torch.Tensor]:
-        shapes = shapes_of(task, moves)
-
-        def work(batch: np.ndarray) -> list[torch.Tensor]:
-            loss, forces = likelihood.loss_and_forces(shapes(batch), batch)
-            return [loss, scene.on_device(task.values[batch]).T @ forces.flatten(1)]
-
-        loss, gradient = scene.images.add_up(work, rows, likelihood.floats_each)
+        loss, gradient = likelihood.of_fields(task.values, whole_fields(task, moves), rows)
         energy, forces = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))
-        gradient = gradient.view_as(moves) + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
+        gradient = gradient + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
         gradient[0, task.network.modelled :] = 0
-        return task.team.agree((float(loss) + energy, gradient))
+        return task.team.agree((loss + energy, gradient))
 
     def loss_alone(moves: torch.Tensor) -> float:
-        shapes = shapes_of(task, moves)
-        (losses,) = scene.images.for_each(
-            lambda batch: [likelihood.losses(shapes(batch), batch)], rows, likelihood.floats_each
-        )
-        energy = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))[0]
-        return task.team.agree(float(losses.astype(float) @ scene.views.weight[rows]) + energy)
+        loss = likelihood.of_fields(task.values, whole_fields(task, moves), rows, with_gradient=False)[0]
+        energy = prior.energy_and_forces(landmark_points(task.network, landmarks, moves), with_forces=False)[0]
+        return task.team.agree(loss + energy)
 
     def precondition(gradient: torch.Tensor) -> torch.Tensor:
         axes = torch.from_numpy(strengths.axes).float()

@@ -6,19 +6,20 @@ squares of these terms, times their strengths. Lengths do not change when a doma
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 from scipy.spatial import cKDTree
 
-from spectralchain.chain.beads import Beads, Fillers
+from spectralchain.chain.beads import Beads, Fillers, distinct_pairs
+from spectralchain.compiled import aligned_zeros, padded
 from spectralchain.embedding.landmarks import Landmarks
-from spectralchain.fit.distances import add_forces, distances
+from spectralchain.fit.distances import distances
 from spectralchain.fit.strengths import Strengths
-from spectralchain.parallel import Team
+from spectralchain.fit.tension import Springs, add_tension, fill_strain
+from spectralchain.parallel import Outcome, Team
 
 _REACH = 13.0  # Å between main beads
 _SIDE_REACH = 7.5  # Å, for side chains and ligands
@@ -38,7 +39,7 @@ _SHORTEST_STRETCH = 1e-3  # Å, the rounding of a model file
 # Each bead is also tied to its reference position, so weakly that this only pins what no spring does.
 # This tie yields at 1 Å too.
 TETHER = 1e-3
-_SPRINGS_AT_ONCE = 2048
+_SPRINGS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Ne
         np.stack([np.repeat(np.arange(len(points)), nearest.shape[1]), nearest.ravel()], 1),
         np.stack([beads.residue[count:], np.arange(count, len(points))], 1),
     ])  # fmt: skip
-    pairs = np.unique(np.sort(pairs, 1), axis=0)
+    pairs = distinct_pairs(np.sort(pairs, 1))
     length = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
     pairs, length = pairs[length > 0.5], length[length > 0.5]
     first, second = beads.residue[pairs].T
@@ -188,40 +189,36 @@ class Prior:
     team: Team
 
     @cached_property
-    def _projector(self) -> torch.Tensor:
-        return torch.from_numpy(self.landmarks.projector).float()
+    def _projector(self) -> np.ndarray:
+        """(landmarks, K), padded."""
+        return padded(self.landmarks.projector.T)
 
-    def _strain(self, points: np.ndarray, part: slice) -> tuple[torch.Tensor, torch.Tensor]:
-        lengths = distances(points, self.network.pairs[part])
-        strain = torch.from_numpy(lengths - self.network.lengths[part]) @ self._projector.T
-        strain.numpy()[self.network.ties[part], 0] = 0
-        return torch.from_numpy(lengths), strain
-
-    def _parts(self) -> list[slice]:
-        return [slice(start, start + _SPRINGS_AT_ONCE) for start in range(0, len(self.stiffness), _SPRINGS_AT_ONCE)]
+    def _lanes(self, work: Callable[[list[tuple[slice, Springs]]], Outcome]) -> list[Outcome]:
+        network, parts = self.network, range(0, len(self.stiffness), _SPRINGS_AT_ONCE)
+        whole, cuts = (network.pairs, network.lengths[:, 0], network.ties), [slice(at, at + parts.step) for at in parts]
+        return self.team.lanes(lambda own: work([(cut, Springs(*(each[cut] for each in whole))) for cut in own]), cuts)
 
     def strain(self, points: np.ndarray) -> np.ndarray:
         """(e, K) each spring's terms, for the landmarks' beads (p, 3, landmarks)."""
-        return torch.cat([self._strain(points, part)[1] for part in self._parts()]).numpy()
+        strain = np.empty((len(self.stiffness), len(self.landmarks.projector)), np.float32)
+        self._lanes(lambda parts: [fill_strain(points, some, self._projector, strain[cut]) for cut, some in parts])
+        return strain
 
-    def energy_and_forces(self, points: np.ndarray) -> tuple[float, np.ndarray]:
-        """For the landmarks' beads (p, 3, landmarks); the gradient has the same shape."""
-        strengths, stiffness = torch.from_numpy(self.strengths.matrix).float(), torch.from_numpy(self.stiffness).float()
+    def energy_and_forces(self, points: np.ndarray, with_forces: bool = True) -> tuple[float, np.ndarray]:
+        """For the landmarks' beads (p, 3, landmarks). The gradient has the same shape, or is empty."""
+        projector, stiffness = self.landmarks.projector.astype(np.float32), self.stiffness.astype(np.float32)
+        strengths, back = np.float32(self.strengths.matrix), padded(self.strengths.matrix @ self.landmarks.projector)
 
-        def lane(parts: Sequence[slice]) -> tuple[float, np.ndarray]:
-            energy, forces = 0.0, np.zeros_like(points)
-            for part in parts:
-                lengths, strain = self._strain(points, part)
-                stress = strain @ strengths * stiffness[part, None]
-                energy += 0.5 * float((stress * strain).sum())
-                add_forces(points, self.network.pairs[part], (stress @ self._projector).div_(lengths).numpy(), forces)
-            return energy, forces
+        def lane(parts: list[tuple[slice, Springs]]) -> tuple[float, np.ndarray]:
+            forces = aligned_zeros((len(points) * with_forces, *points.shape[1:]))
+            energies = [add_tension(points, some, stiffness[cut], self._projector, back, forces) for cut, some in parts]
+            return sum(energies), forces
 
-        moves = (
-            torch.from_numpy(points) - torch.from_numpy(self.network.positions[..., None]).float()
-        ) @ self._projector.T
-        pull = torch.from_numpy(self.tether[:, None, None]).float() * (moves @ strengths)
-        energy, forces = 0.5 * float((pull * moves).sum()), (pull @ self._projector).numpy()
-        for lane_energy, lane_forces in self.team.lanes(lane, self._parts()):
-            energy, forces = energy + lane_energy, forces + lane_forces
+        moves = (points - np.float32(self.network.positions[..., None])).reshape(-1, points.shape[2]) @ projector.T
+        pull = np.repeat(np.float32(self.tether), 3)[:, None] * (moves @ strengths)
+        energy = 0.5 * float(np.vdot(pull, moves))
+        forces = (pull[: len(pull) * with_forces] @ projector).reshape(-1, *points.shape[1:])
+        for lane_energy, lane_forces in self._lanes(lane):
+            energy += lane_energy
+            forces += lane_forces
         return energy, forces

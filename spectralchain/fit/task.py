@@ -39,12 +39,19 @@ def mean_only(task: Task) -> Task:
     return replace(task, values=task.values[:, :1])
 
 
+def whole_fields(task: Task, moves: np.ndarray | torch.Tensor) -> torch.Tensor:
+    """(K, p, 3) with the reference added, so that a particle's values times these are its beads."""
+    fields = task.scene.on_device(moves).clone()
+    fields[0] += task.scene.on_device(task.network.positions)  # the first eigenvector is 1
+    return fields
+
+
 def shapes_of(task: Task, moves: np.ndarray | torch.Tensor) -> Shapes:
     """The function from rows to their beads (rows, p, 3)."""
-    scene = task.scene
-    fields = scene.on_device(moves).flatten(1).clone()
-    fields[0] += scene.on_device(task.network.positions).flatten()  # the first eigenvector is 1
-    return lambda rows: (scene.on_device(task.values[rows]) @ fields).unflatten(1, (-1, 3))
+    scene, fields = task.scene, whole_fields(task, moves)
+    if len(fields) == 1:
+        return lambda rows: fields.expand(len(rows), -1, -1)
+    return lambda rows: (scene.on_device(task.values[rows]) @ fields.flatten(1)).unflatten(1, (-1, 3))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,13 @@ from spectralchain.imaging.window import Waves, waves_for
 _PIXELS_PER_PERIOD = 2.6
 
 
+def monomials(frequencies: np.ndarray) -> torch.Tensor:
+    """(9, p): 1, then the terms of degree 2 and of degree 4 in frequencies (p, 2). A CTF's phase is a sum of these."""
+    x, y = frequencies.T
+    terms = [x ** (degree - power) * y**power for degree in (0, 2, 4) for power in range(degree + 1)]
+    return torch.from_numpy(np.stack(terms)).float()
+
+
 @dataclass(frozen=True)
 class Band:
     """Half a disc of frequencies, without the zero frequency, ordered by shell. A narrower band is a prefix."""
@@ -29,6 +36,15 @@ class Band:
     def frequencies(self) -> np.ndarray:
         """(p, 2) in 1/Å."""
         return self.indices / self.length
+
+    @cached_property
+    def angles(self) -> np.ndarray:
+        """(2, p) the phase that a shift of 1 Å along x or y gives."""
+        return np.ascontiguousarray(2 * np.pi * self.frequencies.T, np.float32)
+
+    @cached_property
+    def terms(self) -> torch.Tensor:
+        return monomials(self.frequencies)
 
     @cached_property
     def shell(self) -> np.ndarray:

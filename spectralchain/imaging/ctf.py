@@ -7,17 +7,39 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from spectralchain.compiled import kernel, sine
+from spectralchain.imaging.projection import is_compiled
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, Optics
 
 # Premultiplied images are divided by their CTF again, which restores their noise, but never by less than this.
 _SMALLEST_DIVISOR = 0.3
 
 
-def monomials(frequencies: np.ndarray) -> torch.Tensor:
-    """(9, p): 1, then the terms of degree 2 and of degree 4 in frequencies (p, 2)."""
-    x, y = frequencies.T
-    terms = [x ** (degree - power) * y**power for degree in (0, 2, 4) for power in range(degree + 1)]
-    return torch.from_numpy(np.stack(terms)).float()
+@kernel
+def _fill(
+    phase: np.ndarray,
+    decay: np.ndarray,
+    treatment: np.ndarray,
+    terms: np.ndarray,
+    contrast: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill out (batch, p) as `Transfer.effective` does. `decay` is empty if there is no envelope."""
+    xx, xy, yy = terms[1], terms[2], terms[3]
+    for image in range(len(out)):
+        (a, b, c, d, e, f, g, h, i), values, factor = phase[image], out[image], contrast[image]
+        for each in range(len(values)):
+            u, v, w = xx[each], xy[each], yy[each]
+            values[each] = sine(a + u * (b + e * u + f * v + g * w) + c * v + w * (d + h * v + i * w))
+        if len(decay):
+            a, b, c, d = decay[image]
+            for each in range(len(values)):
+                values[each] *= np.exp(a + b * xx[each] + c * xy[each] + d * yy[each])
+        flipped, multiplied = treatment[image] == CTF_PHASE_FLIPPED, treatment[image] == CTF_PREMULTIPLIED
+        for each in range(len(values)):
+            value = abs(values[each]) if flipped or multiplied else values[each]
+            kept = min(value / np.float32(_SMALLEST_DIVISOR), np.float32(1)) if multiplied else np.float32(1)
+            values[each] = factor * value * kept
 
 
 @dataclass(frozen=True)
@@ -43,8 +65,17 @@ class Transfer:
         values = (self.phase[rows].to(terms.device) @ terms).sin_()
         return values if self.decay is None else values * (self.decay[rows].to(terms.device) @ terms[:4]).exp_()
 
-    def effective(self, rows: np.ndarray, terms: torch.Tensor) -> torch.Tensor:
-        """(rows, p) as it stands in the images that `restore` returns."""
+    def effective(self, rows: np.ndarray, terms: torch.Tensor, contrast: np.ndarray | None = None) -> torch.Tensor:
+        """(rows, p) as it stands in the images that `restore` returns, times a `contrast` (rows,)."""
+        contrast = np.ones(len(rows), np.float32) if contrast is None else contrast.astype(np.float32)
+        if not is_compiled(terms):
+            return self._treated(rows, terms).mul_(torch.from_numpy(contrast[:, None]).to(terms.device))
+        decay = np.zeros((0, 4), np.float32) if self.decay is None else self.decay.numpy()[rows]
+        values = np.empty((len(rows), terms.shape[1]), np.float32)
+        _fill(self.phase.numpy()[rows], decay, self.treatment[rows].astype(int), terms.numpy(), contrast, values)
+        return torch.from_numpy(values)
+
+    def _treated(self, rows: np.ndarray, terms: torch.Tensor) -> torch.Tensor:
         values = self.physical(rows, terms)
         if not self.treatment[rows].any():
             return values

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
-from spectralchain.compiled import kernel
+from spectralchain.compiled import broadcast, kernel, multiply_add
 from spectralchain.imaging.band import Band
 from spectralchain.parallel import Team
 
@@ -32,6 +36,25 @@ class Box:
         return (np.arange(self.size) - self.size // 2) * self.voxel
 
 
+@intrinsic
+def _add_to_two(typing: Any, volume: Any, start: Any, values: Any, fraction: Any, weight: Any) -> Any:
+    """Share three values, times the weight, between two neighbouring voxels of the flattened volume."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        six, index = ir.VectorType(ir.FloatType(), 6), ir.IntType(32)
+        vector = six(None)
+        for place in range(6):
+            share = arguments[3] if place >= 3 else builder.fsub(ir.FloatType()(1), arguments[3])
+            value = builder.fmul(builder.extract_value(arguments[2], place % 3), share)
+            vector = builder.insert_element(vector, value, index(place))
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), six.as_pointer())
+        total = multiply_add(builder, vector, broadcast(builder, arguments[4], 6), builder.load(pointer, align=4))
+        builder.store(total, pointer, align=4)
+
+    return types.void(volume, types.int64, types.UniTuple(types.float32, 3), types.float32, types.float32), generate
+
+
 @kernel
 def insert(
     indices: np.ndarray, axes: np.ndarray, slices: np.ndarray, sides: np.ndarray, mine: np.ndarray, volumes: np.ndarray
@@ -44,22 +67,21 @@ def insert(
     for image in range(len(slices)):
         volume, (a, b, c), (d, e, f) = volumes[sides[image]], axes[image, 0], axes[image, 1]
         for place in range(len(indices)):
-            u, v = indices[place]
+            u, v = indices[place, 0], indices[place, 1]
             x, y, z = u * a + v * d, u * b + v * e, u * c + v * f
-            real, imaginary, power = slices[image, place]
+            real, imaginary, power = slices[image, place, 0], slices[image, place, 1], slices[image, place, 2]
             if z < 0:
                 x, y, z, imaginary = -x, -y, -z, -imaginary
             if not max(abs(x), abs(y), z) < size // 2:
                 continue
-            i, j, k = int(np.floor(x)), int(np.floor(y)), int(z)
-            for di in range(2):
-                for dj in range(2 if mine[i + di] else 0):
-                    line, share = volume[i + di, j + dj], (1 - abs(x - i - di)) * (1 - abs(y - j - dj))
-                    for dk in range(2):
-                        weight = share * (1 - abs(z - k - dk))
-                        line[k + dk, 0] += weight * real
-                        line[k + dk, 1] += weight * imaginary
-                        line[k + dk, 2] += weight * power
+            i, j, k, one = int(np.floor(x)), int(np.floor(y)), int(z), np.float32(1)
+            x, y, z = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+            values = (real, imaginary, power)
+            for plane, share in ((i, one - x), (i + 1, x)):
+                if mine[plane]:
+                    for line, weight in ((j, share * (one - y)), (j + 1, share * y)):
+                        start = ((plane + size * (plane < 0)) * size + line + size * (line < 0)) * volume.shape[2] + k
+                        _add_to_two(volume, 3 * start, values, z, weight)
 
 
 def fold(volume: np.ndarray) -> None:

@@ -14,9 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from spectralchain.compiled import broadcast, kernel, multiply_add
+from spectralchain.compiled import LANES, broadcast, kernel, multiply_add, sine
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
+from spectralchain.tiles import tile_product
 
+_APART = 24  # beads that are spread between two neighbours: about as many as the processor has under way
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _FOUR = ir.VectorType(_FLOAT, 4)
 # Coefficients of t³, t², t and 1 in the four weights of the spline, and in their derivatives.
@@ -109,14 +111,14 @@ def _room(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _locate(
-    points: np.ndarray, camera: np.ndarray, waves: Waves, corners: np.ndarray, fractions: np.ndarray
+    flat: np.ndarray, camera: np.ndarray, waves: Waves, corners: np.ndarray, fractions: np.ndarray
 ) -> tuple[Any, Any]:
     """Fill each bead's first pixel and its offset within that. Returns how far the beads reach along x and y."""
-    flat, period, middle = points.ravel(), np.float32(waves.size), np.float32(waves.size // 2)
+    period, middle = np.float32(waves.size), np.float32(waves.size // 2)
     (ux, uy, uz, u0), (vx, vy, vz, v0) = camera[0], camera[1]
     across, down, last, width = fractions[0], fractions[1], np.int32(waves.size - 1), np.int32(waves.width)
     left, right, top, bottom = last, np.int32(0), last, np.int32(0)
-    for bead in range(len(points)):
+    for bead in range(len(corners) - 1):
         x, y, z = flat[3 * bead], flat[3 * bead + 1], flat[3 * bead + 2]
         u, v = ux * x + uy * y + uz * z + (u0 + middle), vx * x + vy * y + vz * z + (v0 + middle)
         u, v = u - period * np.floor(u / period), v - period * np.floor(v / period)
@@ -130,21 +132,46 @@ def _locate(
 
 
 @kernel
+def _spread(grid: np.ndarray, corners: np.ndarray, fractions: np.ndarray, weight: np.ndarray) -> None:
+    # Neighbours along the chain overlap, and a load that overlaps a recent store stalls. So visit them far apart.
+    count, across, down = np.uint64(len(weight)), fractions[0], fractions[1]
+    stride = np.uint64(len(weight) // _APART + 1)
+    for first in range(stride):
+        bead = first
+        while bead < count:
+            stamp(grid, corners[bead], across[bead], down[bead], weight[bead])
+            bead += stride
+
+
+@kernel
+def _forces(
+    grid: np.ndarray,
+    corners: np.ndarray,
+    fractions: np.ndarray,
+    weight: np.ndarray,
+    axes: np.ndarray,
+    force: np.ndarray,
+) -> None:
+    """Fill the flattened force (3p,) from the grid's slopes at the beads. Spoils the fractions."""
+    across, down = fractions[0], fractions[1]
+    for bead in range(0, len(weight), 2):
+        _interpolate(grid, corners, across, down, bead, True)
+    (ux, uy, uz, _), (vx, vy, vz, _) = axes[0], axes[1]
+    for bead in range(len(weight)):
+        u, v = across[bead] * weight[bead], down[bead] * weight[bead]
+        force[3 * bead], force[3 * bead + 1], force[3 * bead + 2] = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
+
+
+@kernel
 def project(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray) -> None:
     """Fill spectra (batch, 2f) from points (batch, p, 3), weights (batch, p) and cameras (batch, 2, 4) to pixels.
 
     Here and below, points or weights that are the same in all images may be given once.
     """
-    count, space = points.shape[1], space_for(waves)
-    grid, (corners, fractions) = space.grid, _room(count)
-    # Neighbours along the chain overlap, and a load that overlaps a recent store stalls. So visit them far apart.
-    stride = count // 8 + 1
+    space, (corners, fractions) = space_for(waves), _room(points.shape[1])
     for index in range(len(cameras)):
-        reach = _locate(points[index % len(points)], cameras[index], waves, corners, fractions)
-        weight = weights[index % len(weights)]
-        for first in range(stride):
-            for bead in range(np.uint64(first), np.uint64(count), np.uint64(stride)):
-                stamp(grid, corners[bead], fractions[0, bead], fractions[1, bead], weight[bead])
+        reach = _locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
+        _spread(space.grid, corners, fractions, weights[index % len(weights)])
         transform(waves, space, reach, spectra[index])
 
 
@@ -153,23 +180,11 @@ def gather(
     points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray, forces: np.ndarray
 ) -> None:
     """Fill forces (batch, p, 3) with the gradient of 2 Re(sum(conj(spectra) * projection))."""
-    count, space = points.shape[1], space_for(waves)
-    grid, (corners, fractions) = space.grid, _room(count)
+    space, (corners, fractions) = space_for(waves), _room(points.shape[1])
     for index in range(len(cameras)):
-        camera, force, weight = cameras[index], forces[index].ravel(), weights[index % len(weights)]
-        reach = _locate(points[index % len(points)], camera, waves, corners, fractions)
+        reach = _locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
         transform_back(waves, space, reach, spectra[index])
-        across, down = fractions[0], fractions[1]
-        for bead in range(0, count, 2):
-            _interpolate(grid, corners, across, down, bead, True)
-        (ux, uy, uz, _), (vx, vy, vz, _) = camera[0], camera[1]
-        for bead in range(count):
-            u, v = across[bead] * weight[bead], down[bead] * weight[bead]
-            force[3 * bead], force[3 * bead + 1], force[3 * bead + 2] = (
-                u * ux + v * vx,
-                u * uy + v * vy,
-                u * uz + v * vz,
-            )
+        _forces(space.grid, corners, fractions, weights[index % len(weights)], cameras[index], forces[index].ravel())
 
 
 @kernel
@@ -178,7 +193,7 @@ def sample(points: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.nd
     count, space = points.shape[1], space_for(waves)
     grid, (corners, fractions) = space.grid, _room(count)
     for index in range(len(cameras)):
-        reach = _locate(points[index % len(points)], cameras[index], waves, corners, fractions)
+        reach = _locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
         transform_back(waves, space, reach, spectra[index])
         across, down, value = fractions[0], fractions[1], values[index]
         for bead in range(0, count, 2):
@@ -188,13 +203,84 @@ def sample(points: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.nd
 
 
 @kernel
+def _compare(spectrum: np.ndarray, seen: np.ndarray, gains: np.ndarray, say: np.float32) -> np.float32:
+    loss = np.float32(0)
+    for each in range(len(gains)):
+        real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
+        first, second = real - seen[2 * each], imaginary - seen[2 * each + 1]
+        loss += real * (first - seen[2 * each]) + imaginary * (second - seen[2 * each + 1])
+        spectrum[2 * each], spectrum[2 * each + 1] = say * gains[each] * first, say * gains[each] * second
+    return loss
+
+
+@kernel
 def compare(spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, losses: np.ndarray) -> None:
     """Fill losses (batch,), and turn projections (batch, 2f) into half their gradient. Filters are (batch, f)."""
     for index in range(len(spectra)):
-        spectrum, seen, gains, loss = spectra[index], observed[index], transfer[index], np.float32(0)
+        losses[index] = _compare(spectra[index], observed[index], transfer[index], np.float32(1))
+
+
+@kernel
+def compare_fields(
+    values: np.ndarray, fields: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves,
+    observed: np.ndarray, transfer: np.ndarray, say: np.ndarray, gradient: np.ndarray,
+) -> float:  # fmt: skip
+    """All of the above for points that are values (batch, K) times fields (K, 3p), eight images at a time.
+
+    Returns the losses times `say` (batch,), and adds to their gradient (K, 3p) unless that is empty. The fields' width
+    and both sizes of the gradient are padded to whole vectors.
+    """
+    forth, back, (corners, fractions) = space_for(waves), space_for(waves), _room(weights.shape[1])
+    points, spectrum = np.empty((LANES, fields.shape[1]), np.float32), np.empty(observed.shape[1], np.float32)
+    by_field, by_image = np.zeros((len(fields), LANES), np.float32), np.zeros((LANES, len(fields) + LANES), np.float32)
+    total = 0.0
+    for start in range(0, len(values), LANES):
+        count = min(LANES, len(values) - start)
+        for image in range(count):
+            for field in range(len(fields)):
+                by_field[field, image] = by_image[image, field] = values[start + image, field]
+        for column in range(0, fields.shape[1], LANES):
+            tile_product(by_field, (0, 0), fields, (0, column), len(fields), points, (0, column), False)
+        for index in range(start, start + count):
+            own, weight = points[index - start], weights[index % len(weights)]
+            reach = _locate(own, cameras[index], waves, corners, fractions)
+            _spread(forth.grid, corners, fractions, weight)
+            transform(waves, forth, reach, spectrum)
+            total += say[index] * _compare(spectrum, observed[index], transfer[index], say[index])
+            if len(gradient):
+                transform_back(waves, back, reach, spectrum)
+                _forces(back.grid, corners, fractions, weight, cameras[index], own)
+        for row in range(0, len(gradient), LANES):
+            for column in range(0, fields.shape[1], LANES):
+                tile_product(by_image, (0, row), points, (0, column), count, gradient, (row, column), True)
+    return total
+
+
+@kernel
+def add_products(
+    spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, say: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add to sums (4, f) those of ShellSums, for projections and images (batch, 2f) and filters (batch, f)."""
+    powers, crosses, models, filters = sums[0], sums[1], sums[2], sums[3]
+    for index in range(len(spectra)):
+        spectrum, seen, gains, weight = spectra[index], observed[index], transfer[index], say[index]
+        for each in range(len(gains)):
+            powers[each] += weight * (seen[2 * each] ** 2 + seen[2 * each + 1] ** 2)
+            filters[each] += weight * gains[each] ** 2
         for each in range(len(gains)):
             real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
-            first, second = real - seen[2 * each], imaginary - seen[2 * each + 1]
-            loss += real * (first - seen[2 * each]) + imaginary * (second - seen[2 * each + 1])
-            spectrum[2 * each], spectrum[2 * each + 1] = gains[each] * first, gains[each] * second
-        losses[index] = loss
+            crosses[each] += weight * (real * seen[2 * each] + imaginary * seen[2 * each + 1])
+            models[each] += weight * (real**2 + imaginary**2)
+
+
+@kernel
+def centre(spectra: np.ndarray, factors: np.ndarray, cameras: np.ndarray, angles: np.ndarray, out: np.ndarray) -> None:
+    """Fill out (batch, 2f) with the spectra times factors (batch, f), less the cameras' shifts. Angles are (2, f)."""
+    for index in range(len(spectra)):
+        spectrum, factor, row, along_x, along_y = spectra[index], factors[index], out[index], angles[0], angles[1]
+        x, y = cameras[index, 0, 3], cameras[index, 1, 3]
+        for each in range(len(factor)):
+            phase = x * along_x[each] + y * along_y[each]
+            cos, sin = factor[each] * sine(phase + np.float32(np.pi / 2)), factor[each] * sine(phase)
+            real, imaginary = spectrum[2 * each], spectrum[2 * each + 1]
+            row[2 * each], row[2 * each + 1] = real * cos - imaginary * sin, real * sin + imaginary * cos

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from scipy import fft
 
-from spectralchain.imaging.ctf import monomials
 from spectralchain.imaging.images import Images
+from spectralchain.imaging.projection import centred
 from spectralchain.imaging.scene import Views
+from spectralchain.imaging.volumes import exact_transform
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,15 @@ class Cube:
     def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.bincount(self.shell.ravel(), (first.conj() * second).real.ravel())
 
-    def spectra(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of point beads: the whole transform, and what is left of it without its spherical average."""
-        x, y, z = np.exp(-2j * np.pi / self.length * points.T[:, None] * self.orders[:, None]).astype(np.complex64)
-        whole = (x[:, None] * y).reshape(-1, len(points)) @ (z * weights.astype(np.float32)).T
+    def spectrum(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of point beads."""
+        return exact_transform(points / self.length, weights, self.orders, self.size)
+
+    def uneven_part(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """What is left of that without its spherical average."""
         radii = np.linspace(0, self.radius.max(), 8 * self.size)
         average = np.sinc(2 * radii[:, None] * np.linalg.norm(points, axis=1) / self.length) @ weights
-        whole = whole.reshape(self.radius.shape)
-        return whole, whole - np.interp(self.radius, radii, average)
+        return self.spectrum(points, weights) - np.interp(self.radius, radii, average)
 
     def real_space(self, spectrum: np.ndarray) -> np.ndarray:
         """Sampled twice as finely, with the box's centre at index 0."""
@@ -64,33 +66,26 @@ def reconstruct(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The transform of the volume, and those (2, ...) of two half-sets without the spherical average."""
     band = images.band.narrowed(cube.shells)
-    terms = monomials(band.frequencies).to(images.team.device)
+    terms, indices = band.terms.to(images.team.device), torch.from_numpy(band.indices).float()
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        return [torch.view_as_real(images.observed(batch, band)), images.transfer.effective(batch, terms)]
+        ctf, cameras = images.transfer.effective(batch, terms), views.cameras[batch]
+        seen = torch.view_as_real(centred(images.observed(batch, band), ctf, cameras.to(ctf.device), band))
+        # Nearest voxels will do at this resolution: they blur the molecule's edge a little.
+        x, y, z = (cameras[..., :3].transpose(1, 2) @ indices.T).round_().int().remainder_(cube.size).unbind(1)
+        return [*seen.unbind(2), ctf.square(), (x * cube.size + y) * cube.size + z]
 
-    pairs, ctf = images.for_each(work, rows, 3 * len(band))
-    cameras = views.cameras.numpy()[rows]
-    seen = pairs.view(np.complex64)[..., 0] * np.exp(2j * np.pi * cameras[..., 3] @ band.frequencies.T) * ctf
+    real, imaginary, power, cells = images.for_each(work, rows, 8 * len(band))
     ring = np.unique((band.indices**2).sum(1), return_inverse=True)[1]
-    average = np.bincount(ring, seen.real.sum(0)) / np.bincount(ring, (ctf**2).sum(0)).clip(1e-12)
-    rest = seen - ctf**2 * average[ring]
-    # Nearest voxels will do at this resolution: they blur the molecule's edge a little.
-    cells = np.rint(band.indices @ cameras[..., :3]).astype(int) % cube.size @ cube.size ** np.arange(2, -1, -1)
+    average = np.bincount(ring, real.sum(0)) / np.bincount(ring, power.sum(0)).clip(1e-12)
+    cells = (cells + (half[rows] == 1)[:, None] * cube.size**3).ravel()
 
-    def gridded(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        real, imaginary = (
-            np.bincount(cells[chosen].ravel(), part[chosen].ravel(), cube.size**3)
-            for part in (values.real, values.imag)
-        )
-        volume = (real + 1j * imaginary).reshape(cube.radius.shape)
-        return volume + np.roll(volume[::-1, ::-1, ::-1], 1, (0, 1, 2)).conj()
+    def gridded(values: np.ndarray, parity: int = 1) -> np.ndarray:
+        """(2, ...) for the half-sets, with the opposite frequencies added."""
+        volumes = np.bincount(cells, values.ravel(), 2 * cube.size**3).reshape(2, *cube.radius.shape)
+        return volumes + parity * np.roll(volumes[:, ::-1, ::-1, ::-1], 1, (1, 2, 3))
 
-    everything = np.ones(len(rows), bool)
-    density = gridded(ctf**2 + 0j, everything).real
-    density += (
-        0.1 * (np.bincount(cube.shell.ravel(), density.ravel()) / np.bincount(cube.shell.ravel()))[cube.shell] + 1e-12
-    )
-    return gridded(seen, everything) / density, np.stack(
-        [2 * gridded(rest, half[rows] == side) / density for side in (0, 1)]
-    )
+    density, seen = gridded(power).sum(0), gridded(real) + 1j * gridded(imaginary, -1)
+    by_shell = np.bincount(cube.shell.ravel(), density.ravel()) / np.bincount(cube.shell.ravel())
+    density += 0.1 * by_shell[cube.shell] + 1e-12
+    return seen.sum(0) / density, 2 * (seen - gridded(power * np.float32(average[ring]))) / density

@@ -10,9 +10,17 @@ import numpy as np
 import torch
 
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.ctf import monomials
 from spectralchain.imaging.images import Images
-from spectralchain.imaging.projection import cameras_of, compared, project, project_back, weigh_back
+from spectralchain.imaging.projection import (
+    cameras_of,
+    compared,
+    compared_fields,
+    padded_fields,
+    products_of,
+    project,
+    project_back,
+    weigh_back,
+)
 
 _INFORMATION_KEPT = 0.985
 _LEAST_NOISE = 0.03  # as a share of the signal's power in its strongest shell
@@ -131,28 +139,31 @@ class Scene:
         return replace(self, images=replace(self.images, band=band.narrowed(max(4, int(band.length / resolution)))))
 
     def on_device(self, array: np.ndarray | torch.Tensor) -> torch.Tensor:
-        return torch.as_tensor(array).to(self.images.team.device, torch.float32)
+        if isinstance(array, np.ndarray):  # NumPy converts without giving up the interpreter's lock
+            array = torch.from_numpy(array.astype(np.float32, copy=False))
+        return array.to(self.images.team.device, torch.float32)
+
+    def cameras_in(self, rows: np.ndarray) -> torch.Tensor:
+        """(rows, 2, 4)."""
+        return self.on_device(self.views.cameras.numpy()[rows])
 
     def floats_each(self, band: Band) -> int:
         """About how many numbers the work on one image holds at a time."""
         return band.grid**2 + 3 * len(self.bead_weights)
 
     def project(self, points: torch.Tensor, rows: np.ndarray, band: Band) -> torch.Tensor:
-        return project(points, self.weights_in(rows), self.on_device(self.views.cameras[rows]), band)
+        return project(points, self.weights_in(rows), self.cameras_in(rows), band)
 
     def shell_sums(self, shapes: Shapes, rows: np.ndarray) -> ShellSums:
         band = self.images.band
-        terms = self.on_device(monomials(band.frequencies))
+        terms = self.on_device(band.terms)
 
         def work(batch: np.ndarray) -> list[torch.Tensor]:
-            transfer = self.images.transfer.effective(batch, terms) * self.on_device(self.views.contrast[batch, None])
-            model = torch.view_as_real(self.project(shapes(batch), batch, band) * transfer).flatten(1)
-            observed = torch.view_as_real(self.images.observed(batch, band)).flatten(1)
-            weight = self.on_device(self.views.weight[batch])
-            pairs = [(observed, observed), (model, observed), (model, model), (transfer, transfer)]
-            return [(weight @ (first * second)).view(len(band), -1).sum(1) for first, second in pairs]
+            transfer = self.images.transfer.effective(batch, terms, self.views.contrast[batch])
+            model, observed = self.project(shapes(batch), batch, band), self.images.observed(batch, band)
+            return [products_of(model, observed, transfer, self.on_device(self.views.weight[batch]))]
 
-        totals = [total.double().numpy() for total in self.images.add_up(work, rows, self.floats_each(band))]
+        totals = list(self.images.add_up(work, rows, self.floats_each(band))[0].double().numpy())
         totals.append(np.full(len(band), self.views.weight[rows].sum()))
         return ShellSums(*(np.bincount(band.shell, total) for total in totals))
 
@@ -192,15 +203,31 @@ class Likelihood:
     def _tables(self) -> list[torch.Tensor]:
         whitening = self.calibration.noise[self.band.shell] ** -0.5
         gain = self.calibration.scale[self.band.shell] * whitening
-        return [self.scene.on_device(each) for each in (monomials(self.band.frequencies), whitening, gain)]
+        return [self.scene.on_device(each) for each in (self.band.terms, np.repeat(whitening, 2), gain)]
 
     def whitened(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         """The images with unit noise, and the filter that takes a projection to them, both (rows, len(band))."""
         terms, whitening, gain = self._tables
         images = self.scene.images
-        transfer = images.transfer.effective(rows, terms).mul_(gain)
-        transfer *= self.scene.on_device(self.scene.views.contrast[rows, None])
-        return images.observed(rows, self.band) * whitening, transfer
+        observed = images.observed(rows, self.band)
+        observed.view(torch.float32).mul_(whitening)
+        return observed, images.transfer.effective(rows, terms, self.scene.views.contrast[rows]).mul_(gain)
+
+    def of_fields(
+        self, values: np.ndarray, fields: torch.Tensor, rows: np.ndarray, with_gradient: bool = True
+    ) -> tuple[float, torch.Tensor]:
+        """The weighted loss of all `rows`, whose beads are values (n, K) times fields (K, p, 3), and its gradient."""
+        scene = self.scene
+        padded = padded_fields(scene.on_device(fields))
+
+        def work(batch: np.ndarray) -> list[torch.Tensor]:
+            own, say = scene.on_device(values[batch]), scene.on_device(scene.views.weight[batch])
+            seen = (scene.weights_in(batch), scene.cameras_in(batch), self.band, self.whitened(batch))
+            loss, gradient = compared_fields(own, padded, *seen, say, with_gradient)
+            return [torch.tensor(loss, dtype=torch.float64), gradient]
+
+        loss, gradient = scene.images.add_up(work, rows, self.floats_each)
+        return float(loss), gradient.unflatten(1, (-1, 3))
 
     def _compare(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         return compared(self.scene.project(points, rows, self.band), *self.whitened(rows))
@@ -214,20 +241,25 @@ class Likelihood:
         scene = self.scene
         losses, pull = self._compare(points, rows)
         weight = scene.on_device(scene.views.weight[rows])
-        cameras = scene.on_device(scene.views.cameras[rows])
+        cameras = scene.cameras_in(rows)
         forces = project_back(points, scene.weights_in(rows), cameras, self.band, pull * weight[:, None])
         return (losses * weight).cpu().double().sum(), forces
 
-    def wanted_at(self, places: torch.Tensor, points: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
-        """(rows, v) by how much a unit of weight at places (rows, v, 3) would lower the weighted loss of the points."""
-        scene, pull = self.scene, self._compare(points, rows)[1]
-        pull *= -scene.on_device(scene.views.weight[rows, None])
-        return weigh_back(places, scene.on_device(scene.views.cameras[rows]), self.band, pull)
+    def wanted_at(
+        self, places: torch.Tensor, points: torch.Tensor, rows: np.ndarray, carried: torch.Tensor | None = None
+    ) -> torch.Tensor:
+        """(rows, v) by how much a unit of weight at places (rows, v, 3) would lower the weighted loss of the points.
+
+        The places may first be `carried` by affine maps (rows, 4, 4).
+        """
+        scene, pull, cameras = self.scene, self._compare(points, rows)[1], self.scene.cameras_in(rows)
+        pull.view(torch.float32).mul_(-scene.on_device(scene.views.weight[rows, None]))
+        return weigh_back(places, cameras if carried is None else cameras @ carried, self.band, pull)
 
     def loss_and_weight_gradient(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         """The weighted loss of a batch, and its gradient (p,) with respect to the beads' weights."""
         scene = self.scene
         losses, pull = self._compare(points, rows)
         weight = scene.on_device(scene.views.weight[rows])
-        values = weigh_back(points, scene.on_device(scene.views.cameras[rows]), self.band, pull * weight[:, None])
+        values = weigh_back(points, scene.cameras_in(rows), self.band, pull * weight[:, None])
         return (losses * weight).cpu().double().sum(), (values * scene.presence_in(rows)).sum(0)

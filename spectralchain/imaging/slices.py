@@ -8,6 +8,7 @@ at voxel `band.grid // 2`.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -16,45 +17,49 @@ import torch
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from scipy import ndimage
 
-from spectralchain.compiled import LANES, VECTOR, broadcast, kernel, multiply_add
+from spectralchain.compiled import LANES, VECTOR, aligned_zeros, broadcast, kernel, multiply_add
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.kernels import stamp
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.parallel import Team
 
-MOST_SHELLS = 28  # the table of 40 volumes then takes 110 MB
+MOST_SHELLS = 28  # the table of 40 volumes then takes 60 MB
 OVERSAMPLING = 1.5  # of the box, which is about twice for a particle that fills three quarters of it
 _EDGE = np.float32(1e-3)  # voxels, that keep a place inside the table
+_APART = 16  # points that are spread between two neighbours, as in kernels.py
 _CORNERS = list(product((0, 1), repeat=3))
 
 
 @kernel
 def _spread(places: np.ndarray, weights: np.ndarray, volume: np.ndarray) -> None:
-    size, one = len(volume), np.float32(1)
-    rows = volume.reshape(size * size, size)
-    for point in range(len(places)):
-        x, y, z = places[point, 0], places[point, 1], places[point, 2]
-        if not (1 <= x < size - 2 and 1 <= y < size - 2 and 1 <= z < size - 2):
-            continue
-        i, j, k = int(x), int(y), int(z)
-        t, down, across = x - np.float32(i), y - np.float32(j), z - np.float32(k)
-        u, corner, weight = one - t, ((i - 1) * size + j - 1) * size + k - 1, weights[point] / np.float32(6)
-        near, far = np.float32(4) - np.float32(3) * t * t * (one + u), np.float32(4) - np.float32(3) * u * u * (one + t)
-        for plane, tap in enumerate((u * u * u, near, far, t * t * t)):
-            stamp(rows, corner + plane * size * size, across, down, weight * tap)
+    (depth, height, width), one = volume.shape, np.float32(1)
+    rows, stride = volume.reshape(depth * height, width), len(places) // _APART + 1
+    for first in range(stride):
+        for point in range(first, len(places), stride):
+            x, y, z = places[point, 0], places[point, 1], places[point, 2]
+            if not (1 <= x < depth - 2 and 1 <= y < height - 2 and 1 <= z < width - 2):
+                continue
+            i, j, k = int(x), int(y), int(z)
+            t, down, across = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+            u, corner, weight = one - t, ((i - 1) * height + j - 1) * width + k - 1, weights[point] / np.float32(6)
+            near = np.float32(4) - np.float32(3) * t * t * (one + u)
+            far = np.float32(4) - np.float32(3) * u * u * (one + t)
+            for plane, tap in enumerate((u * u * u, near, far, t * t * t)):
+                stamp(rows, corner + plane * height * width, across, down, weight * tap)
 
 
-def spread_on(places: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
-    """(size, size, size) for places (v, 3) in voxels. Those outside the box are left out."""
-    volume = np.zeros((size,) * 3, np.float32)
+def spread_on(places: np.ndarray, weights: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A volume of this shape, for places (v, 3) in voxels. Those outside it are left out."""
+    volume = np.zeros(shape, np.float32)
     _spread(np.ascontiguousarray(places, np.float32), np.ascontiguousarray(weights, np.float32), volume)
     return volume
 
 
 def density_of(points: np.ndarray, weights: np.ndarray, band: Band) -> np.ndarray:
     """For points (v, 3) in Å."""
-    return spread_on(points * (band.grid / band.length) + band.grid // 2, weights, band.grid)
+    return spread_on(points * (band.grid / band.length) + band.grid // 2, weights, (band.grid,) * 3)
 
 
 def slope_of(points: np.ndarray, weights: np.ndarray, field: np.ndarray, band: Band) -> np.ndarray:
@@ -65,24 +70,36 @@ def slope_of(points: np.ndarray, weights: np.ndarray, field: np.ndarray, band: B
 
 
 @intrinsic
-def _blend(typing: Any, table: Any, corner: Any, strides: Any, fractions: Any, gain: Any, out: Any, place: Any) -> Any:
-    """Write a vector of values, interpolated between eight corners and times `gain`, to a place in `out`."""
+def _blend(
+    typing: Any, table: Any, corner: Any, strides: Any, fractions: Any, gains: Any, out: Any, places: Any
+) -> Any:
+    """Write vectors of real and of imaginary parts, interpolated between eight corners, to two places in `out`.
+
+    Each has its own gain. A word of the table holds both parts, each as the upper half of a float.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         source, target = (context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 5))
-        total = ir.Constant(VECTOR, [0.0] * LANES)
+        words, totals = ir.VectorType(ir.IntType(32), LANES), [ir.Constant(VECTOR, [0.0] * LANES)] * 2
         for corner in _CORNERS:
-            offset, weight = arguments[1], arguments[4]
+            offset, weight = arguments[1], ir.FloatType()(1)
             for axis, far in enumerate(corner):
                 share = builder.extract_value(arguments[3], axis)
                 weight = builder.fmul(weight, share if far else builder.fsub(share.type(1), share))
                 offset = builder.add(offset, builder.extract_value(arguments[2], axis)) if far else offset
-            values = builder.load(builder.bitcast(builder.gep(source, [offset]), VECTOR.as_pointer()), align=4)
-            total = multiply_add(builder, values, broadcast(builder, weight), total)
-        builder.store(total, builder.bitcast(builder.gep(target, [arguments[6]]), VECTOR.as_pointer()), align=4)
+            both = builder.load(builder.bitcast(builder.gep(source, [offset]), words.as_pointer()), align=4)
+            parts = builder.shl(both, words([16] * LANES)), builder.and_(both, words([-(1 << 16)] * LANES))
+            totals = [
+                multiply_add(builder, builder.bitcast(part, VECTOR), broadcast(builder, weight), total)
+                for part, total in zip(parts, totals)
+            ]
+        for number, total in enumerate(totals):
+            gain, place = (builder.extract_value(arguments[i], number) for i in (4, 6))
+            pointer = builder.bitcast(builder.gep(target, [place]), VECTOR.as_pointer())
+            builder.store(builder.fmul(total, broadcast(builder, gain)), pointer, align=4)
 
-    whole, real = types.int64, types.float32
-    return types.void(table, whole, types.UniTuple(whole, 3), types.UniTuple(real, 3), real, out, whole), generate
+    whole, real = (partial(types.UniTuple, each) for each in (types.int64, types.float32))
+    return types.void(table, types.int64, whole(3), real(3), real(2), out, whole(2)), generate
 
 
 @kernel
@@ -92,9 +109,9 @@ def _within(value: np.float32, limit: np.float32) -> np.float32:
 
 @kernel
 def fill_slice(table: np.ndarray, axes: np.ndarray, indices: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
-    """Fill out (2f, width) at frequencies (f, 2) of one image, whose axes (2, 3) are in the table's voxels."""
-    width, reach = table.shape[4], np.float32(table.shape[2] - 1)
-    strides, last = (table.shape[1] * table.shape[2] * 2 * width, table.shape[2] * 2 * width, 2 * width), reach - _EDGE
+    """Fill out (2f, width) at frequencies (f, 2) of one image, whose axes (2, 3) are in the voxels of `Table.words`."""
+    width, reach = table.shape[3], np.float32(table.shape[2] - 1)
+    strides, last = (table.shape[1] * table.shape[2] * width, table.shape[2] * width, width), reach - _EDGE
     for point in range(len(indices)):
         u, v = indices[point, 0], indices[point, 1]
         sign = np.float32(-1 if u * axes[0, 2] + v * axes[1, 2] < 0 else 1)
@@ -102,21 +119,19 @@ def fill_slice(table: np.ndarray, axes: np.ndarray, indices: np.ndarray, gains: 
         x, y, z = _within(sign * x, last) + reach, _within(sign * y, last) + reach, _within(sign * z, last)
         i, j, k = int(x), int(y), int(z)
         corner, start = i * strides[0] + j * strides[1] + k * strides[2], 2 * width * point
-        fractions = (x - np.float32(i), y - np.float32(j), z - np.float32(k))
+        fractions, both = (x - np.float32(i), y - np.float32(j), z - np.float32(k)), (gains[point], gains[point] * sign)
         for lane in range(0, width, LANES):
-            _blend(table, corner + lane, strides, fractions, gains[point], out, start + lane)
-        for lane in range(width, 2 * width, LANES):
-            _blend(table, corner + lane, strides, fractions, gains[point] * sign, out, start + lane)
+            _blend(table, corner + lane, strides, fractions, both, out, (start + lane, start + width + lane))
 
 
 def slice_with_torch(
     table: torch.Tensor, places: torch.Tensor, signs: torch.Tensor, gains: torch.Tensor
 ) -> torch.Tensor:
     """The plain path for any device: (v, 2, width) at places (v, 3) in the table."""
-    whole, total = places.floor(), table.new_zeros(len(places), *table.shape[3:])
+    whole, total = places.floor(), places.new_zeros(len(places), 2, table.shape[3])
     for corner in torch.tensor(_CORNERS).to(places.device):
         weight = (1 - (places - whole - corner).abs()).prod(1) * gains
-        total += table[(whole.long() + corner).unbind(1)] * weight[:, None, None]
+        total += table[(whole.long() + corner).unbind(1)].transpose(1, 2) * weight[:, None, None]
     total[:, 1] *= signs[:, None]
     return total
 
@@ -125,37 +140,51 @@ def slice_with_torch(
 class Table:
     """The transforms of some densities, for the half of all frequencies with z ≥ 0."""
 
-    values: torch.Tensor  # (2r + 1, 2r + 1, r + 1, 2, width): real and imaginary parts; spare columns are 0
+    # (2r + 1, 2r + 1, r + 1, width, 2): real and imaginary parts; spare columns are 0. Slicing waits on memory, so they
+    # have 16 bits. That rounds them by 0.2%, a tenth of what the interpolation does.
+    values: torch.Tensor
 
     @classmethod
     def of(cls, densities: dict[int, np.ndarray], columns: int, band: Band, team: Team) -> Table:
         """With each density in the column that is its key."""
-        reach, size = int(1.03 * OVERSAMPLING * (band.shells + 0.5)) + 2, band.grid
+        reach, size, width = int(1.03 * OVERSAMPLING * (band.shells + 0.5)) + 2, band.grid, columns + -columns % LANES
         cycles, voxels = np.arange(-reach, reach + 1)[:, None] / (OVERSAMPLING * size), np.arange(size) - size // 2
         # The divisors undo the blur of the splines, and the fading that linear interpolation will cause.
         waves = (
             np.exp(-2j * np.pi * cycles * voxels) / np.sinc(cycles) ** 4 / np.sinc(voxels / (OVERSAMPLING * size)) ** 2
         )
-        both = torch.from_numpy(waves).to(torch.complex64)
-        along_z = torch.view_as_real(both[reach:].T.contiguous()).flatten(1)
-        values = torch.zeros(len(both), len(both), reach + 1, 2, columns + -columns % LANES)
+        box = ndimage.find_objects(np.int8(sum(each != 0 for each in densities.values()) > 0)) or [(slice(1),) * 3]
+        along_x, along_y, along_z = (torch.from_numpy(waves[:, used]).to(torch.complex64) for used in box[0])
+        along_z, pieces = torch.view_as_real(along_z[reach:].T.contiguous()).flatten(1), np.array(list(densities))
+        planes = torch.empty(along_x.shape[1], len(waves), reach + 1, width, dtype=torch.complex64)
+        words = aligned_zeros((len(waves), *planes.shape[1:]), np.int32)
+        values = torch.from_numpy(words).view(torch.bfloat16).unflatten(3, (width, 2))
 
-        def fill(column: int) -> None:
-            lines = torch.view_as_complex(
-                (torch.from_numpy(densities[column]).float() @ along_z).unflatten(-1, (-1, 2))
-            )
-            values[..., column] = torch.view_as_real(both @ (both @ lines).flatten(1)).view(values.shape[:4])
+        def fill_plane(x: int) -> None:
+            plane = np.zeros((width, along_y.shape[1], len(along_z)), np.float32)
+            plane[pieces] = [each[box[0]][x] for each in densities.values()]
+            lines = torch.view_as_complex((torch.from_numpy(plane) @ along_z).unflatten(-1, (-1, 2)))
+            torch.matmul(along_y, lines.permute(1, 2, 0).flatten(1), out=planes[x].flatten(1))
 
-        team.each(fill, list(densities))
+        def fill(y: int) -> None:
+            values[:, y] = torch.view_as_real(along_x @ planes[:, y].flatten(1)).view_as(values[:, y])
+
+        team.each(fill_plane, range(len(planes)))
+        team.each(fill, range(len(waves)))
         return cls(values.to(team.device))
+
+    @cached_property
+    def words(self) -> np.ndarray:
+        """(2r + 1, 2r + 1, r + 1, width) as kernels take it."""
+        return self.values.flatten(3).view(torch.int32).numpy()
 
     def sliced(self, axes: torch.Tensor, indices: torch.Tensor, gains: torch.Tensor) -> torch.Tensor:
         """(batch, f, 2, width) at frequencies (f, 2) of images whose axes are (batch, 2, 3), times gains (batch, f)."""
         axes = OVERSAMPLING * axes
         if is_compiled(axes):
-            out = np.empty((*gains.shape, *self.values.shape[3:]), np.float32)
+            out = np.empty((*gains.shape, 2, self.values.shape[3]), np.float32)
             for own, gain, rows in zip(axes.numpy(), gains.numpy(), out.reshape(len(out), -1, out.shape[3])):
-                fill_slice(self.values.numpy(), own, indices.numpy(), gain, rows)
+                fill_slice(self.words, own, indices.numpy(), gain, rows)
             return torch.from_numpy(out)
         reach, places = self.values.shape[2] - 1, (indices @ axes).flatten(0, 1)
         signs = torch.where(places[:, 2] < 0, -1.0, 1.0)

@@ -11,12 +11,23 @@ import torch
 from scipy import fft, ndimage
 
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.ctf import monomials
 from spectralchain.imaging.gridding import fold, insert
+from spectralchain.imaging.projection import centred
 from spectralchain.imaging.scene import Likelihood, Shapes
 
-_BEADS_AT_ONCE = 512
+_BEADS_AT_ONCE = 128
 _NARROWEST_CELL = 5.1  # Å
+
+
+def exact_transform(points: np.ndarray, weights: np.ndarray, orders: np.ndarray, depth: int) -> np.ndarray:
+    """(s, s, depth) of points (p, 3) in periods, at the orders (s,) along x and y and the first of them along z."""
+    total = torch.zeros(len(orders), len(orders), depth, dtype=torch.complex64)
+    for start in range(0, len(points), _BEADS_AT_ONCE):
+        part = slice(start, start + _BEADS_AT_ONCE)
+        phases = torch.from_numpy(np.float32(-2 * np.pi * points[part].T[:, None] * orders[:, None]))
+        x, y, z = torch.complex(phases.cos(), phases.sin())
+        total.flatten(0, 1).addmm_((x[:, None] * y).flatten(0, 1), (z[:depth] * torch.tensor(weights[part]).float()).T)
+    return total.numpy()
 
 
 @dataclass(frozen=True)
@@ -78,13 +89,7 @@ class Grid:
 
     def of_beads(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The exact transform of points (p, 3)."""
-        total = np.zeros((self.size**2, self.size // 2 + 1), np.complex64)
-        for start in range(0, len(points), _BEADS_AT_ONCE):
-            part = slice(start, start + _BEADS_AT_ONCE)
-            phases = points[part].T[:, None] * self.axis[:, None] / (self.spacing * self.length)
-            x, y, z = np.exp(-2j * np.pi * phases).astype(np.complex64)
-            total += (x[:, None] * y).reshape(len(total), -1) @ (z[: total.shape[1]] * np.float32(weights[part])).T
-        return total.reshape(self.radius.shape)
+        return exact_transform(points / self.length, weights, self.axis / self.spacing, self.size // 2 + 1)
 
     def at(self, density: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(p,) values at points (p, 3)."""
@@ -134,17 +139,16 @@ def residual_of(
 ) -> Residual:
     """With a `regressor`, which gives (batch, len(band)) for rows, the map is what a unit of it adds to an image."""
     scene, band = likelihood.scene, likelihood.band
-    grid, terms = Grid.of(band), scene.on_device(monomials(band.frequencies))
-    scale, frequencies = scene.on_device(likelihood.calibration.scale[band.shell]), scene.on_device(band.frequencies)
+    grid, terms = Grid.of(band), scene.on_device(band.terms)
+    scale = scene.on_device(likelihood.calibration.scale[band.shell])
 
     def slices_of(batch: np.ndarray) -> np.ndarray:
-        ctf = scene.images.transfer.effective(batch, terms) * scene.on_device(scene.views.contrast[batch, None])
-        rest = scene.images.observed(batch, band) - scene.project(shapes(batch), batch, band) * (scale * ctf)
-        phases = 2 * np.pi * scene.on_device(scene.views.cameras[batch, :, 3]) @ frequencies.T
+        ctf = scene.images.transfer.effective(batch, terms, scene.views.contrast[batch])
+        rest = scene.images.observed(batch, band).sub_(scene.project(shapes(batch), batch, band).mul_(scale * ctf))
         ctf = ctf if regressor is None else ctf * scene.on_device(regressor(batch))
         weighted = ctf * scene.on_device(scene.views.weight[batch, None])
-        centred = torch.view_as_real(rest * torch.complex(weighted * phases.cos(), weighted * phases.sin()))
-        return torch.cat([centred, (weighted * ctf)[..., None]], 2).cpu().numpy()
+        parts = torch.view_as_real(centred(rest, weighted, scene.cameras_in(batch), band))
+        return torch.cat([parts, (weighted * ctf)[..., None]], 2).cpu().numpy()
 
     def work(share: np.ndarray) -> list[torch.Tensor]:
         volumes = np.zeros((2, *grid.radius.shape, 3), np.float32)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spectralchain.compiled import LANES, kernel
+from spectralchain.compiled import LANES, aligned_zeros, kernel
 from spectralchain.tiles import tile_product
 
 
@@ -45,14 +45,13 @@ def waves_for(indices: np.ndarray, size: int) -> Waves:
     order = np.arange(top + 1 + -(top + 1) % LANES)
     # An odd number of vectors, or a column's entries would compete for a few places in the cache.
     width = LANES * ((2 * origin // LANES + 3) | 1)
-    angles, forth = 2 * np.pi * np.outer(np.arange(width), order) / size, np.zeros((width, width), np.float32)
+    angles, forth = 2 * np.pi * np.outer(np.arange(width), order) / size, aligned_zeros((width, width))
     gain = np.sinc(order.clip(max=top) / size) ** -4.0
     forth[:, : 2 * len(order)] = np.hstack([gain * np.cos(angles), gain * np.sin(angles)])
     needed = np.array([x[np.abs(y) >= least].max(initial=0) + 1 for least in order[::LANES]])
     places, turned = (np.abs(y) * width + x).astype(np.uint32), (x * width + np.abs(y)).astype(np.uint32)
-    return Waves(
-        size, origin, width, len(order), forth, forth.T.copy(), needed, places, turned, np.sign(y).astype(np.float32)
-    )
+    back = np.add(forth.T, 0, out=aligned_zeros(forth.shape))
+    return Waves(size, origin, width, len(order), forth, back, needed, places, turned, np.sign(y).astype(np.float32))
 
 
 @kernel

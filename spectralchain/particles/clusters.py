@@ -12,13 +12,17 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
+from spectralchain.chain.beads import distinct_pairs
 from spectralchain.particles.places import relative, square_distances
 
 RAREST = 0.01  # the smallest share that is called a state: ten of the candidates
 _VALLEY = 0.4  # of the lower peak's density: a barrier of about kT
 _NEIGHBOURS = 12
+_ENCLOSING = 200  # neighbours, among which the rarest share is looked for: twenty times as many as hold it on average
+_CACHED_ROWS = 200
 _DISTINCT = 2.5  # distance over the sum of two widths. The pieces of an even continuum reach 1.7, and of a ring 2.1.
 _LINE = np.linspace(-0.75, 1.75, 21)  # places on the line from one state, at 0, to another, at 1
 _NEWTON_STEPS = 12
@@ -27,29 +31,42 @@ _CONVINCING = 12.0  # nats, which a valley's two or three free numbers gain by c
 Likelihoods = Callable[[np.ndarray], torch.Tensor]
 
 
+def _spanning_tree(distance: np.ndarray) -> np.ndarray:
+    """(c,) each point's parent in the shortest tree. Prim's method, as SciPy's would sort all the distances (c, c)."""
+    parent, reach, barred = np.zeros(len(distance), int), distance[0].copy(), np.zeros(len(distance))
+    for _ in distance:
+        new = np.argmin(reach + barred)
+        barred[new] = np.inf
+        nearer = distance[new] + barred < reach
+        parent[nearer], reach[nearer] = new, distance[new, nearer]
+    return parent
+
+
 def _peaks(places: np.ndarray, weights: np.ndarray, doubt: float) -> np.ndarray:
     """(c,) the peak that each candidate belongs to, from 0."""
     places = places - weights @ places
     distance = cdist(places, places)
-    order = np.argsort(distance, 1, kind="stable")
-    enclosing = np.take_along_axis(distance, order, 1)[
-        np.arange(len(order)), (weights[order].cumsum(1) < RAREST).sum(1)
-    ]
+    nearest, order = cKDTree(places).query(places, np.arange(min(_ENCLOSING, len(places))) + 1)
+    enclosing = nearest[np.arange(len(order)), (weights[order[:, :-1]].cumsum(1) < RAREST).sum(1)]
     width = max(doubt / 2, float(weights @ enclosing), 1e-3)
 
     def density_at(points: np.ndarray) -> np.ndarray:
-        kernel = square_distances(points, places).div_(-2 * width**2).clamp_(min=-40).exp_()
-        return kernel.numpy() @ weights.astype(np.float32)
+        kernels = (square_distances(some, places) for some in np.array_split(points, len(points) // _CACHED_ROWS + 1))
+        return np.concatenate(
+            [each.div_(-2 * width**2).clamp_(min=-40).exp_().numpy() @ np.float32(weights) for each in kernels]
+        )
 
     density, near = density_at(places), order[:, : _NEIGHBOURS + 1]
-    tree = minimum_spanning_tree(distance + 1e-9).nonzero()  # repeated candidates would be each other's only neighbours
-    first, second = np.append(np.repeat(np.arange(len(near)), near.shape[1]), tree[0]), np.append(near, tree[1])
+    links = np.column_stack([near, _spanning_tree(distance)])  # repeated candidates would be their own only neighbours
+    ends = np.sort([np.repeat(np.arange(len(links)), links.shape[1]), links.ravel()], 0)
+    first, second = distinct_pairs(ends.T).T
     passes = np.minimum.reduce([density[first], density[second], density_at((places[first] + places[second]) / 2)])
     peak = np.arange(len(places))
     for edge in np.argsort(-passes, kind="stable"):
-        lower, higher = sorted((peak[first[edge]], peak[second[edge]]), key=density.__getitem__)
-        if lower != higher and passes[edge] > _VALLEY * density[lower]:
-            peak[peak == lower] = higher
+        if peak[first[edge]] != peak[second[edge]]:
+            lower, higher = sorted((peak[first[edge]], peak[second[edge]]), key=density.__getitem__)
+            if passes[edge] > _VALLEY * density[lower]:
+                peak[peak == lower] = higher
     mass = np.bincount(peak, weights, len(peak))
     tops = np.flatnonzero(mass >= min(RAREST, mass.max()))
     counted = np.flatnonzero(np.isin(peak, tops))

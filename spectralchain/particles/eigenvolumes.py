@@ -81,7 +81,7 @@ def eigenvolumes(probe: Probe, occupied: np.ndarray, rows: np.ndarray, least: in
     filters = [scene.on_device(np.stack([~second, second]) * each.blur(band)) for each in scales]
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        rest, cameras, sums = probe.unexplained(batch), scene.on_device(scene.views.cameras[batch]), []
+        rest, cameras, sums = probe.unexplained(batch), scene.cameras_in(batch), []
         for voxels, wedges in zip(scales, filters):
             points = scene.on_device(voxels.points).expand(len(batch), -1, -1).contiguous()
             first, other = (weigh_back(points, cameras, band, rest * each).T[voxels.windows] for each in wedges)

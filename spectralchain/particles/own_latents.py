@@ -14,7 +14,16 @@ from scipy import ndimage
 
 from spectralchain.chain.beads import Beads
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.evidence import OWN, Evidence, least_signal, posterior, regression, weighted_covariance
+from spectralchain.fit.evidence import (
+    OWN,
+    Evidence,
+    changed,
+    joined,
+    least_signal,
+    posterior,
+    regression,
+    weighted_covariance,
+)
 from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.probe import Probe, within_tables
@@ -22,6 +31,7 @@ from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import density_of, slope_of
 from spectralchain.imaging.volumes import residual_of
+from spectralchain.parallel import Team
 from spectralchain.particles.eigenvolumes import eigenvolumes
 from spectralchain.particles.modes import elastic_model, soft_modes
 from spectralchain.particles.places import chart_of, place
@@ -48,13 +58,21 @@ class _Average:
     occupied: np.ndarray  # (v, 3) places with density
     nuisances: list[np.ndarray]  # densities whose amounts say nothing of the shape
 
+    @property
+    def team(self) -> Team:
+        return self.likelihood.scene.images.team
+
     def probe(self, volumes: list[np.ndarray]) -> Probe:
         return Probe.of(self.likelihood, self.points, [*self.nuisances, *volumes], self.surplus)
 
     def weigh(self, probe: Probe, rows: np.ndarray) -> Evidence:
-        blocks = np.array_split(rows, -(-len(rows) // _BLOCK))
-        parts = [probe.weigh(block).without_nuisance(OWN + len(self.nuisances)) for block in blocks]
-        return Evidence(*(np.concatenate([getattr(each, name) for each in parts]) for name in ("score", "information")))
+        blocks, count = np.array_split(rows, -(-len(rows) // _BLOCK)), OWN + len(self.nuisances)
+        return joined(
+            [
+                changed(probe.weigh(block), lambda some: some.without_nuisance(count).single(), self.team)
+                for block in blocks
+            ]
+        )
 
 
 @dataclass(frozen=True)
@@ -90,20 +108,20 @@ def _average(task: Task, beads: Beads, rows: np.ndarray) -> _Average:
 def _principal(average: _Average, volumes: list[np.ndarray], rows: np.ndarray) -> _Components:
     """In units of the images' noise, so that what the views hardly show cannot drown what they do."""
     evidence = average.weigh(average.probe(volumes), rows)
-    information = evidence.information.sum(1).mean(0)
+    information = evidence.information.sum((0, 1), dtype=float) / len(rows)
     size = np.sqrt(np.diag(information)).clip(1e-30)
     values, axes = np.linalg.eigh(information / np.outer(size, size))
     whitening = (axes / np.sqrt(values.clip(1e-30)))[:, values > min(0.01, values[-1] / 2)] / size[:, None]
-    evidence = Evidence(evidence.score @ whitening, whitening.T @ evidence.information @ whitening)
+    evidence = changed(evidence, lambda some: some.along(whitening), average.team)
     means = regression(evidence, np.ones((len(rows), 1)))[0]
-    variances, axes = np.linalg.eigh(weighted_covariance(evidence.about(-means)))
+    variances, axes = np.linalg.eigh(weighted_covariance(evidence.about(-means.astype(np.float32)), average.team))
     chance = max(-_ABOVE_CHANCE * variances[0], least_signal(len(rows)))
     kept = np.argsort(-variances)[: int(np.clip(np.sum(variances > chance), 1, _MOST_COMPONENTS))]
     mixing = (whitening @ axes[:, kept]).T.astype(np.float32)
     axes, found = axes[:, kept], list(np.tensordot(mixing, volumes, 1))
-    along = Evidence(evidence.score @ axes, axes.T @ evidence.information @ axes).about(-means @ axes)
+    along = evidence.along(axes).about(-means @ axes)
     components = _Components(found, means @ axes, variances[kept].clip(1e-6), along)
-    return average.likelihood.scene.images.team.agree(components)
+    return average.team.agree(components)
 
 
 def _sorted_by_shape(task: Task, beads: Beads, latents: np.ndarray) -> np.ndarray:

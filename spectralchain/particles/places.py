@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import image_matrix
-from spectralchain.fit.evidence import positive_part
+from spectralchain.fit.evidence import in_parts, positive_part
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.probe import Probe
@@ -32,6 +32,8 @@ _BLOCK, _BLOCKS_SAMPLED = 2000, 5
 # Each step of the weights sharpens the distribution. This many undo a blur of a third of one image's noise, and more
 # would only break a continuum into lumps.
 _STEPS = 40
+# After a few plain steps, each is stretched to do the work of nearly two. At two they would no longer settle.
+_PLAIN_STEPS, _STRETCH = 4, 1.8
 _MEDIAN_STEPS = 5
 _CACHED_ROWS = 500  # of a table of candidates, that a thread takes at a time
 _BANDS = 8  # the draws then lose a twentieth of their variance
@@ -72,7 +74,9 @@ class Chart:
 
 def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> Amounts:
     poses = np.column_stack([refinement.shifts[rows], refinement.turns[rows]])
-    return Amounts.of(probe.weigh(rows), poses, refinement.spread, 1.0)
+    evidence, team = probe.weigh(rows), probe.likelihood.scene.images.team
+    parts = in_parts(lambda some: Amounts.of(evidence.of(some), poses[some], refinement.spread, 1.0), len(rows), team)
+    return Amounts(torch.cat([each.score for each in parts]), torch.cat([each.information for each in parts]))
 
 
 def supported_motions(task: Task, fields: Fields) -> Motions:
@@ -129,8 +133,8 @@ def mixture_weights(
         )
         return torch.stack(sums).sum(0).T
 
-    for _ in range(steps):
-        weights = weights * claims(likelihoods, weights) / (1 if nearness is None else claims(nearness, weights))
+    for stretch in [1.0] * _PLAIN_STEPS + [_STRETCH] * round((steps - _PLAIN_STEPS) / _STRETCH):
+        weights *= (claims(likelihoods, weights) / (1 if nearness is None else claims(nearness, weights))) ** stretch
         weights = (weights / weights.sum(0)).clamp_(min=1e-12)
     return weights
 
@@ -216,7 +220,7 @@ def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Plac
     if hint is not None:
         nearness = relative(hint.nearness(sample, places))
         likelihoods += nearness.log()
-    prior = task.team.agree(mixture_weights(relative(likelihoods), chart.say[:, None], task.team, _STEPS, nearness))[
+    prior = task.team.agree(mixture_weights(relative(likelihoods), chart.say[:, None], task.team, nearness=nearness))[
         :, 0
     ].log()
     centres, draws = np.full_like(task.values, np.nan), np.full_like(task.values, np.nan)

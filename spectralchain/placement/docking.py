@@ -45,7 +45,7 @@ def _docked_agreement(target: Target, field: np.ndarray, points: np.ndarray) -> 
 
 def _best_turned(target: Target, points: np.ndarray, middle: np.ndarray, rng: np.random.Generator) -> float:
     """The agreement of beads, given about their own centre, in their best orientation of all."""
-    model = target.cube.spectra(points, target.weights)[1]
+    model = target.cube.uneven_part(points, target.weights)
     field = target.cube.real_space(target.filtered(target.halves.mean(0), model))
     # Half the resolution widens each peak enough for a few thousand orientations to find it.
     blur = np.exp(-2 * (2 * target.cube.radius / target.cube.shells) ** 2)

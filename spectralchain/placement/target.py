@@ -42,14 +42,14 @@ class Target:
         return volume * (share / max(share.sum(), 1e-30) / sizes)[self.cube.shell]
 
     def agreement(self, points: np.ndarray) -> float:
-        model, volume = self.cube.spectra(points, self.weights)[1], self.halves.mean(0)
+        model, volume = self.cube.uneven_part(points, self.weights), self.halves.mean(0)
         reliable = self.reliability.clip(0.05)
         attainable = np.sqrt(2 * reliable / (1 + reliable))[self.cube.shell]
         return float(np.vdot(model, self.filtered(volume, model) / attainable).real)
 
     def best_shift(self, points: np.ndarray) -> tuple[np.ndarray, int]:
         """The shift of the strongest match within a quarter of the box, and that match's sign."""
-        cube, model = self.cube, self.cube.spectra(points, self.weights)[0]
+        cube, model = self.cube, self.cube.spectrum(points, self.weights)
         sizes = np.sqrt(cube.dot(self.volume, self.volume) * cube.dot(model, model) + 1e-30)[cube.shell]
         match = cube.real_space(self.volume * model.conj() * (cube.shell > 0) / sizes)
         offsets = np.fft.fftfreq(len(match), 1 / cube.length)
@@ -58,7 +58,7 @@ class Target:
 
     def field_for(self, points: np.ndarray) -> np.ndarray:
         """The real-space field whose sum over beads like these measures their match."""
-        return self.cube.real_space(self.filtered(self.volume, self.cube.spectra(points, self.weights)[0]))
+        return self.cube.real_space(self.filtered(self.volume, self.cube.spectrum(points, self.weights)))
 
     def scores(self, field: np.ndarray, points: np.ndarray) -> np.ndarray:
         """For placements (..., p, 3): the sum of a real-space field over the beads."""

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from spectralchain.imaging.ctf import Transfer, monomials
+from spectralchain.imaging.ctf import Transfer
 from spectralchain.imaging.scene import Scene
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED
 
@@ -56,7 +56,7 @@ def _explained(scene: Scene, points: np.ndarray, rows: np.ndarray, ctfs: Sequenc
 
 def best_rival(scene: Scene, points: np.ndarray, rows: np.ndarray) -> Rival | None:
     """For the placed beads (p, 3). None if no rival is significantly better than the stated CTF."""
-    transfer, terms = scene.images.transfer, scene.on_device(monomials(scene.images.band.frequencies))
+    transfer, terms = scene.images.transfer, scene.on_device(scene.images.band.terms)
     average = transfer.effective(rows[:: len(rows) // 200 + 1], terms).mean(0)
 
     def changed(change: Callable[[Transfer], Transfer]) -> Ctf:

@@ -67,19 +67,12 @@ def _fitted_at(
         2 / 3 * np.sum(calibration.scale**2 * sums.model / noise * (2 * np.pi * order / scene.images.band.length) ** 2)
     )
     unit = max(curvature / len(start), 1e-9)  # of the loss, so that shifting the whole by 1 Å costs each group a half
+    constant = np.broadcast_to(np.float32(1), (len(scene.views.weight), 1))
 
     def objective(points: torch.Tensor) -> tuple[float, torch.Tensor]:
-        shapes = _at_rest(scene, points.numpy())
-
-        def work(batch: np.ndarray) -> list[torch.Tensor]:
-            loss, forces = likelihood.loss_and_forces(shapes(batch), batch)
-            return [loss, forces.sum(0)]
-
-        loss, gradient = scene.images.add_up(work, rows, likelihood.floats_each)
+        loss, (gradient,) = likelihood.of_fields(constant, points[None], rows)
         energy, strain, _ = coarse.strained(points.numpy())
-        return team.agree(
-            (float(loss) / unit + _STIFFNESS * energy, gradient / unit + _STIFFNESS * torch.from_numpy(strain))
-        )
+        return team.agree((loss / unit + _STIFFNESS * energy, gradient / unit + _STIFFNESS * torch.from_numpy(strain)))
 
     def precondition(gradient: torch.Tensor) -> torch.Tensor:
         return team.agree(torch.from_numpy(factors.solve(gradient.numpy().ravel())).view_as(gradient))

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from scipy import ndimage, sparse
 from scipy.spatial.distance import cdist
+from torch.nn.functional import grid_sample
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.task import Task, assess, shapes_of
@@ -63,14 +64,24 @@ class _Search:
     def mean(self) -> np.ndarray:
         return self.task.network.positions + self.moves[0]
 
-    def pulls(self, fields: np.ndarray) -> np.ndarray:
-        """(K, v) nats per image for a unit of weight at points, which are eigenvector values times fields (K, v, 3)."""
+    def pulls(self, fields: np.ndarray, maps: np.ndarray | None = None) -> np.ndarray:
+        """(K, v) nats per image for a unit of weight at points, which are eigenvector values times fields (K, v, 3).
+
+        Or they are one field (1, v, 3), carried by the values times affine maps (K, 4, 4).
+        """
         task, scene = self.task, self.task.scene
-        shapes, flat = shapes_of(task, self.moves), scene.on_device(fields).flatten(1)
+        shapes, on_device = shapes_of(task, self.moves), scene.on_device(fields)
 
         def work(batch: np.ndarray) -> list[torch.Tensor]:
             values = scene.on_device(task.values[batch])
-            return [values.T @ self.likelihood.wanted_at((values @ flat).unflatten(1, (-1, 3)), shapes(batch), batch)]
+            if maps is None:
+                places, carried = torch.tensordot(values, on_device, 1), None
+            else:
+                places, carried = (
+                    on_device.expand(len(batch), -1, -1),
+                    torch.tensordot(values, scene.on_device(maps), 1),
+                )
+            return [values.T @ self.likelihood.wanted_at(places, shapes(batch), batch, carried)]
 
         (total,) = scene.images.add_up(work, self.rows, self.likelihood.floats_each + fields[0].size)
         return total.numpy() / len(self.rows)
@@ -103,23 +114,26 @@ def _sites(search: _Search, residue: np.ndarray) -> Iterator[int]:
         strength[np.linalg.norm(mean[: len(strength)] - mean[site], axis=1) < 0.75 * _REACH] = 0
 
 
-def _density_near(search: _Search, site: int) -> Callable[[np.ndarray], np.ndarray]:
-    """The pulls (K, v) at points (v, 3) of the mean structure, from a lattice that rides on the beads around a site."""
-    mean, axis = search.mean, np.arange(-_REACH, _REACH + 1, _SPACING)
-    lattice = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), -1).reshape(-1, 3)
+def _pulls_near(search: _Search, site: int, points: np.ndarray) -> np.ndarray:
+    """(K, v) at points (v, 3) of the mean structure, from a lattice that rides on the beads around a site.
+
+    Points beyond its reach get none.
+    """
+    mean, size = search.mean, round(2 * _REACH / _SPACING) + 1
     near = np.argsort(np.linalg.norm(mean - mean[site], axis=1))[:100]
-    riding = np.insert(lattice, 0, 1, 1) @ np.linalg.pinv(np.insert(mean[near] - mean[site], 0, 1, 1))
-    fields = riding @ search.moves[:, near]
-    fields[0] = mean[site] + lattice
-    volumes = torch.from_numpy(search.pulls(fields)).reshape(1, -1, *[len(axis)] * 3)
-
-    def at(points: np.ndarray) -> np.ndarray:
-        places = torch.from_numpy((points - mean[site])[:, ::-1] / _REACH).to(volumes)
-        return torch.nn.functional.grid_sample(volumes, places[None, None, None], align_corners=True)[
-            0, :, 0, 0
-        ].numpy()
-
-    return at
+    maps = np.zeros((len(search.moves), 4, 4))
+    maps[:, :3] = (np.linalg.pinv(np.insert(mean[near] - mean[site], 3, 1, 1)) @ search.moves[:, near]).swapaxes(1, 2)
+    maps[0] = np.eye(4)
+    maps[0, :3, 3] = mean[site]
+    places = (points - mean[site] + _REACH) / _SPACING
+    inside = np.all((places >= 0) & (places < size - 1), 1)
+    cells = np.zeros((size,) * 3, bool)
+    cells[tuple(places[inside].astype(int).T)] = True
+    used = ndimage.binary_dilation(cells, np.ones((2, 2, 2)), origin=-1)  # their corners, about half of the lattice
+    volumes = np.zeros((len(maps), *used.shape), np.float32)
+    volumes[:, used] = search.pulls(np.argwhere(used)[None] * _SPACING - _REACH, maps)
+    where = torch.from_numpy(np.float32(places[:, ::-1] * (2 / (size - 1)) - 1))[None, None, None]
+    return grid_sample(torch.from_numpy(volumes[None]), where, align_corners=True)[0, :, 0, 0].numpy() * inside
 
 
 def _amounts(
@@ -141,11 +155,13 @@ def _best_swing(search: _Search, residue: np.ndarray, site: int) -> tuple[_Swing
     ]
     if not stretches:
         return None
-    swings, density = [_Swing(*each, angle) for each in stretches for angle in _ANGLES], _density_near(search, site)
+    swings = [_Swing(*each, angle) for each in stretches for angle in _ANGLES]
     places = [points for each in stretches for points in _swung(mean, *each, _ANGLES)]
     members, starts = np.concatenate([each.members for each in swings]), np.cumsum([0, *map(len, places)])[:-1]
     travel = np.linalg.norm(np.concatenate(places) - mean[members], axis=1)
-    gained, lost = density(np.concatenate(places)) * weights[members], density(mean)[:, members] * weights[members]
+    stay, which = np.unique(members, return_inverse=True)
+    density = _pulls_near(search, site, np.concatenate([*places, mean[stay]]))
+    gained, lost = density[:, : len(members)] * weights[members], density[:, len(members) + which] * weights[members]
     pulls = np.add.reduceat(gained - lost, starts, 1)
     rough = (pulls[1:] ** 2).sum(0) / np.add.reduceat((travel / _FAR).clip(max=1) ** 2, starts).clip(1)
     curvature, finalists = search.curvature(), np.argsort(-rough)[:_FINALISTS]

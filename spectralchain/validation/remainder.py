@@ -10,15 +10,16 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import cg
 
 from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.blocks import times
 from spectralchain.fit.evidence import wedge_of
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.task import Task, assess, shapes_of
 from spectralchain.imaging.projection import project_back
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.parallel import Team
 from spectralchain.particles.modes import elastic_model, rigid_motions, soft_modes
 
 _MODES, _FLOPPIEST = 60, 10  # the softest count alike, or a loose end would stand for the whole
@@ -43,7 +44,7 @@ def _temperature(task: Task, fields: Fields, trembles: np.ndarray) -> tuple[floa
 
     def agreement(batch: np.ndarray, simulated: bool) -> list[torch.Tensor]:
         points, (observed, transfer) = shapes(batch), likelihood.whitened(batch)
-        model, cameras = scene.project(points, batch, band) * transfer, scene.on_device(scene.views.cameras[batch])
+        model, cameras = scene.project(points, batch, band) * transfer, scene.cameras_in(batch)
         if simulated:
             tremble = scene.on_device(amounts[np.searchsorted(rows, batch) % _SIMULATED]) @ on_device
             observed = scene.project(points + tremble.view_as(points), batch, band) * transfer
@@ -68,6 +69,21 @@ def _likely(measured: float, error: float, expected: float) -> float:
     return max(0.0, expected + (measured - expected) * width**2 / (width**2 + error**2 + 1e-30))
 
 
+def _solved(matrix: sparse.bsr_matrix, targets: np.ndarray, team: Team) -> np.ndarray:
+    """Conjugate gradients for all targets (3p, k) at once, with the diagonal as the preconditioner."""
+    solution, direction, previous = np.zeros_like(targets), np.zeros_like(targets), 1.0
+    residual, inverse = targets.copy(), 1 / matrix.diagonal()[:, None]
+    for _ in range(_SOLVER_STEPS):
+        smoothed = inverse * residual
+        present = np.einsum("ik,ik->k", residual, smoothed).clip(1e-30)
+        direction, previous = smoothed + present / previous * direction, present
+        product = times(matrix, direction, team)
+        step = present / np.einsum("ik,ik->k", direction, product).clip(1e-30)
+        solution += step * direction
+        residual -= step * product
+    return solution
+
+
 def remaining_variance(task: Task, fields: Fields, motions: Motions, to_trace: sparse.csr_matrix) -> np.ndarray:
     """(m,) Å², apart from the `motions`. `to_trace` (m, p) takes the moves of the model's beads to the residues'."""
     points, springs = elastic_model(task, fields)
@@ -78,14 +94,13 @@ def remaining_variance(task: Task, fields: Fields, motions: Motions, to_trace: s
     bending = float(np.trace(fields.strengths.covariance[1:, 1:]))
     temperature = _likely(*_temperature(task, fields, task.team.agree(trembles)), bending)
     # The same temperature excites the stiffer modes too, which the images cannot measure.
-    matrix, rng = springs + floor / len(points) * sparse.identity(points.size), np.random.default_rng(task.seed)
+    matrix = (springs + floor / len(points) * sparse.identity(points.size).tobsr((3, 3))).astype(np.float32)
+    rng = np.random.default_rng(task.seed)
     pulls = _without(
         rng.choice([-1.0, 1.0], (_DRAWS, points.size)),
         np.vstack([rigid_motions(points), modes.reshape(len(modes), -1)]),
     )
-    yields = np.array(
-        [cg(matrix, pull, M=sparse.diags(1 / matrix.diagonal()), maxiter=_SOLVER_STEPS, atol=0)[0] for pull in pulls]
-    )
+    yields = _solved(matrix, pulls.T.astype(np.float32, "C"), task.team).T
     stiffer = 3 * np.mean((pulls * yields)[:, : 3 * to_trace.shape[0]])  # of the main beads
     of_beads = trembles.reshape(len(trembles), -1, 3)[:, : to_trace.shape[1]].swapaxes(0, 1)
     return task.team.agree(temperature * (stiffer + np.sum((to_trace @ of_beads.reshape(len(of_beads), -1)) ** 2, 1)))

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import gc
 import json
 import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from spectralchain import __version__, api
 from spectralchain import settings as groups
 from spectralchain.errors import FitError, InputError
-from spectralchain.machine import keep_freed_memory
+from spectralchain.machine import avoid_huge_pages, is_leader, keep_freed_memory
 from spectralchain.progress import pulse
 from spectralchain.settings import Settings, describe, flag, pick
 
@@ -240,14 +242,24 @@ class _Formatter(logging.Formatter):
         return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
+def _leave(status: list[int]) -> None:
+    """Every file is closed by now, and taking torch apart would only waste a quarter of a second."""
+    if status:
+        with suppress(OSError, ValueError):  # Python's own way out reports a stream that cannot be written
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(status[0])
+
+
 def console() -> int:
     """The program's entry point. Importing torch makes many lasting objects, which the collector can leave alone."""
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     keep_freed_memory()
-    try:
-        return main()
-    finally:
-        gc.freeze()
+    avoid_huge_pages()
+    status: list[int] = []
+    atexit.register(_leave, status)  # before the libraries register theirs, so that it runs after those
+    status.append(main())
+    return status[0]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -258,7 +270,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # Å and ° on a terminal that lacks them
     log.addHandler(handler)
-    log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    log.setLevel(logging.INFO if is_leader() else logging.ERROR)
     try:
         with pulse(handler.stream):
             arguments.action(arguments)

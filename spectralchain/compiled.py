@@ -34,7 +34,7 @@ def sine(angle: np.float32) -> np.float32:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
-    """Starting on a cache line, so that no vector straddles two. Unlike torch, NumPy also asks for huge pages."""
+    """Starting on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + 64, np.uint8)
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

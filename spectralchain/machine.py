@@ -6,12 +6,18 @@ import ctypes
 import os
 import re
 import resource
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_leader() -> bool:
+    """Whether this process is alone, or the first of those that torchrun has started."""
+    return os.environ.get("RANK", "0") == "0"
 
 
 def keep_freed_memory() -> None:
@@ -23,6 +29,13 @@ def keep_freed_memory() -> None:
     with suppress(OSError, AttributeError):  # another C library
         for option, value in ((trim_threshold, 1 << 30), (top_pad, 32 << 20), (most_mappings, 0), (most_arenas, 1)):
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def avoid_huge_pages() -> None:
+    """Unless the user has chosen. A virtual machine returns free ones to its host, and then takes 20 times as long."""
+    arrays = sys.modules.get("numpy._core.multiarray") or sys.modules.get("numpy.core.multiarray")
+    if os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0") == "0":  # which is read only as NumPy is imported
+        getattr(arrays, "_set_madvise_hugepage", bool)(False)
 
 
 def free_gigabytes() -> float:

@@ -91,7 +91,7 @@ def gain_in(shells: Shells, curve: Curve, mask: np.ndarray, chosen: np.ndarray) 
 
 def model_spectrum(box: Box, atoms: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For atoms (a, 3), in Å from the centre."""
-    return fft.rfftn(spread_on(atoms[:, ::-1] / box.voxel + box.size // 2, weights, (box.size,) * 3))
+    return fft.rfftn(spread_on(atoms[:, ::-1], weights, (box.size,) * 3, 1 / box.voxel, box.size // 2))
 
 
 def matches_of(

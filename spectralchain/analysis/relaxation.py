@@ -55,6 +55,10 @@ class Relaxer:
         )
         return [(np.ascontiguousarray(atoms, np.uint32), np.column_stack(numbers)) for atoms, numbers in terms]
 
+    @cached_property
+    def _angles(self) -> np.ndarray:
+        return angles_of(self.topology.points, self.topology.corners)
+
     def _contacts(self, points: np.ndarray, skin: float = _SKIN) -> Any:
         """Atoms repel within their radii, or within their distance in the reference if that is less."""
         topology = self.topology
@@ -81,7 +85,7 @@ class Relaxer:
     def _strained(self, points: np.ndarray) -> np.ndarray:
         """The heavy atoms that are in a knot."""
         corners, (pairs, numbers) = self.topology.corners, self._contacts(points, -_KNOT_OVERLAP)
-        bent = np.abs(angles_of(points, corners) - angles_of(self.topology.points, corners)) > _KNOT_ANGLE
+        bent = np.abs(angles_of(points, corners) - self._angles) > _KNOT_ANGLE
         return np.append(corners[bent], pairs[lengths_of(points, pairs) < numbers[:, 0] - _KNOT_OVERLAP]).astype(int)
 
     def knotted(self, atoms: np.ndarray) -> list[int]:

@@ -54,11 +54,13 @@ class Topology:
         """(e, 2) the pairs within `reach` Å that could clash."""
         pairs = cKDTree(points, balanced_tree=False).query_pairs(reach, output_type="ndarray").astype(np.int64)
         keys = pairs[:, 0] * len(points) + pairs[:, 1]
-        return pairs[(self._related[np.searchsorted(self._related, keys)] != keys) & _coexist(self.conformer[pairs])]
+        pairs = pairs[self._related[np.searchsorted(self._related, keys)] != keys]
+        return pairs[_coexist(self.conformer[pairs])] if self.conformer.any() else pairs
 
 
 def lengths_of(points: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+    apart = points.take(pairs[:, 0], 0) - points.take(pairs[:, 1], 0)
+    return np.sqrt(np.einsum("ei,ei->e", apart, apart))
 
 
 def volumes_of(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

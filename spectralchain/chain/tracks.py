@@ -75,7 +75,9 @@ def tracks_of(reference: Reference, chain: Chain, beads: Beads, moves: np.ndarra
     axes = [_followers(reference, beads, reference.trace + chain.frames[..., axis]) - trace for axis in (1, 2)]
     fields = np.array([[weights @ field for weights in (trace, *axes)] for field in moves], np.float32)
     traces = reference.trace + np.tensordot(values, fields[:, 0], 1)
-    pairs = np.concatenate([cKDTree(each).query_pairs(CLOSEST + 1, output_type="ndarray") for each in traces])
+    pairs = np.concatenate(
+        [cKDTree(each, balanced_tree=False).query_pairs(CLOSEST + 1, output_type="ndarray") for each in traces]
+    )
     pairs = distinct_pairs(pairs.reshape(-1, 2))
     return Tracks(fields, pairs[(pairs[:, 1] - pairs[:, 0] > 1) | (chain.lengths[pairs[:, 0]] == 0)])
 

@@ -6,6 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 
 from spectralchain.errors import FitError
@@ -23,7 +24,7 @@ def require_finite(loss: float) -> float:
 
 
 def _dot(first: torch.Tensor, second: torch.Tensor) -> float:
-    return float(torch.dot(first.flatten(), second.flatten()))
+    return float(np.vdot(first.numpy(), second.numpy()))
 
 
 def descend(

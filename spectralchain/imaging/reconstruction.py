@@ -12,7 +12,8 @@ from scipy import fft
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.projection import centred
 from spectralchain.imaging.scene import Views
-from spectralchain.imaging.volumes import exact_transform
+
+_BEADS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,13 @@ class Cube:
 
     def spectrum(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of point beads."""
-        return exact_transform(points / self.length, weights, self.orders, self.size)
+        total = np.zeros((self.size**2, self.size), np.complex64)
+        for start in range(0, len(points), _BEADS_AT_ONCE):
+            part = slice(start, start + _BEADS_AT_ONCE)
+            phases = (-2 * np.pi / self.length * points[part].T[:, None] * self.orders[:, None]).astype(np.float32)
+            x, y, z = np.cos(phases) + 1j * np.sin(phases)
+            total += (x[:, None] * y).reshape(len(total), -1) @ (z * weights[part].astype(np.float32)).T
+        return total.reshape(self.radius.shape)
 
     def uneven_part(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """What is left of that without its spherical average."""

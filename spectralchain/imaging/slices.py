@@ -33,12 +33,13 @@ _CORNERS = list(product((0, 1), repeat=3))
 
 
 @kernel
-def _spread(places: np.ndarray, weights: np.ndarray, volume: np.ndarray) -> None:
+def _spread(places: np.ndarray, scale: np.float32, origin: np.ndarray, weights: np.ndarray, volume: np.ndarray) -> None:
     (depth, height, width), one = volume.shape, np.float32(1)
     rows, stride = volume.reshape(depth * height, width), len(places) // _APART + 1
     for first in range(stride):
         for point in range(first, len(places), stride):
-            x, y, z = places[point, 0], places[point, 1], places[point, 2]
+            x, y = scale * places[point, 0] + origin[0], scale * places[point, 1] + origin[1]
+            z = scale * places[point, 2] + origin[2]
             if not (1 <= x < depth - 2 and 1 <= y < height - 2 and 1 <= z < width - 2):
                 continue
             i, j, k = int(x), int(y), int(z)
@@ -50,16 +51,21 @@ def _spread(places: np.ndarray, weights: np.ndarray, volume: np.ndarray) -> None
                 stamp(rows, corner + plane * height * width, across, down, weight * tap)
 
 
-def spread_on(places: np.ndarray, weights: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A volume of this shape, for places (v, 3) in voxels. Those outside it are left out."""
-    volume = np.zeros(shape, np.float32)
-    _spread(np.ascontiguousarray(places, np.float32), np.ascontiguousarray(weights, np.float32), volume)
+def spread_on(
+    points: np.ndarray, weights: np.ndarray, shape: tuple[int, ...], scale: float, origin: np.ndarray | int
+) -> np.ndarray:
+    """A volume of this shape, for points (v, 3) that lie at voxels scale * points + origin. Others are left out."""
+    volume, (places, sizes) = (
+        np.zeros(shape, np.float32),
+        (np.ascontiguousarray(each, "f") for each in (points, weights)),
+    )
+    _spread(places, np.float32(scale), np.full(3, origin, np.float32), sizes, volume)
     return volume
 
 
 def density_of(points: np.ndarray, weights: np.ndarray, band: Band) -> np.ndarray:
     """For points (v, 3) in Å."""
-    return spread_on(points * (band.grid / band.length) + band.grid // 2, weights, (band.grid,) * 3)
+    return spread_on(points, weights, (band.grid,) * 3, band.grid / band.length, band.grid // 2)
 
 
 def slope_of(points: np.ndarray, weights: np.ndarray, field: np.ndarray, band: Band) -> np.ndarray:

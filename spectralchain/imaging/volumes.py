@@ -14,20 +14,26 @@ from spectralchain.imaging.band import Band
 from spectralchain.imaging.gridding import fold, insert
 from spectralchain.imaging.projection import centred
 from spectralchain.imaging.scene import Likelihood, Shapes
+from spectralchain.imaging.slices import spread_on
 
-_BEADS_AT_ONCE = 128
+_OVERSAMPLING = 2  # the spline's aliases are then 1% at the highest order, and fall as its fourth power
+_SPARE = 3  # voxels on each side, for what wraps around
 _NARROWEST_CELL = 5.1  # Å
 
 
-def exact_transform(points: np.ndarray, weights: np.ndarray, orders: np.ndarray, depth: int) -> np.ndarray:
-    """(s, s, depth) of points (p, 3) in periods, at the orders (s,) along x and y and the first of them along z."""
-    total = torch.zeros(len(orders), len(orders), depth, dtype=torch.complex64)
-    for start in range(0, len(points), _BEADS_AT_ONCE):
-        part = slice(start, start + _BEADS_AT_ONCE)
-        phases = torch.from_numpy(np.float32(-2 * np.pi * points[part].T[:, None] * orders[:, None]))
-        x, y, z = torch.complex(phases.cos(), phases.sin())
-        total.flatten(0, 1).addmm_((x[:, None] * y).flatten(0, 1), (z[:depth] * torch.tensor(weights[part]).float()).T)
-    return total.numpy()
+def bead_transform(points: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+    """(size, size, size // 2 + 1), as of a real FFT, for points (p, 3) in periods. They are spread on a finer grid."""
+    fine = fft.next_fast_len(int(_OVERSAMPLING * size), real=True)
+    volume = spread_on(points % 1, weights, (fine + 2 * _SPARE,) * 3, fine, _SPARE)
+    orders = np.fft.fftfreq(size, 1 / size).astype(int)
+    for axis in (2, 1, 0):
+        volume = np.moveaxis(volume, axis, 0)
+        volume[fine : fine + _SPARE] += volume[:_SPARE]
+        volume[_SPARE : 2 * _SPARE] += volume[-_SPARE:]
+        used, change = (np.arange(size // 2 + 1), fft.rfft) if axis == 2 else (orders, fft.fft)
+        sharpening = (np.sinc(used / fine) ** -4).astype(np.float32)[:, None, None]
+        volume = np.moveaxis(change(volume[_SPARE:-_SPARE], axis=0)[used] * sharpening, 0, axis)
+    return volume
 
 
 @dataclass(frozen=True)
@@ -88,8 +94,8 @@ class Grid:
         return fft.rfftn(density.astype(np.float32)) * np.float32(self.spacing**3)
 
     def of_beads(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The exact transform of points (p, 3)."""
-        return exact_transform(points / self.length, weights, self.axis / self.spacing, self.size // 2 + 1)
+        """The transform of points (p, 3)."""
+        return bead_transform(points / self.length, weights, self.size)
 
     def at(self, density: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(p,) values at points (p, 3)."""

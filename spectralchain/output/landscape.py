@@ -37,7 +37,8 @@ def _draw_profile(top: Any, bottom: Any, result: FitResult, landscape: Landscape
     densities = landscape.weights @ kernel.T
     density, error = densities[0], 2 * densities[1:].std(0, ddof=1)
     own = result.places[result.sound_rows, motion]
-    top.hist(own, np.linspace(axis[0], axis[-1], 36), density=True, color=GREY, alpha=0.3, label="particles' places")
+    heights, edges = np.histogram(own, np.linspace(axis[0], axis[-1], 36), density=True)
+    top.stairs(heights, edges, fill=True, color=GREY, alpha=0.3, label="particles' places")
     top.plot(axis, density, color=BLUE, label="noise taken out")
     top.fill_between(
         axis, (density - error).clip(0), density + error, color=BLUE, alpha=0.25, linewidth=0, label="± 2 s.e."

@@ -185,7 +185,10 @@ def export_trajectory(
     mean = writer.file("mean", [typical_values(result, result.sound_rows)], [result.sound_rows])
     models = [mean, writer.for_trajectory().file(stem, values, groups)]
     script = trajectory_script(out, stem + writer.suffix, stage)
-    destination_for(run, out, overwrite).write({**dict(models), **script})
+    destination = destination_for(run, out, overwrite)
+    destination.check([*models, *script.items()])
+    put_in_parallel(destination, models)
+    destination.write(script)
     log.info(
         "To see the %s, open %s in ChimeraX.", "motion" if result.places.size else "structure", out / f"{stem}.cxc"
     )

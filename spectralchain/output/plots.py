@@ -140,9 +140,9 @@ def draw_density(figure: Figure, result: FitResult, contents: Contents) -> None:
     for chosen, colour, label in ((contents.vacant, GREY, "no density"), (contents.part > 0, ORANGE, "comes and goes")):
         if chosen.any():
             axes.fill_between(x, 0, 0.04, chosen, color=colour, label=label, transform=axes.get_xaxis_transform())
-    reach = 1.4 * max(contents.misfit_limit, np.abs(contents.misfit).max())
+    reach = 1.25 * max(contents.misfit_limit, np.abs(contents.misfit).max())
     axes.set_ylim(-reach, reach)
-    axes.legend(loc="upper left", ncols=3)
+    _legend_above(axes)
 
 
 def draw_occupancy(figure: Figure, result: FitResult, contents: Contents, parts: Sequence[dict[str, Any]]) -> None:
@@ -163,13 +163,13 @@ def draw_support(figure: Figure, table: Sequence[dict[str, Any]]) -> None:
         title="Support for each eigenvector (grey: dropped)",
         ylabel="Agreement",
         ylim=(None, 1),
-        xticks=index,
-        xticklabels=[],
+        xticks=[],
     )
     bottom.bar(index, [row["gain"] for row in table], yerr=[row["gain_error"] for row in table], color=colours)
     if not any(row["gain"] for row in table):
         bottom.text(0.5, 0.5, "None gains anything on unseen images.", transform=bottom.transAxes, ha="center")
     bottom.set_yscale("symlog", linthresh=0.01)
+    bottom.yaxis.set_major_formatter("{x:g}")
     bottom.set(xlabel="Eigenvector", ylabel="Gain, nats per image", xticks=index)
 
 

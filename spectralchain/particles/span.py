@@ -53,8 +53,8 @@ class _Window:
 
     def density(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Flat, for points (v, 3) in Å."""
-        places = points * np.float32(self.band.grid / self.band.length)
-        return spread_on(places + np.float32(self.band.grid // 2 - self.corner), weights, self.shape).ravel()
+        scale, origin = self.band.grid / self.band.length, self.band.grid // 2 - self.corner
+        return spread_on(points, weights, self.shape, scale, origin).ravel()
 
     def whole(self, density: np.ndarray) -> np.ndarray:
         return np.pad(
@@ -86,8 +86,10 @@ class Span:
 
         def work(some: np.ndarray) -> None:
             beads = zip(*_beads(self.task, self.moves, candidates, some))
-            densities = np.array([self.window.density(*each)[self.support] for each in beads])
-            amounts[some] = (densities - self.mean) @ self.duals
+            changes = np.empty((len(some), len(self.support)), np.float32)
+            for change, own in zip(changes, beads):
+                np.subtract(self.window.density(*own).take(self.support), self.mean, out=change)
+            amounts[some] = changes @ self.duals
 
         self.task.team.each(work, _groups(len(amounts)))
         return amounts

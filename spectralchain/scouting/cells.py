@@ -31,6 +31,7 @@ _MOST_CELLS = 48  # which takes a full turn in steps of 8 degrees, or two swings
 _MEAN_IMAGES = 1000
 _STAGES = ((3.6 * RESOLUTION, 5), (1.9 * RESOLUTION, 5), (RESOLUTION, 6))  # Å, and steps at each
 _STIFFNESS = 20.0  # of a group's springs, against the images' pull on it: domains hold, and interfaces give way
+_LEAST_GAIN = 0.5  # nats: what moving one number by its standard error gains. A step that gains less ends a stage.
 _REPEATS = 5  # of a stage, while a domain is still on its way
 _STALE = 2.0  # Å that a group may move before the preconditioner is made anew
 _TURNS = Rotation.create_group("I").as_matrix()  # every orientation is within 44° of one of these 60
@@ -49,9 +50,19 @@ def _loss(coarse: Coarse, points: np.ndarray, rows: np.ndarray) -> float:
     return coarse.scene.images.team.agree(coarse.scene.loss_per_image(sums, calibration_of(sums)))
 
 
-def _factors_at(coarse: Coarse, points: np.ndarray) -> SuperLU:
-    matrix = spring_matrix(points, coarse.network.pairs, _STIFFNESS * coarse.strained(points)[2], tether=1.0)
-    return splu(matrix.tocsc().astype(float), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+class _Preconditioner:
+    """The springs' matrix, which is factored anew only when the groups have moved."""
+
+    def __init__(self, coarse: Coarse) -> None:
+        self._coarse = coarse
+        self._last: tuple[np.ndarray, SuperLU] | None = None
+
+    def at(self, points: np.ndarray) -> SuperLU:
+        if self._last is None or np.linalg.norm(points - self._last[0], axis=1).max() > _STALE:
+            stiffness = _STIFFNESS * self._coarse.strained(points)[2]
+            matrix = spring_matrix(points, self._coarse.network.pairs, stiffness, tether=1.0).tocsc().astype(float)
+            self._last = points, splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        return self._last[1]
 
 
 def _fitted_at(
@@ -80,25 +91,28 @@ def _fitted_at(
     def first_step(direction: torch.Tensor) -> float:
         return resolution / 3 / float(direction.norm(dim=1).max())
 
-    *_, (points, _) = islice(descend(objective, torch.from_numpy(start), precondition, first_step), steps + 1)
+    points, loss = torch.from_numpy(start), np.inf
+    for moved, lower in islice(descend(objective, points, precondition, first_step), steps + 1):
+        points, loss, gain = moved, lower, (loss - lower) * unit
+        if gain < _LEAST_GAIN:
+            break
     return points.numpy()
 
 
-def _descended(coarse: Coarse, points: np.ndarray, rows: np.ndarray, first_stage: int = 0) -> np.ndarray:
-    factored, factors = points, _factors_at(coarse, points)
+def _descended(
+    coarse: Coarse, points: np.ndarray, rows: np.ndarray, springs: _Preconditioner, first_stage: int = 0
+) -> np.ndarray:
     for resolution, steps in _STAGES[first_stage:]:
         for _ in range(_REPEATS):
-            if np.linalg.norm(points - factored, axis=1).max() > _STALE:
-                factored, factors = points, _factors_at(coarse, points)
-            before, points = points, _fitted_at(coarse, points, factors, rows, resolution, steps)
+            before, points = points, _fitted_at(coarse, points, springs.at(points), rows, resolution, steps)
             if np.linalg.norm(points - before, axis=1).max() < resolution / 3:
                 break
     return points
 
 
-def _fitted(coarse: Coarse, start: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _fitted(coarse: Coarse, start: np.ndarray, rows: np.ndarray, springs: _Preconditioner) -> np.ndarray:
     """A domain that has jumped arrives as a blob, and may lie any way round. So it is tried in other orientations."""
-    points = _descended(coarse, start, rows)
+    points = _descended(coarse, start, rows, springs)
     travel = np.linalg.norm(points - start, axis=1)
     if travel.max() < 2 * RESOLUTION:
         return points
@@ -109,7 +123,7 @@ def _fitted(coarse: Coarse, start: np.ndarray, rows: np.ndarray) -> np.ndarray:
     turned[:, domain] = (start[domain] - start[domain].mean(0)) @ _TURNS + points[domain].mean(0)
     blurred = replace(coarse, scene=coarse.scene.coarsened(1.4 * RESOLUTION))
     best = np.argsort([_loss(blurred, each, rows) for each in turned])[:_RETRIES]
-    tries = [points, *(_descended(coarse, turned[each], rows, 1) for each in best)]
+    tries = [points, *(_descended(coarse, turned[each], rows, springs, 1) for each in best)]
     return min(tries, key=lambda each: _loss(coarse, each, rows))
 
 
@@ -119,13 +133,15 @@ def scout_mean(task: Task, residue: np.ndarray) -> np.ndarray:
         coarse_model(task, residue),
         sample_rows(task.training, _MEAN_IMAGES, np.random.default_rng(task.seed)),
     )
-    return (coarse.carried(_fitted(coarse, coarse.network.positions, rows)) - coarse.beads).astype(np.float32)
+    points = _fitted(coarse, coarse.network.positions, rows, _Preconditioner(coarse))
+    return (coarse.carried(points) - coarse.beads).astype(np.float32)
 
 
 def _grown(cells: list[tuple[Coarse, np.ndarray]], centres: np.ndarray) -> list[np.ndarray]:
     """A shape (c, 3) for each cell: a model with its own weights on the images, and rows about one of the centres."""
     reference, distance = cells[0][0].network.positions, cdist(centres, centres)
     shapes: dict[int, np.ndarray] = {}
+    springs = _Preconditioner(cells[0][0])
     cell = int(np.argmin([_loss(coarse, reference, rows) for coarse, rows in cells]))
     with progress("Scouting", len(cells), "cell") as bar:
         while len(shapes) < len(cells):
@@ -133,7 +149,7 @@ def _grown(cells: list[tuple[Coarse, np.ndarray]], centres: np.ndarray) -> list[
             coarse, rows = cells[cell]
             starts = [reference, *(shapes[each] for each in nearest)]
             start = starts[int(np.argmin([_loss(coarse, each, rows) for each in starts]))]
-            shapes[cell] = _fitted(coarse, start, rows)
+            shapes[cell] = _fitted(coarse, start, rows, springs)
             reach = distance[list(shapes)].min(0)
             reach[list(shapes)] = np.inf
             cell = int(np.argmin(reach))

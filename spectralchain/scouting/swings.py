@@ -156,26 +156,27 @@ def _best_swing(search: _Search, residue: np.ndarray, site: int) -> tuple[_Swing
     if not stretches:
         return None
     swings = [_Swing(*each, angle) for each in stretches for angle in _ANGLES]
-    places = [points for each in stretches for points in _swung(mean, *each, _ANGLES)]
-    members, starts = np.concatenate([each.members for each in swings]), np.cumsum([0, *map(len, places)])[:-1]
-    travel = np.linalg.norm(np.concatenate(places) - mean[members], axis=1)
+    places = np.concatenate([_swung(mean, *each, _ANGLES).reshape(-1, 3) for each in stretches])
+    members = np.concatenate([np.tile(own, len(_ANGLES)) for _, own in stretches])
+    bounds = np.cumsum([0, *(len(each.members) for each in swings)])
+    starts, travel = bounds[:-1], np.linalg.norm(places - mean[members], axis=1)
     stay, which = np.unique(members, return_inverse=True)
-    density = _pulls_near(search, site, np.concatenate([*places, mean[stay]]))
+    density = _pulls_near(search, site, np.concatenate([places, mean[stay]]))
     gained, lost = density[:, : len(members)] * weights[members], density[:, len(members) + which] * weights[members]
     pulls = np.add.reduceat(gained - lost, starts, 1)
     rough = (pulls[1:] ** 2).sum(0) / np.add.reduceat((travel / _FAR).clip(max=1) ** 2, starts).clip(1)
     curvature, finalists = search.curvature(), np.argsort(-rough)[:_FINALISTS]
 
     def size(number: int) -> float:
-        own = swings[number].members
-        return curvature(np.vstack([places[number], mean[own]]), np.append(weights[own], -weights[own]))
+        own, new = swings[number].members, places[bounds[number] : bounds[number + 1]]
+        return curvature(np.vstack([new, mean[own]]), np.append(weights[own], -weights[own]))
 
     sizes = np.array([size(each) for each in finalists])
     gains = len(search.rows) * (pulls[1:, finalists] ** 2).sum(0) / sizes / 2
     best = finalists[np.argmax(gains)]
-    shares, own = pulls[:, best] / sizes[np.argmax(gains)], slice(starts[best], starts[best] + len(places[best]))
+    shares, own = pulls[:, best] / sizes[np.argmax(gains)], slice(*bounds[best : best + 2])
     far = travel[own] > _FAR
-    sides = [(places[best][far], weights[members[own][far]]), (mean[members[own][far]], -weights[members[own][far]])]
+    sides = [(places[own][far], weights[members[own][far]]), (mean[members[own][far]], -weights[members[own][far]])]
     evidence = np.array([each[1:, own] @ far @ shares[1:] for each in (gained, -lost)])
     appears, vanishes = _amounts(curvature, sides, evidence)
     balanced = min(appears, vanishes) > _BALANCE * max(appears, vanishes, 0)

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.evidence import centred, motion_channels, secant_channels, variation, weigh_images
+from spectralchain.fit.evidence import centred, joined, motion_channels, secant_channels, variation, weigh_images
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.task import Task, assess, mean_only, shapes_of
@@ -24,6 +24,7 @@ from spectralchain.imaging.scene import Likelihood
 from spectralchain.particles.modes import elastic_model, soft_modes
 
 _MODES_SAMPLE = 10_000
+_MODES_LOOKS = (1250, 3500)  # images, after which test 3 ends if it has passed twice over
 SIGNIFICANT = 4.0  # standard errors
 _BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
 # Less than this is what small faults of the bead model can imitate, however many images there are.
@@ -185,10 +186,17 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
         soft_modes(task, *elastic_model(task, mean)),
     )
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
-    evidence = centred(weigh_images(likelihood, shapes, rows, motion_channels(likelihood, modes)).without_nuisance())
-    compliance = np.linalg.inv(stiffness)
-    products = np.einsum("ni,ni->n", evidence.score[:, 0] @ compliance, evidence.score[:, 1])
-    first, second = (evidence.information[:, side] @ compliance for side in (0, 1))
-    variance = np.trace(compliance) * products.sum() / max(np.einsum("nij,nji->", first, second), 1e-30)
-    significance = products.sum() / max(np.linalg.norm(np.bincount(image_ids[rows], products)), 1e-30)
-    return float(significance) if variance > SMALLEST_MOTION**2 else 0.0
+    channels, compliance = motion_channels(likelihood, modes), np.linalg.inv(stiffness)
+    rows, parts = rng.permutation(rows), []
+    for block in np.split(rows, [count for count in _MODES_LOOKS if 2 * count <= len(rows)]):
+        parts.append(weigh_images(likelihood, shapes, block, channels).without_nuisance())
+        evidence = centred(joined(parts))
+        products = np.einsum("ni,ni->n", evidence.score[:, 0] @ compliance, evidence.score[:, 1])
+        first, second = (evidence.information[:, side] @ compliance for side in (0, 1))
+        variance = np.trace(compliance) * products.sum() / max(np.einsum("nij,nji->", first, second), 1e-30)
+        error = np.linalg.norm(np.bincount(image_ids[rows[: len(products)]], products))
+        significance = float(products.sum() / max(error, 1e-30))
+        # Only if the size, too, would pass at half its estimate, which is then at least four errors less.
+        if task.team.agree(significance > 2 * SIGNIFICANT and variance > 2 * SMALLEST_MOTION**2):
+            break
+    return significance if variance > SMALLEST_MOTION**2 else 0.0

@@ -28,6 +28,7 @@ $(BIN)/python:
 
 .venv/engine: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/python -m pip install --constraint requirements-dev.txt --editable .
+	$(BIN)/python -m compileall -q spectralchain
 	touch $@
 
 .venv/development: pyproject.toml setup.py requirements-dev.txt | $(BIN)/python

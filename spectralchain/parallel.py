@@ -58,6 +58,11 @@ class Team:
         self.each(lambda number: outcomes.__setitem__(number, jobs[number]()), range(len(jobs)))
         return outcomes
 
+    def meanwhile(self, work: Callable[[], object]) -> None:
+        """Start work that only saves the CPU time later, if there is a spare thread for it."""
+        if self.pool is not None and self.threads > 1 and self.device.type == "cpu":
+            self.pool.submit(work)
+
     def images_at_once(self, work: Callable[[int], object], tried: int) -> int:
         """How many images each thread may take to an accelerator, from the memory that work on `tried` ones takes."""
         backend: Any = getattr(torch, self.device.type, None)

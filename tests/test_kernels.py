@@ -1,5 +1,7 @@
 """The compiled parts of the fit, against plain ways to the same numbers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,21 +12,25 @@ from spectralchain.chain.atoms import all_atoms, rig_of
 from spectralchain.chain.beads import Fillers, beads_of
 from spectralchain.chain.frenet import chain_of, core_anchors
 from spectralchain.chain.tracks import poses_on, traces_on, tracks_of
+from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit import probe
 from spectralchain.fit.blocks import sandwich, times
 from spectralchain.fit.curvature import Curvature, smooth_motions, spring_matrix
 from spectralchain.fit.springs import Prior, network_of, with_fillers
-from spectralchain.imaging import slices
+from spectralchain.fit.strengths import Strengths
+from spectralchain.imaging import ctf, projection, slices
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
-from spectralchain.imaging.scene import Calibration, Likelihood, Scene, Views
+from spectralchain.imaging.scene import Calibration, Likelihood, Presence, Scene, Views
+from spectralchain.imaging.volumes import Grid
 from spectralchain.parallel import Team
 from spectralchain.particles.clusters import states_among
 from spectralchain.particles.places import mixture_weights, relative
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED
 from spectralchain.simulation import EXAMPLE, random_particles
 
 
@@ -95,6 +101,79 @@ def test_the_probes_kernel_gives_the_products_of_the_torch_path(kinase, monkeypa
     size = np.sqrt(np.einsum("nhii->nhi", plain.information))
     assert np.abs((compiled.information - plain.information) / size[..., None] / size[..., None, :]).max() < 1e-4
     np.testing.assert_allclose(compiled.score / size, plain.score / size, atol=1e-2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("count", "with_parts"), [(1, False), (11, True)])
+def test_the_loss_of_fields_is_that_of_their_shapes_on_both_paths(kinase, monkeypatch, count, with_parts):
+    rng, beads, rows = np.random.default_rng(0), kinase[2], np.arange(1, 20)
+    likelihood = likelihood_of_noise(beads.weights[:101])
+    presence = Presence(np.arange(101) % 2, np.insert(rng.random((20, 1)), 0, 1, 1)) if with_parts else None
+    views = replace(likelihood.scene.views, weight=rng.random(20), contrast=rng.normal(size=20))
+    likelihood = replace(likelihood, scene=replace(likelihood.scene, views=views, presence=presence))
+    values, fields = rng.normal(size=(20, count)), torch.from_numpy(rng.normal(0, 5, (count, 101, 3))).float()
+    own = torch.from_numpy(values[rows]).float()
+    loss, forces = likelihood.loss_and_forces(torch.tensordot(own, fields, 1), rows)
+    for compiled in (True, False):
+        monkeypatch.setattr(projection, "is_compiled", lambda _, compiled=compiled: compiled)
+        found, gradient = likelihood.of_fields(values, fields, rows)
+        assert found == pytest.approx(float(loss), rel=1e-4)
+        assert likelihood.of_fields(values, fields, rows, with_gradient=False)[0] == found
+        assert (gradient - torch.tensordot(own.T, forces, 1)).abs().max() < 1e-3 * gradient.abs().max()
+
+
+def test_the_ctf_the_centring_and_the_shell_sums_are_those_of_the_torch_path(monkeypatch):
+    rng, band, rows = np.random.default_rng(0), disc(120.0, 30), np.arange(12)
+    particles = random_particles(12, 60, 2.0, rng)
+    treatments = np.resize([CTF_UNTOUCHED, CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED], 12)
+    optics = replace(
+        particles.optics, treatment=treatments, bfactor=rows * 10.0, defocus=rng.uniform(5e3, 4e4, (12, 2))
+    )
+    cameras = cameras_of(particles.rotations, rng.normal(0, 20, (12, 2)), optics.magnification)
+    first, second = torch.from_numpy(rng.normal(size=(2, 12, 2 * len(band))).view(complex)).cfloat()
+
+    def results():
+        filters = transfer_of(optics).effective(rows, band.terms, rows - 4.0)
+        sums = projection.products_of(first, second, filters, torch.arange(12.0))
+        return filters, projection.centred(first, filters, cameras, band), *sums
+
+    compiled = results()
+    for module in (ctf, projection):
+        monkeypatch.setattr(module, "is_compiled", lambda _: False)
+    for found, plain in zip(compiled, results()):
+        assert (found - plain).abs().max() < 2e-4 * plain.abs().max()
+
+
+@pytest.mark.parametrize(("count", "shapes"), [(1, 1), (10, 21)])
+def test_the_springs_energy_and_forces_are_those_of_their_definition(kinase, count, shapes):
+    (reference, _, beads), rng = kinase, np.random.default_rng(0)
+    fillers = Fillers(beads.positions[:5] + 3.0, np.ones(5), np.zeros(5, int))
+    model = network_of(beads, reference.segment, 0 * reference.segment)
+    network = with_fillers(model, 0 * beads.positions, fillers, beads.protein_density)
+    landmarks = Landmarks(np.insert(rng.normal(size=(shapes, count - 1)), 0, 1, 1), np.full(shapes, 1 / shapes))
+    strengths = Strengths.of(np.atleast_2d(np.cov(rng.normal(size=(count, 30)))), True)
+    prior = Prior(network, landmarks, network.stiffness, rng.random(len(network.positions)), strengths, Team())
+    moves = torch.from_numpy(rng.normal(size=(*network.positions.shape, shapes))).requires_grad_()
+    points, projector = moves + torch.from_numpy(network.positions[..., None]), torch.from_numpy(landmarks.projector.T)
+    lengths = (points[network.pairs[:, 0]] - points[network.pairs[:, 1]]).norm(dim=1)
+    strain = (lengths - torch.from_numpy(network.lengths)) @ projector
+    strain[network.ties, 0] = 0
+    terms = torch.cat([strain, (moves @ projector).flatten(0, 1)])
+    stiffness = torch.from_numpy(np.append(network.stiffness, prior.tether.repeat(3)))
+    energy = stiffness @ (terms @ torch.from_numpy(strengths.matrix) * terms).sum(1) / 2
+    (expected,), single = torch.autograd.grad(energy, moves), points.detach().float().numpy()
+    found, forces = prior.energy_and_forces(single)
+    assert found == pytest.approx(energy.item(), rel=1e-4)
+    assert prior.energy_and_forces(single, with_forces=False)[0] == pytest.approx(found)
+    np.testing.assert_allclose(forces, expected, atol=1e-4 * float(expected.abs().max()))
+    np.testing.assert_allclose(prior.strain(single), strain.detach(), atol=1e-4)
+
+
+def test_the_transform_of_beads_is_their_sum_even_beyond_the_box():
+    rng, grid = np.random.default_rng(0), Grid.of(disc(100.0, 10))
+    points, weights = rng.uniform(-120, 120, (60, 3)), rng.random(60)
+    x, y, z = np.exp(-2j * np.pi * points.T[:, None] * (grid.axis / grid.spacing)[:, None] / grid.length)
+    exact = np.einsum("xp,yp,zp,p->xyz", x, y, z[: grid.size // 2 + 1], weights)[grid.shell > 0]
+    assert np.linalg.norm(grid.of_beads(points, weights)[grid.shell > 0] - exact) < 3e-3 * np.linalg.norm(exact)
 
 
 def test_the_solver_holds_the_fillers_mean_and_solves_the_rest(kinase):

@@ -11,7 +11,7 @@ import torch
 
 from spectralchain.compiled import LANES, aligned_zeros
 from spectralchain.imaging import kernels
-from spectralchain.imaging.band import Band
+from spectralchain.imaging.band import Band, disc
 
 
 def cameras_of(rotations: np.ndarray, shifts: np.ndarray, magnification: np.ndarray) -> torch.Tensor:
@@ -66,6 +66,11 @@ def project(points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, 
         return spectra
     spectra = torch.fft.rfft2(spread_with_torch(points, weights, cameras, band.grid)).flatten(1)
     return spectra.gather(1, band.places.to(points.device).expand(len(points), -1)) * band.sharpening.to(points.device)
+
+
+def start_compiler() -> None:
+    """Loading the first kernel takes a third of a second, which can be spent beside other work."""
+    project(torch.zeros(1, 1, 3), torch.ones(1), torch.zeros(1, 2, 4), disc(1.0, 3))
 
 
 def _pulling_images(spectra: torch.Tensor, band: Band) -> torch.Tensor:

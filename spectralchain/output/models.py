@@ -25,7 +25,7 @@ from spectralchain.output.coordinates import first_conformer, template_of, usabl
 from spectralchain.output.paths import path_groups, typical_values
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
 from spectralchain.output.selection import Selection
-from spectralchain.output.wording import listed
+from spectralchain.output.wording import NO_MOTION, listed
 from spectralchain.progress import progress
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
@@ -168,7 +168,7 @@ def export_models(run: Path, out: Path, select: Selection, settings: ExportSetti
     written = sum(1 for _ in files())
     log.info("Wrote %d model%s to the folder %s.", written, "s" * (written != 1), out)
     if not finished(run, "fit").description["figures"]["largest_motion"]:
-        log.info("The fit found no motion, so every particle has the mean structure.")
+        log.info(NO_MOTION)
     if written < len(rows):
         log.warning("%d of the selected particles have no latents, and so no model.", len(rows) - written)
     return out

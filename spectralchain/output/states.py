@@ -159,15 +159,16 @@ def export_states(
     (states, found), writer = divided_into_states(run, result, settings), model_writer(run, export)
     subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in np.unique(states[states > 0])}
     models = dict(writer.file(stem, [typical_values(result, rows)], [rows]) for stem, rows in subsets.items())
+    table = state_table(states)
     files: dict[str, Writer] = {
         **models,
         **subset_files(source, subsets, given),
-        "states.csv": partial(write_text, text=state_table(states)),
+        "states.csv": partial(write_text, text=table),
         **({_SHARES: partial(write_text, text=_shares_table(found))} if found else {}),
         **models_script(out / "states.cxc", list(models), stage),
     }
     destination = destination_for(run, out, overwrite, source, *map(Path, settings.select.split(";")))
-    require_one_division(out, state_table(states), "maps")
+    require_one_division(out, table, "maps")
     destination.check(files.items())
     put_in_parallel(destination, files.items())
     # What an export with more states has left is no longer part of one division.

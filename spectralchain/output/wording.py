@@ -14,6 +14,8 @@ _LATENTS = {
     "replaced": "The latents carried their images' noise, so each particle was placed again from its image.",
 }
 
+NO_MOTION = "The fit found no motion, so every particle has the mean structure."
+
 
 def listed(items: Sequence[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")

@@ -26,6 +26,7 @@ _CACHED_ROWS = 200
 _DISTINCT = 2.5  # distance over the sum of two widths. The pieces of an even continuum reach 1.7, and of a ring 2.1.
 _LINE = np.linspace(-0.75, 1.75, 21)  # places on the line from one state, at 0, to another, at 1
 _NEWTON_STEPS = 12
+_SETTLED = 1e-3  # nats that a whole step gains: the weights are then within a twentieth of their error
 _CONVINCING = 12.0  # nats, which a valley's two or three free numbers gain by chance less than once in 10,000
 # The log-likelihoods (n, s) of the images at shapes that are mixtures (s, c) of the candidates.
 Likelihoods = Callable[[np.ndarray], torch.Tensor]
@@ -116,6 +117,8 @@ def best_mixture(columns: np.ndarray, say: np.ndarray) -> tuple[np.ndarray, floa
         trials = weights + np.outer([0.99, 0.5, 0.1, 0], target / target.sum() - weights)
         scores = say @ np.log(columns @ trials.T)
         weights = trials[np.argmax(scores)]
+        if scores[0] >= scores[-1] and scores.max() - scores[-1] < _SETTLED:
+            break
     return weights, float(scores.max())
 
 
@@ -139,7 +142,9 @@ def states_among(
     `doubt` is the typical error of one particle's place. `at_candidates` (n, c) are the log-likelihoods of images, and
     `say` (n,) is how much each counts.
     """
-    label, proven = _peaks(places, weights / weights.sum(), doubt), set()
+    label, proven = _compact(_peaks(places, weights / weights.sum(), doubt), places, weights, doubt), set()
+    if not label.max():
+        return label
     likelihoods, highest = relative(at_candidates), at_candidates.amax(1, keepdim=True)
     while (label := _compact(label, places, weights, doubt)).max():
         if np.median(np.bincount(label, weights)) < 2 * RAREST * weights.sum():

@@ -60,10 +60,10 @@ class Search:
         density = self.grid.density(spectrum * self.grid.gaussian(blur))
         return density - centre * np.median(density[self.grid.inside])
 
-    def evidence(self, members: np.ndarray, rows: np.ndarray) -> Evidence:
-        """On how far the density of each group of beads (groups, p) is from its average, whatever contrast and pose."""
+    def amounts(self, members: np.ndarray, rows: np.ndarray) -> Evidence:
+        """On how far the density of each group of beads (groups, p) is from the model's, whatever contrast and pose."""
         channels = amplitude_channels(self.likelihood, members)
-        return centred(weigh_images(self.likelihood, self.shapes, rows, channels).without_nuisance())
+        return weigh_images(self.likelihood, self.shapes, rows, channels).without_nuisance()
 
     def companion_map(self, scores: np.ndarray, rows: np.ndarray) -> Residual:
         """What varies with scores (rows, 2) from the two sets of wedges, on the grey scale of the beads."""
@@ -123,12 +123,16 @@ def _moved_share(search: Search, companion: Residual, part: np.ndarray) -> float
 
 def outline(search: Search, members: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Residual]:
     """(p,) bool: the beads that vary most with the given ones (p,), and the map that shows it."""
-    companion = search.companion_map(search.evidence(members[None], rows).score[..., 0], rows)
+    return _outline_from(search, search.amounts(members[None], rows), rows)
+
+
+def _outline_from(search: Search, amounts: Evidence, rows: np.ndarray) -> tuple[np.ndarray, Residual]:
+    companion = search.companion_map(centred(amounts).score[..., 0], rows)
     shares = search.shares(companion)
     levels = means_over(shares, search.patches, search.beads.weights)
     level = levels[np.argmax(np.abs(levels))]
     # Beads that stay only seem to vary, against those that move or go.
-    part = _outlined(search, shares, level) if level > 0 else np.zeros_like(members)
+    part = _outlined(search, shares, level) if level > 0 else np.zeros(len(shares), bool)
     if part.any():
         part = _outlined(search, shares, means_over(shares, part[None], search.beads.weights)[0] + 1e-30)
     return search.likelihood.scene.images.team.agree(part), companion
@@ -137,14 +141,15 @@ def outline(search: Search, members: np.ndarray, rows: np.ndarray) -> tuple[np.n
 def leads(search: Search, rows: np.ndarray, image_ids: np.ndarray) -> Iterator[np.ndarray]:
     """Groups of beads (p,) that seem to come and go in the images `rows`, the clearest first."""
     patches, weights, agree = search.patches, search.beads.weights, search.likelihood.scene.images.team.agree
-    significance = agree(variation(search.evidence(patches, rows), image_ids[rows])[1])
+    amounts = search.amounts(patches, rows)
+    significance = agree(variation(centred(amounts), image_ids[rows])[1])
     examined, false_leads = np.zeros(len(weights), bool), 0
     for patch in np.argsort(-significance):
         if agree(significance[patch] < _PROMISING or false_leads == _MOST_FALSE_LEADS):
             return
         if means_over(examined, patches[[patch]], weights)[0] > 0.5:
             continue
-        part, companion = outline(search, patches[patch], rows)
+        part, companion = _outline_from(search, amounts.along(np.eye(len(patches))[:, [patch]]), rows)
         is_new = part.any() and means_over(examined, part[None], weights)[0] < 0.5
         examined |= part
         if agree(is_new and _moved_share(search, companion, part) < 2.5 * _MOVED):

@@ -82,9 +82,9 @@ def populations_on(
             shapes = Candidates(mixtures @ candidates.values[own], np.full(len(mixtures), candidates.rows[own[0]]))
             return chart.likelihoods(chart.span.amounts(shapes))
 
-        joint = likelihoods * torch.from_numpy(weights[0])
-        say = (chart.say * joint[:, own].sum(1) / joint.sum(1)).double().numpy()
-        label[own] = label.max() + 1 + states_among(places[own], weights[0, own], doubt, logarithms[:, own], at, say)
+        within, whole = (likelihoods.numpy() @ (weights[0] * each) for each in (group == group[own[0]], 1))
+        say, seen = chart.say.double().numpy() * within / whole, logarithms.index_select(1, torch.from_numpy(own))
+        label[own] = label.max() + 1 + states_among(places[own], weights[0, own], doubt, seen, at, say)
     members = (label[:, None] == np.arange(label.max() + 1)) * weights[0, :, None]
     # A particle is in the state of the nearest likely candidate, among those with its parts if there are any.
     likely, apart = np.flatnonzero((label >= 0) & (weights[0] > 0.1 / len(label))), 1e3 * motions.amplitudes[0]
@@ -92,6 +92,6 @@ def populations_on(
     nearest = tree.query(
         np.column_stack([np.nan_to_num(centres @ motions.loadings), apart * occupancy.probability.round()])
     )[1]
-    in_states = likelihoods.numpy() @ (members / members.sum(0)).astype(float)
+    in_states = (likelihoods.numpy() @ (members / members.sum(0))).astype(float)
     counted = _counted(candidates.values, weights, label[likely[nearest]], in_states, chart.say.double().numpy())
     return replace(counted, motions=len(motions.fields), doubt=doubt)

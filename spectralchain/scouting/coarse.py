@@ -46,13 +46,12 @@ class Coarse:
         rest, pairs, count = self.network.positions, self.network.pairs, len(points)
         holding = self.strained(points)[2] ** 2 / self.network.stiffness
         ties = sparse.csr_matrix((np.tile(holding, 2), (pairs.T.ravel(), pairs.T[::-1].ravel())), (count, count))
-        own, other = ties.tocoo().row, ties.tocoo().col
+        own, other = np.repeat(np.arange(count), np.diff(ties.indptr)), ties.indices
         products = (
             ties.data[:, None, None] * (points[other] - points[own])[..., None] * (rest[other] - rest[own])[:, None]
         )
-        moments = np.tile(1e-3 * np.eye(3), (count, 1, 1))  # a group with no neighbours does not turn
-        np.add.at(moments, own, products)
-        left, _, right = np.linalg.svd(moments)
+        moments = np.stack([np.bincount(own, each, count) for each in products.reshape(-1, 9).T], 1).reshape(-1, 3, 3)
+        left, _, right = np.linalg.svd(moments + 1e-3 * np.eye(3))  # a group with no neighbours does not turn
         left[..., 2] *= np.sign(np.linalg.det(left @ right))[:, None]
         near = (ties + sparse.diags(ties.max(1).toarray()[:, 0] + 1e-6)).tocsr()[self.group].tocoo()
         arms = self.beads[near.row] - rest[near.col]

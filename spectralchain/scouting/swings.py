@@ -41,11 +41,12 @@ class _Swing:
 
     def of(self, shapes: np.ndarray) -> np.ndarray:
         """The members' new places (..., members, 3) in shapes (..., p, 3)."""
-        return _swung(shapes, self.ends, self.members, np.array(self.angle))
+        return _swung(shapes, self.ends[:, None], self.members, np.array(self.angle))
 
 
 def _swung(shapes: np.ndarray, ends: np.ndarray, members: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    first, last = shapes[..., ends[0], None, :], shapes[..., ends[1], None, :]
+    """The members' places after each turn about the axis through their `ends`, which are (2, members) or (2, 1)."""
+    first, last = shapes[..., ends[0], :], shapes[..., ends[1], :]
     axis, arms = (last - first) / np.linalg.norm(last - first, axis=-1, keepdims=True), shapes[..., members, :] - first
     along, angles = axis * (arms * axis).sum(-1, keepdims=True), angles[..., None, None]
     return first + along + np.cos(angles) * (arms - along) + np.sin(angles) * np.cross(axis, arms)
@@ -155,11 +156,12 @@ def _best_swing(search: _Search, residue: np.ndarray, site: int) -> tuple[_Swing
     ]
     if not stretches:
         return None
-    swings = [_Swing(*each, angle) for each in stretches for angle in _ANGLES]
-    places = np.concatenate([_swung(mean, *each, _ANGLES).reshape(-1, 3) for each in stretches])
-    members = np.concatenate([np.tile(own, len(_ANGLES)) for _, own in stretches])
-    bounds = np.cumsum([0, *(len(each.members) for each in swings)])
-    starts, travel = bounds[:-1], np.linalg.norm(places - mean[members], axis=1)
+    swings = [_Swing(*each, angle) for angle in _ANGLES for each in stretches]
+    counts, moving = [len(own) for _, own in stretches], np.concatenate([own for _, own in stretches])
+    ends = np.repeat([pair for pair, _ in stretches], counts, 0).T
+    places, members = _swung(mean, ends, moving, _ANGLES), np.tile(moving, len(_ANGLES))
+    bounds, travel = np.cumsum([0, *counts * len(_ANGLES)]), np.linalg.norm(places - mean[moving], axis=2).ravel()
+    starts, places = bounds[:-1], places.reshape(-1, 3)
     stay, which = np.unique(members, return_inverse=True)
     density = _pulls_near(search, site, np.concatenate([places, mean[stay]]))
     gained, lost = density[:, : len(members)] * weights[members], density[:, len(members) + which] * weights[members]

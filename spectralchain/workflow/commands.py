@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spectralchain.errors import InputError
+from spectralchain.imaging.projection import start_compiler
 from spectralchain.output.overview import check_overview, write_overview
 from spectralchain.output.plot_process import Plotter, plotter_for
 from spectralchain.readers.latents import in_particle_order, read_latents
@@ -97,6 +98,7 @@ def run_command(files: Files, settings: RunSettings, plotter: Plotter) -> None:
     latents, source = _latents(files, particles)
     check_overview(files.out, files.read)
     with job_in(files.out, settings, files.read + source, particles) as job:
+        job.team.meanwhile(start_compiler)
         make_model(job, given)
         _embed(job, files, particles, latents)
         del latents

@@ -54,14 +54,16 @@ def _settings_of(fit: Stage, given: ParticleSettings) -> ParticleSettings:
     return replace(settings, data_dir=given.data_dir or settings.data_dir)
 
 
+def _marks(particles: Particles, rows: np.ndarray) -> np.ndarray:
+    """(rows, f) the images' coarsest detail, of unit length or 0. It outlasts rounding, scaling and downsampling."""
+    marks = spectrum_reader(particles, band_for(particles, np.inf))(rows).real.double().numpy()
+    return marks / np.linalg.norm(marks, axis=1, keepdims=True).clip(1e-30)
+
+
 def image_marks(particles: Particles, rows: np.ndarray) -> dict[str, list[float]]:
-    """The coarsest detail of a few of the rows' images, by row. It outlasts rounding, scaling and downsampling."""
-    read = spectrum_reader(particles, band_for(particles, np.inf))
-    chosen = rows[np.linspace(0, len(rows) - 1, _MARKED).astype(int)]
-    marks = {str(row): read(np.array([row]))[0].real.double().numpy() for row in chosen}
-    return {
-        row: (mark / max(np.linalg.norm(mark), 1e-30)).round(3).tolist() for row, mark in marks.items() if mark.any()
-    }
+    """Of a few of the rows' images, by row."""
+    chosen = np.unique(rows[np.linspace(0, len(rows) - 1, _MARKED).astype(int)])
+    return {str(row): mark.round(3).tolist() for row, mark in zip(chosen, _marks(particles, chosen)) if mark.any()}
 
 
 def _are_the_fitted(fit: Stage, particles: Particles) -> bool:
@@ -69,13 +71,14 @@ def _are_the_fitted(fit: Stage, particles: Particles) -> bool:
 
     Others get only a warning, as they may be meant: polished images, say, or motionless ones as a control.
     """
-    for row, mark in fit.description.get("image_marks", {}).items():
-        found = image_marks(particles, np.array([int(row)])).get(row)
-        if found is None or np.dot(found, mark) < _SAME_IMAGE:
+    stored = fit.description.get("image_marks", {})
+    rows = np.array(list(stored), int)
+    for row, mark, found in zip(rows, stored.values(), _marks(particles, rows) if stored else []):
+        if found @ mark < _SAME_IMAGE:
             log.warning(
                 "%s: does not hold the images that were fitted, so these maps may say nothing of the fit. "
                 "Unless that is meant, give the folder of the fitted stacks with --data-dir.",
-                particles.stacks[particles.stack[int(row)]],
+                particles.stacks[particles.stack[row]],
             )
             return False
     return True

@@ -20,6 +20,7 @@ from spectralchain.output.models import frames_for, model_writer
 from spectralchain.output.movie import movie_of
 from spectralchain.output.paths import main_paths, path_groups, travel_of, typical_values
 from spectralchain.output.story import methods_of, story_of
+from spectralchain.output.wording import NO_MOTION
 from spectralchain.progress import progress
 from spectralchain.settings import RUN_GROUPS, ExportSettings, MeasureSettings, describe
 from spectralchain.store.evidence import evidence_of
@@ -117,7 +118,7 @@ def measure_run(run: Path, out: Path, settings: MeasureSettings, overwrite: bool
             "states_against_maps.png",
         }
         destination.remove(sorted(stale))
-    for sentence in story or ["The fit found no motion, so every particle has the mean structure."]:
+    for sentence in story or [NO_MOTION]:
         log.info(sentence)
     for quantity in named:
         _say(quantity)

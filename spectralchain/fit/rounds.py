@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +29,6 @@ _PARKING = 0.01  # the say of a particle that lacks a part in where it lies: too
 _SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far above its best is undone
 _FINDING_ROUNDS = 3  # but not while the prior is still finding its strengths, which start as a guess
 _MOST_ROUNDS = 40
-_REFIT_STEPS = 2
 _MANY = 15_000  # images, which fix the fields well enough for any step but the last
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
@@ -127,20 +127,22 @@ def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_roun
     return replace(fields, subset=fields.subset * (3 if grows else 1))
 
 
-def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds: int, is_last: bool) -> Fields:
-    """A few rounds for particles whose places were drawn under the `start`.
+def refit_fields(
+    task: Task, start: Fields, phase: str, journal: Journal, steps: Sequence[int], is_last: bool
+) -> Fields:
+    """A few rounds, of at most so many `steps` each, for particles whose places were drawn under the `start`.
 
     Held-out images cannot judge these: their own places were drawn to suit the start, so any change looks like a loss.
     """
     subset = len(task.training) if is_last else min(len(task.training), _MANY)
     fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=subset)
     landmarks = spring_landmarks(task)
-    with progress(f"Fitting ({phase})", rounds, "round") as bar:
+    with progress(f"Fitting ({phase})", len(steps), "round") as bar:
         while not fields.settled:
             assessment = task.team.agree(assess(task, shapes_of(task, fields.moves)))
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            moved = _one_round(task, landmarks, fields, assessment.calibration, _REFIT_STEPS)[0]
-            settled = moved.rounds >= rounds or _is_still(landmarks, fields, moved)
+            moved = _one_round(task, landmarks, fields, assessment.calibration, steps[fields.rounds])[0]
+            settled = moved.rounds >= len(steps) or _is_still(landmarks, fields, moved)
             fields = task.team.agree(replace(moved, settled=settled))
             journal.keep(phase, fields)
             bar.update()

@@ -20,8 +20,9 @@ from spectralchain.settings import EmbedSettings, FitSettings
 from spectralchain.workflow.state import REFIT_ROUNDS, State
 
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
-_ROUNDS = 2  # in a refit to new places, which the next draws will move again
-_LAST_ROUNDS = 5  # where the images alone gave the places: the shape of a rare state is the last to settle
+_STEPS = (4, 2)  # in each round of a refit to new places, which the next draws will move again
+# Where the images alone gave the places. The shape of a rare state settles last, and needs steps that build on others.
+_LAST_STEPS = (4, 4, 2, 2)
 _LANDMARKS = 1000  # the draws repeat about as many candidates
 
 
@@ -91,9 +92,9 @@ class Alternation:
         for number in range(1, _REFITS[state.refinement.latents] + 1):
             state = self._placed(state, motions, partial(_chart, state), str(number))
             state = _embedded_anew(state, motions, self.eigenvectors)
-            rounds = _LAST_ROUNDS if number == _REFITS[Use.REPLACED] else _ROUNDS
+            steps = _LAST_STEPS if number == _REFITS[Use.REPLACED] else _STEPS
             is_last = number == _REFITS[state.refinement.latents]
-            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds, is_last)
+            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, steps, is_last)
             state, motions = replace(state, fields=fields), supported_motions(state.task, fields)
         return state
 

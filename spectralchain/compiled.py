@@ -1,4 +1,4 @@
-"""The one way in which CPU kernels are compiled."""
+"""The one way in which CPU kernels are compiled, and what they all need to use vectors."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ from spectralchain.fit.blocks import sandwich, times
 from spectralchain.fit.curvature import Curvature, smooth_motions, spring_matrix
 from spectralchain.fit.springs import Prior, network_of, with_fillers
 from spectralchain.fit.strengths import Strengths
-from spectralchain.imaging import ctf, projection, slices
+from spectralchain.imaging import comparison, ctf, projection, slices
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.images import Images
@@ -114,7 +114,8 @@ def test_the_loss_of_fields_is_that_of_their_shapes_on_both_paths(kinase, monkey
     own = torch.from_numpy(values[rows]).float()
     loss, forces = likelihood.loss_and_forces(torch.tensordot(own, fields, 1), rows)
     for compiled in (True, False):
-        monkeypatch.setattr(projection, "is_compiled", lambda _, compiled=compiled: compiled)
+        for module in (comparison, projection):
+            monkeypatch.setattr(module, "is_compiled", lambda _, compiled=compiled: compiled)
         found, gradient = likelihood.of_fields(values, fields, rows)
         assert found == pytest.approx(float(loss), rel=1e-4)
         assert likelihood.of_fields(values, fields, rows, with_gradient=False)[0] == found
@@ -133,11 +134,11 @@ def test_the_ctf_the_centring_and_the_shell_sums_are_those_of_the_torch_path(mon
 
     def results():
         filters = transfer_of(optics).effective(rows, band.terms, rows - 4.0)
-        sums = projection.products_of(first, second, filters, torch.arange(12.0))
-        return filters, projection.centred(first, filters, cameras, band), *sums
+        sums = comparison.products_of(first, second, filters, torch.arange(12.0))
+        return filters, comparison.centred(first, filters, cameras, band), *sums
 
     compiled = results()
-    for module in (ctf, projection):
+    for module in (ctf, comparison):
         monkeypatch.setattr(module, "is_compiled", lambda _: False)
     for found, plain in zip(compiled, results()):
         assert (found - plain).abs().max() < 2e-4 * plain.abs().max()

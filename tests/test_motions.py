@@ -13,6 +13,7 @@ import spectralchain
 from spectralchain.cli import main
 from spectralchain.scouting import swings
 from spectralchain.store.results import read_result
+from spectralchain.validation import motion
 from spectralchain.workflow import pipeline
 
 
@@ -69,6 +70,13 @@ def test_a_fit_that_has_failed_says_so(tmp_path):
 def test_a_motion_that_is_too_weak_to_prove_gets_a_warning(tmp_path):
     summary, _ = fitted(specimens.swinging_with_a_ligand(tmp_path, snr=0.1), eigenvectors=4, resolution=12.0)
     assert not summary["motion_detected"] and "passed two of the three tests" in summary["warnings"][0]
+
+
+def test_a_clear_variation_that_is_too_slight_to_follow_gets_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr(motion, "SMALLEST_MOTION", 100.0)
+    summary, traces = fitted(specimens.write(tmp_path, specimens.pair([0, 20]), count=600), eigenvectors=3)
+    assert not summary["motion_detected"] and not np.ptp(traces, axis=0).any()
+    assert any("vary in some small region" in warning for warning in summary["warnings"])
 
 
 def test_six_independent_motions_are_all_followed(tmp_path):

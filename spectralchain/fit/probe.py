@@ -15,7 +15,8 @@ import torch
 
 from spectralchain.compiled import LANES, kernel
 from spectralchain.fit.evidence import OWN, Evidence, wedge_of
-from spectralchain.imaging.projection import centred, is_compiled
+from spectralchain.imaging.comparison import centred
+from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import MOST_SHELLS, OVERSAMPLING, Table, fill_slice, slope_of
 from spectralchain.tiles import tile_product

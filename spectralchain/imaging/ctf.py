@@ -1,4 +1,4 @@
-"""RELION's contrast transfer function. Its phase is a polynomial in the frequency, so a batch is one matrix product."""
+"""RELION's contrast transfer function. Its phase is a polynomial in the frequency, with nine coefficients."""
 
 from __future__ import annotations
 

@@ -14,9 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from spectralchain.compiled import LANES, broadcast, kernel, multiply_add, sine
+from spectralchain.compiled import broadcast, kernel, multiply_add
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
-from spectralchain.tiles import tile_product
 
 _APART = 24  # beads that are spread between two neighbours: about as many as the processor has under way
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
@@ -104,13 +103,13 @@ def _interpolate(typing: Any, grid: Any, corners: Any, across: Any, down: Any, b
 
 
 @kernel
-def _room(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For `_locate`, with a spare bead to make up the last pair."""
+def room_for(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For `locate`, with a spare bead to make up the last pair."""
     return np.zeros(count + 1, np.int32), np.zeros((2, count + 1), np.float32)
 
 
 @kernel
-def _locate(
+def locate(
     flat: np.ndarray, camera: np.ndarray, waves: Waves, corners: np.ndarray, fractions: np.ndarray
 ) -> tuple[Any, Any]:
     """Fill each bead's first pixel and its offset within that. Returns how far the beads reach along x and y."""
@@ -132,7 +131,7 @@ def _locate(
 
 
 @kernel
-def _spread(grid: np.ndarray, corners: np.ndarray, fractions: np.ndarray, weight: np.ndarray) -> None:
+def spread(grid: np.ndarray, corners: np.ndarray, fractions: np.ndarray, weight: np.ndarray) -> None:
     # Neighbours along the chain overlap, and a load that overlaps a recent store stalls. So visit them far apart.
     count, across, down = np.uint64(len(weight)), fractions[0], fractions[1]
     stride = np.uint64(len(weight) // _APART + 1)
@@ -144,7 +143,7 @@ def _spread(grid: np.ndarray, corners: np.ndarray, fractions: np.ndarray, weight
 
 
 @kernel
-def _forces(
+def fill_forces(
     grid: np.ndarray,
     corners: np.ndarray,
     fractions: np.ndarray,
@@ -168,10 +167,10 @@ def project(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves:
 
     Here and below, points or weights that are the same in all images may be given once.
     """
-    space, (corners, fractions) = space_for(waves), _room(points.shape[1])
+    space, (corners, fractions) = space_for(waves), room_for(points.shape[1])
     for index in range(len(cameras)):
-        reach = _locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
-        _spread(space.grid, corners, fractions, weights[index % len(weights)])
+        reach = locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
+        spread(space.grid, corners, fractions, weights[index % len(weights)])
         transform(waves, space, reach, spectra[index])
 
 
@@ -180,107 +179,25 @@ def gather(
     points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray, forces: np.ndarray
 ) -> None:
     """Fill forces (batch, p, 3) with the gradient of 2 Re(sum(conj(spectra) * projection))."""
-    space, (corners, fractions) = space_for(waves), _room(points.shape[1])
+    space, (corners, fractions) = space_for(waves), room_for(points.shape[1])
     for index in range(len(cameras)):
-        reach = _locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
+        reach = locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
         transform_back(waves, space, reach, spectra[index])
-        _forces(space.grid, corners, fractions, weights[index % len(weights)], cameras[index], forces[index].ravel())
+        fill_forces(
+            space.grid, corners, fractions, weights[index % len(weights)], cameras[index], forces[index].ravel()
+        )
 
 
 @kernel
 def sample(points: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray, values: np.ndarray) -> None:
     """Fill values (batch, p) with the same gradient with respect to the weights."""
     count, space = points.shape[1], space_for(waves)
-    grid, (corners, fractions) = space.grid, _room(count)
+    grid, (corners, fractions) = space.grid, room_for(count)
     for index in range(len(cameras)):
-        reach = _locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
+        reach = locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
         transform_back(waves, space, reach, spectra[index])
         across, down, value = fractions[0], fractions[1], values[index]
         for bead in range(0, count, 2):
             _interpolate(grid, corners, across, down, bead, False)
         for bead in range(count):
             value[bead] = across[bead]
-
-
-@kernel
-def _compare(spectrum: np.ndarray, seen: np.ndarray, gains: np.ndarray, say: np.float32) -> np.float32:
-    loss = np.float32(0)
-    for each in range(len(gains)):
-        real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
-        first, second = real - seen[2 * each], imaginary - seen[2 * each + 1]
-        loss += real * (first - seen[2 * each]) + imaginary * (second - seen[2 * each + 1])
-        spectrum[2 * each], spectrum[2 * each + 1] = say * gains[each] * first, say * gains[each] * second
-    return loss
-
-
-@kernel
-def compare(spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, losses: np.ndarray) -> None:
-    """Fill losses (batch,), and turn projections (batch, 2f) into half their gradient. Filters are (batch, f)."""
-    for index in range(len(spectra)):
-        losses[index] = _compare(spectra[index], observed[index], transfer[index], np.float32(1))
-
-
-@kernel
-def compare_fields(
-    values: np.ndarray, fields: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves,
-    observed: np.ndarray, transfer: np.ndarray, say: np.ndarray, gradient: np.ndarray,
-) -> float:  # fmt: skip
-    """All of the above for points that are values (batch, K) times fields (K, 3p), eight images at a time.
-
-    Returns the losses times `say` (batch,), and adds to their gradient (K, 3p) unless that is empty. The fields' width
-    and both sizes of the gradient are padded to whole vectors.
-    """
-    forth, back, (corners, fractions) = space_for(waves), space_for(waves), _room(weights.shape[1])
-    points, spectrum = np.empty((LANES, fields.shape[1]), np.float32), np.empty(observed.shape[1], np.float32)
-    by_field, by_image = np.zeros((len(fields), LANES), np.float32), np.zeros((LANES, len(fields) + LANES), np.float32)
-    total = 0.0
-    for start in range(0, len(values), LANES):
-        count = min(LANES, len(values) - start)
-        for image in range(count):
-            for field in range(len(fields)):
-                by_field[field, image] = by_image[image, field] = values[start + image, field]
-        for column in range(0, fields.shape[1], LANES):
-            tile_product(by_field, (0, 0), fields, (0, column), len(fields), points, (0, column), False)
-        for index in range(start, start + count):
-            own, weight = points[index - start], weights[index % len(weights)]
-            reach = _locate(own, cameras[index], waves, corners, fractions)
-            _spread(forth.grid, corners, fractions, weight)
-            transform(waves, forth, reach, spectrum)
-            total += say[index] * _compare(spectrum, observed[index], transfer[index], say[index])
-            if len(gradient):
-                transform_back(waves, back, reach, spectrum)
-                _forces(back.grid, corners, fractions, weight, cameras[index], own)
-        for row in range(0, len(gradient), LANES):
-            for column in range(0, fields.shape[1], LANES):
-                tile_product(by_image, (0, row), points, (0, column), count, gradient, (row, column), True)
-    return total
-
-
-@kernel
-def add_products(
-    spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, say: np.ndarray, sums: np.ndarray
-) -> None:
-    """Add to sums (4, f) those of ShellSums, for projections and images (batch, 2f) and filters (batch, f)."""
-    powers, crosses, models, filters = sums[0], sums[1], sums[2], sums[3]
-    for index in range(len(spectra)):
-        spectrum, seen, gains, weight = spectra[index], observed[index], transfer[index], say[index]
-        for each in range(len(gains)):
-            powers[each] += weight * (seen[2 * each] ** 2 + seen[2 * each + 1] ** 2)
-            filters[each] += weight * gains[each] ** 2
-        for each in range(len(gains)):
-            real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
-            crosses[each] += weight * (real * seen[2 * each] + imaginary * seen[2 * each + 1])
-            models[each] += weight * (real**2 + imaginary**2)
-
-
-@kernel
-def centre(spectra: np.ndarray, factors: np.ndarray, cameras: np.ndarray, angles: np.ndarray, out: np.ndarray) -> None:
-    """Fill out (batch, 2f) with the spectra times factors (batch, f), less the cameras' shifts. Angles are (2, f)."""
-    for index in range(len(spectra)):
-        spectrum, factor, row, along_x, along_y = spectra[index], factors[index], out[index], angles[0], angles[1]
-        x, y = cameras[index, 0, 3], cameras[index, 1, 3]
-        for each in range(len(factor)):
-            phase = x * along_x[each] + y * along_y[each]
-            cos, sin = factor[each] * sine(phase + np.float32(np.pi / 2)), factor[each] * sine(phase)
-            real, imaginary = spectrum[2 * each], spectrum[2 * each + 1]
-            row[2 * each], row[2 * each + 1] = real * cos - imaginary * sin, real * sin + imaginary * cos

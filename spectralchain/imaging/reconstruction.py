@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from scipy import fft
 
+from spectralchain.imaging.comparison import centred
 from spectralchain.imaging.images import Images
-from spectralchain.imaging.projection import centred
 from spectralchain.imaging.scene import Views
 
 _BEADS_AT_ONCE = 256

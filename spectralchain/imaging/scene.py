@@ -10,17 +10,9 @@ import numpy as np
 import torch
 
 from spectralchain.imaging.band import Band
+from spectralchain.imaging.comparison import compared, compared_fields, padded_fields, products_of
 from spectralchain.imaging.images import Images
-from spectralchain.imaging.projection import (
-    cameras_of,
-    compared,
-    compared_fields,
-    padded_fields,
-    products_of,
-    project,
-    project_back,
-    weigh_back,
-)
+from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
 
 _INFORMATION_KEPT = 0.985
 _LEAST_NOISE = 0.03  # as a share of the signal's power in its strongest shell

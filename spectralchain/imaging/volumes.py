@@ -11,8 +11,8 @@ import torch
 from scipy import fft, ndimage
 
 from spectralchain.imaging.band import Band
+from spectralchain.imaging.comparison import centred
 from spectralchain.imaging.gridding import fold, insert
-from spectralchain.imaging.projection import centred
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.slices import spread_on
 

@@ -79,7 +79,12 @@ def _rendered_by_two(drawings: dict[str, Drawing]) -> dict[str, bytes]:
     if sys.platform != "linux":  # elsewhere a copy may not use the system's libraries
         return _rendered(drawings)
     order, (source, sink) = sorted(drawings.items(), key=lambda each: -each[1].height), Pipe(duplex=False)
-    get_context("fork").Process(target=lambda: sink.send(_rendered(dict(order[1::2]))), daemon=True).start()
+
+    def deliver() -> None:
+        source.close()  # or it would wait for ever if this process were killed
+        sink.send(_rendered(dict(order[1::2])))
+
+    get_context("fork").Process(target=deliver, daemon=True).start()
     sink.close()
     pictures = _rendered(dict(order[::2]))
     try:

@@ -1,0 +1,164 @@
+"""Comparing projections with images. Each function has a compiled kernel for the CPU, and plain torch elsewhere."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from spectralchain.compiled import LANES, aligned_zeros, kernel, sine
+from spectralchain.imaging.band import Band
+from spectralchain.imaging.kernels import fill_forces, locate, room_for, spread
+from spectralchain.imaging.projection import as_pairs, given_once, is_compiled, project, project_back
+from spectralchain.imaging.window import Waves, space_for, transform, transform_back
+from spectralchain.tiles import tile_product
+
+
+@kernel
+def _compare_one(spectrum: np.ndarray, seen: np.ndarray, gains: np.ndarray, say: np.float32) -> np.float32:
+    loss = np.float32(0)
+    for each in range(len(gains)):
+        real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
+        first, second = real - seen[2 * each], imaginary - seen[2 * each + 1]
+        loss += real * (first - seen[2 * each]) + imaginary * (second - seen[2 * each + 1])
+        spectrum[2 * each], spectrum[2 * each + 1] = say * gains[each] * first, say * gains[each] * second
+    return loss
+
+
+@kernel
+def _compare(spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, losses: np.ndarray) -> None:
+    """Fill losses (batch,), and turn projections (batch, 2f) into half their gradient. Filters are (batch, f)."""
+    for index in range(len(spectra)):
+        losses[index] = _compare_one(spectra[index], observed[index], transfer[index], np.float32(1))
+
+
+@kernel
+def _compare_fields(
+    values: np.ndarray, fields: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves,
+    observed: np.ndarray, transfer: np.ndarray, say: np.ndarray, gradient: np.ndarray,
+) -> float:  # fmt: skip
+    """Project, compare and pull back points that are values (batch, K) times fields (K, 3p), eight images at a time.
+
+    Returns the losses times `say` (batch,), and adds to their gradient (K, 3p) unless that is empty. The fields' width
+    and both sizes of the gradient are padded to whole vectors.
+    """
+    forth, back, (corners, fractions) = space_for(waves), space_for(waves), room_for(weights.shape[1])
+    points, spectrum = np.empty((LANES, fields.shape[1]), np.float32), np.empty(observed.shape[1], np.float32)
+    by_field, by_image = np.zeros((len(fields), LANES), np.float32), np.zeros((LANES, len(fields) + LANES), np.float32)
+    total = 0.0
+    for start in range(0, len(values), LANES):
+        count = min(LANES, len(values) - start)
+        for image in range(count):
+            for field in range(len(fields)):
+                by_field[field, image] = by_image[image, field] = values[start + image, field]
+        for column in range(0, fields.shape[1], LANES):
+            tile_product(by_field, (0, 0), fields, (0, column), len(fields), points, (0, column), False)
+        for index in range(start, start + count):
+            own, weight = points[index - start], weights[index % len(weights)]
+            reach = locate(own, cameras[index], waves, corners, fractions)
+            spread(forth.grid, corners, fractions, weight)
+            transform(waves, forth, reach, spectrum)
+            total += say[index] * _compare_one(spectrum, observed[index], transfer[index], say[index])
+            if len(gradient):
+                transform_back(waves, back, reach, spectrum)
+                fill_forces(back.grid, corners, fractions, weight, cameras[index], own)
+        for row in range(0, len(gradient), LANES):
+            for column in range(0, fields.shape[1], LANES):
+                tile_product(by_image, (0, row), points, (0, column), count, gradient, (row, column), True)
+    return total
+
+
+@kernel
+def _add_products(
+    spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, say: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add to sums (4, f) those of ShellSums, for projections and images (batch, 2f) and filters (batch, f)."""
+    powers, crosses, models, filters = sums[0], sums[1], sums[2], sums[3]
+    for index in range(len(spectra)):
+        spectrum, seen, gains, weight = spectra[index], observed[index], transfer[index], say[index]
+        for each in range(len(gains)):
+            powers[each] += weight * (seen[2 * each] ** 2 + seen[2 * each + 1] ** 2)
+            filters[each] += weight * gains[each] ** 2
+        for each in range(len(gains)):
+            real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
+            crosses[each] += weight * (real * seen[2 * each] + imaginary * seen[2 * each + 1])
+            models[each] += weight * (real**2 + imaginary**2)
+
+
+@kernel
+def _centre(spectra: np.ndarray, factors: np.ndarray, cameras: np.ndarray, angles: np.ndarray, out: np.ndarray) -> None:
+    """Fill out (batch, 2f) with the spectra times factors (batch, f), less the cameras' shifts. Angles are (2, f)."""
+    for index in range(len(spectra)):
+        spectrum, factor, row, along_x, along_y = spectra[index], factors[index], out[index], angles[0], angles[1]
+        x, y = cameras[index, 0, 3], cameras[index, 1, 3]
+        for each in range(len(factor)):
+            phase = x * along_x[each] + y * along_y[each]
+            cos, sin = factor[each] * sine(phase + np.float32(np.pi / 2)), factor[each] * sine(phase)
+            real, imaginary = spectrum[2 * each], spectrum[2 * each + 1]
+            row[2 * each], row[2 * each + 1] = real * cos - imaginary * sin, real * sin + imaginary * cos
+
+
+def compared(
+    projections: torch.Tensor, observed: torch.Tensor, transfer: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """(batch,) |transfer * projections - observed|² less |observed|², and half its gradient. Spoils `projections`."""
+    if is_compiled(transfer):
+        losses = torch.empty(len(transfer))
+        _compare(as_pairs(projections), as_pairs(observed), transfer.numpy(), losses.numpy())
+        return losses, projections
+    model = projections.mul_(transfer)
+    residual = model - observed
+    return (torch.view_as_real(model) * torch.view_as_real(residual - observed)).sum((1, 2)), residual.mul_(transfer)
+
+
+def products_of(
+    projections: torch.Tensor, observed: torch.Tensor, transfer: torch.Tensor, say: torch.Tensor
+) -> torch.Tensor:
+    """(4, f) sums, weighted by `say` (batch,), of |observed|², its product with the model, |model|² and transfer²."""
+    if is_compiled(transfer):
+        sums = np.zeros((4, transfer.shape[1]), np.float32)
+        _add_products(as_pairs(projections), as_pairs(observed), transfer.numpy(), say.numpy(), sums)
+        return torch.from_numpy(sums)
+    model, seen = (torch.view_as_real(each).flatten(1) for each in (projections * transfer, observed))
+    pairs = [(seen, seen), (model, seen), (model, model), (transfer, transfer)]
+    return torch.stack([(say @ (first * second)).view(transfer.shape[1], -1).sum(1) for first, second in pairs])
+
+
+def padded_fields(fields: torch.Tensor) -> torch.Tensor:
+    """Fields (K, p, 3) as `compared_fields` takes them: flat, and a whole number of vectors wide."""
+    return torch.nn.functional.pad(fields.flatten(1), (0, -fields[0].numel() % LANES))
+
+
+def compared_fields(
+    values: torch.Tensor, fields: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band,
+    images: tuple[torch.Tensor, torch.Tensor], say: torch.Tensor, with_gradient: bool,
+) -> tuple[float, torch.Tensor]:  # fmt: skip
+    """The loss of `compared`, weighted by `say` (batch,), for points that are values (batch, K) times padded fields.
+
+    `images` are the observed ones and their filters. The gradient is (K, 3p), or empty if it is not wanted.
+    """
+    count, size = len(fields) * with_gradient, 3 * weights.shape[-1]
+    if is_compiled(fields):
+        gradient = aligned_zeros((count + -count % LANES, fields.shape[1]))
+        in_pixels = cameras.numpy() * (band.grid / band.length)
+        loss = _compare_fields(
+            values.numpy(), fields.numpy(), np.atleast_2d(given_once(weights)), in_pixels,
+            band.waves, as_pairs(images[0]), images[1].numpy(), say.numpy(), gradient,
+        )  # fmt: skip
+        return loss, torch.from_numpy(gradient[:count, :size])
+    points = (values @ fields[:, :size]).unflatten(1, (-1, 3))
+    losses, pull = compared(project(points, weights, cameras, band), *images)
+    loss = float((losses * say).cpu().double().sum())
+    if not with_gradient:
+        return loss, fields[:0, :size]
+    return loss, values.T @ project_back(points, weights, cameras, band, pull * say[:, None]).flatten(1)
+
+
+def centred(spectra: torch.Tensor, factors: torch.Tensor, cameras: torch.Tensor, band: Band) -> torch.Tensor:
+    """Spectra (batch, f) times real factors of that shape, with their phases about the map's centre."""
+    angles = torch.from_numpy(band.angles).to(factors)
+    if not is_compiled(factors):
+        phases = cameras[..., 3] @ angles
+        return spectra * torch.complex(factors * phases.cos(), factors * phases.sin())
+    out = torch.empty_like(spectra)
+    _centre(as_pairs(spectra), factors.contiguous().numpy(), cameras.numpy(), band.angles, as_pairs(out))
+    return out

@@ -135,7 +135,7 @@ def test_the_ctf_the_centring_and_the_shell_sums_are_those_of_the_torch_path(mon
     def results():
         filters = transfer_of(optics).effective(rows, band.terms, rows - 4.0)
         sums = comparison.products_of(first, second, filters, torch.arange(12.0))
-        return filters, comparison.centred(first, filters, cameras, band), *sums
+        return filters, comparison.unshifted(first, filters, cameras, band), *sums
 
     compiled = results()
     for module in (ctf, comparison):

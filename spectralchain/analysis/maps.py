@@ -20,6 +20,7 @@ from scipy.spatial import cKDTree
 from spectralchain.analysis.warp import Warp
 from spectralchain.imaging.backprojection import Blocks, smear
 from spectralchain.imaging.band import Band, images_of
+from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.ctf import Transfer
 from spectralchain.imaging.gridding import PADDING, Box, Sums, grey_scale, interpolate_weights, padded_size, seen_by_all
 from spectralchain.imaging.scene import Views
@@ -76,12 +77,11 @@ def gigabytes_for(band: Band, box: Box, has_states: bool) -> float:
 
 
 def summed(source: Source, rows: np.ndarray, bar: Step) -> Sums:
-    frequencies, sums = source.on_device(2 * np.pi * source.band.frequencies.T), Sums.empty(source.band)
+    sums = Sums.empty(source.band)
 
     def prepare(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (seen, power), cameras = source.weighted(batch), source.views.cameras[batch]
-        phases = source.on_device(cameras[..., 3]) @ frequencies
-        centred = torch.view_as_real(seen * torch.complex(phases.cos(), phases.sin()))
+        centred = torch.view_as_real(unshifted(seen, torch.ones_like(power), source.on_device(cameras), source.band))
         return cameras[..., :3].numpy(), torch.cat([centred, power[..., None]], 2).cpu().numpy()
 
     for batches in source.rounds(prepare, rows, bar):

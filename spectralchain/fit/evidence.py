@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from spectralchain.imaging.comparison import filtered_table
 from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.parallel import Outcome, Team
@@ -22,6 +23,7 @@ from spectralchain.parallel import Outcome, Team
 CONTRAST, SHIFT, TURN, OWN = slice(0, 1), slice(1, 3), slice(3, 6), 6
 _CACHED = 100  # particles
 _NUDGE = 0.02  # Å, for derivatives by differences
+_SPINS = np.pad(np.cross(np.eye(3)[:, None], np.eye(3)), ((0, 0), (0, 1), (0, 1)))  # about each axis, as affine maps
 # A channel's derivative image, given the beads (batch, p, 3), the rows and the beads' projections.
 Channel = Callable[[torch.Tensor, np.ndarray, torch.Tensor], torch.Tensor]
 
@@ -117,8 +119,19 @@ def shift_channels(likelihood: Likelihood, members: np.ndarray) -> list[Channel]
     def channel(amplitude: Channel, phase: torch.Tensor) -> Channel:
         return lambda points, rows, base: amplitude(points, rows, base) * phase
 
-    phases = likelihood.scene.on_device(2 * np.pi * likelihood.band.frequencies.T) * 1j
+    phases = likelihood.scene.on_device(likelihood.band.angles) * 1j
     return [channel(amplitude, phase) for amplitude in amplitude_channels(likelihood, members) for phase in phases]
+
+
+def _pose_slopes(
+    likelihood: Likelihood, points: torch.Tensor, rows: np.ndarray, base: torch.Tensor
+) -> list[torch.Tensor]:
+    """The derivative images for the contrast, the shifts and the turns."""
+    scene, band = likelihood.scene, likelihood.band
+    step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
+    turned = scene.cameras_in(rows) @ scene.on_device(np.eye(4) - step * _SPINS[:, None])
+    turns = [project(points, scene.weights_in(rows), cameras, band).sub_(base).mul_(1 / step) for cameras in turned]
+    return [base, *(base * phase for phase in scene.on_device(band.angles) * 1j), *turns]
 
 
 def weigh_images(
@@ -127,40 +140,31 @@ def weigh_images(
     rows: np.ndarray,
     channels: Sequence[Channel],
     in_second: np.ndarray | None = None,
+    with_own: bool = True,
 ) -> Evidence:
     """`in_second` (len(band),) divides the frequencies in another way than by wedges.
 
-    The density of each part that comes and goes is left free, so that no doubt about it can pass for anything else.
+    The channels follow those of the contrast and the pose, unless `with_own` is off. The density of each part that
+    comes and goes is left free, so that no doubt about it can pass for anything else.
     """
     scene, band = likelihood.scene, likelihood.band
     parts = amplitude_channels(likelihood, scene.presence.members) if scene.presence else []
-    phases = scene.on_device(2 * np.pi * band.frequencies.T) * 1j
     in_second = wedge_of(band.indices) if in_second is None else in_second
-    order = torch.from_numpy(np.argsort(in_second, kind="stable")).to(phases.device)
-    sizes = [2 * int((~in_second).sum()), 2 * int(in_second.sum())]
+    order, sizes = np.argsort(in_second, kind="stable"), [2 * int((~in_second).sum()), 2 * int(in_second.sum())]
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         points = shapes(batch)
         base = scene.project(points, batch, band)
-        step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
-        spins = np.tile(np.eye(4), (3, 1, 1))
-        spins[:, :3, :3] -= step * np.cross(np.eye(3)[:, None], np.eye(3))
-        turned = scene.cameras_in(batch) @ scene.on_device(spins[:, None])
-        turns = [project(points, scene.weights_in(batch), cameras, band) for cameras in turned]
-        turns = [each.sub_(base).mul_(1 / step) for each in turns]
         free, wanted = ([each(points, batch, base) for each in some] for some in (parts, channels))
-        slopes = [*free, base, base * phases[0], base * phases[1], *turns, *wanted]
+        slopes = [*free, *(_pose_slopes(likelihood, points, batch, base) if with_own else []), *wanted]
         observed, transfer = likelihood.whitened(batch)
-        table = torch.stack([*slopes, -base], 1).mul_(transfer[:, None].to(base.dtype))
-        table[:, -1] += observed
-        table = torch.view_as_real(table.gather(2, order.expand(table.shape))).flatten(2)
+        filters = [*[transfer] * len(slopes), torch.ones_like(transfer)]
+        table = filtered_table([*slopes, observed.sub_(base * transfer)], filters, order)
         products = 2 * torch.stack([part @ part.transpose(1, 2) for part in table.split(sizes, 2)], 1)
         return [products[:, :, :-1, -1], products[:, :, :-1, :-1]]
 
-    score, information = scene.images.for_each(
-        work, rows, likelihood.floats_each + 6 * (OWN + len(channels)) * len(band)
-    )
-    evidence = Evidence(score.astype(float), information.astype(float))
+    floats_each = likelihood.floats_each + 4 * (OWN * with_own + len(channels)) * len(band)
+    evidence = Evidence(*(each.astype(float) for each in scene.images.for_each(work, rows, floats_each)))
     return evidence.without_nuisance(len(parts)) if parts else evidence
 
 

@@ -10,7 +10,7 @@ import torch
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.lbfgs import descend
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Calibration, Likelihood
 from spectralchain.imaging.volumes import Grid, lattice_for
 
@@ -33,7 +33,7 @@ def fit_filler_weights(task: Task, moves: np.ndarray) -> np.ndarray:
     """(f,) under a Gaussian prior as wide as the present weights are large."""
     scene, count, shapes = task.scene, task.network.modelled, shapes_of(task, moves)
     rows = sample_rows(task.training, _MOST_IMAGES, np.random.default_rng(task.seed))
-    calibration, start = assess(task, shapes).calibration, scene.bead_weights[count:]
+    calibration, start = calibrated(task, shapes), scene.bead_weights[count:]
     precision = 1 / float(start.square().mean() + 1e-9)
 
     def objective(weights: torch.Tensor) -> tuple[float, torch.Tensor]:

@@ -15,7 +15,7 @@ import torch
 
 from spectralchain.compiled import LANES, kernel
 from spectralchain.fit.evidence import OWN, Evidence, wedge_of
-from spectralchain.imaging.comparison import centred
+from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import MOST_SHELLS, OVERSAMPLING, Table, fill_slice, slope_of
@@ -111,7 +111,7 @@ class Probe:
         scene, band, cameras = self.likelihood.scene, self.likelihood.band, self.likelihood.scene.cameras_in(batch)
         base = scene.project(scene.on_device(self.points).expand(len(batch), -1, -1), batch, band)
         observed, transfer = self.likelihood.whitened(batch)
-        images = centred(base, transfer, cameras, band), centred(observed, torch.ones_like(transfer), cameras, band)
+        images = unshifted(base, transfer, cameras, band), unshifted(observed, torch.ones_like(transfer), cameras, band)
         return transfer, *map(torch.view_as_real, images)
 
     def _products(self, batch: np.ndarray) -> torch.Tensor:
@@ -151,7 +151,7 @@ class Probe:
         if not with_rest:
             return torch.cat(products), transfer
         rest = torch.view_as_complex(torch.cat(rests).unflatten(1, (-1, 2)))[:, order.argsort()]
-        return torch.cat(products), centred(rest, filters, -cameras, self.likelihood.band)
+        return torch.cat(products), unshifted(rest, filters, -cameras, self.likelihood.band)
 
     def weigh(self, rows: np.ndarray) -> Evidence:
         """In single precision, as there are many channels."""

@@ -141,7 +141,8 @@ def refit_fields(
         while not fields.settled:
             assessment = task.team.agree(assess(task, shapes_of(task, fields.moves)))
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            moved = _one_round(task, landmarks, fields, assessment.calibration, steps[fields.rounds])[0]
+            most_steps = steps[min(fields.rounds, len(steps) - 1)]  # another release's checkpoint may be further on
+            moved = _one_round(task, landmarks, fields, assessment.calibration, most_steps)[0]
             settled = moved.rounds >= len(steps) or _is_still(landmarks, fields, moved)
             fields = task.team.agree(replace(moved, settled=settled))
             journal.keep(phase, fields)

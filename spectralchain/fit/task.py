@@ -10,7 +10,7 @@ import torch
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.lbfgs import require_finite
 from spectralchain.fit.springs import Network
-from spectralchain.imaging.scene import Calibration, Scene, Shapes, Views, calibration_of
+from spectralchain.imaging.scene import Calibration, Scene, Shapes, ShellSums, Views, calibration_of
 from spectralchain.parallel import Team
 
 _CALIBRATION_IMAGES = 1000
@@ -61,10 +61,22 @@ class Assessment:
     held_out_loss: float
 
 
+def _sampled_sums(task: Task, shapes: Shapes) -> ShellSums:
+    count = max(_CALIBRATION_IMAGES, len(task.training) // 25)
+    return task.scene.shell_sums(shapes, sample_rows(task.training, count, np.random.default_rng(0)))
+
+
+def calibrated(task: Task, shapes: Shapes) -> Calibration:
+    """On a fixed sample of the training images."""
+    sums = _sampled_sums(task, shapes)
+    calibration = calibration_of(sums)
+    require_finite(task.scene.loss_per_image(sums, calibration))
+    return calibration
+
+
 def assess(task: Task, shapes: Shapes) -> Assessment:
-    """Calibrate on a fixed sample of the training images, and measure the loss there and on the held-out ones."""
-    rng, scene = np.random.default_rng(0), task.scene
-    sums = scene.shell_sums(shapes, sample_rows(task.training, max(_CALIBRATION_IMAGES, len(task.training) // 25), rng))
+    """The same calibration, with the loss on that sample and on the held-out images."""
+    sums, scene = _sampled_sums(task, shapes), task.scene
     calibration = calibration_of(sums)
     held_out = scene.loss_per_image(scene.shell_sums(shapes, task.held_out), calibration)
     return Assessment(calibration, require_finite(scene.loss_per_image(sums, calibration)), require_finite(held_out))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
@@ -85,7 +87,9 @@ def _add_products(
 
 
 @kernel
-def _centre(spectra: np.ndarray, factors: np.ndarray, cameras: np.ndarray, angles: np.ndarray, out: np.ndarray) -> None:
+def _unshift(
+    spectra: np.ndarray, factors: np.ndarray, cameras: np.ndarray, angles: np.ndarray, out: np.ndarray
+) -> None:
     """Fill out (batch, 2f) with the spectra times factors (batch, f), less the cameras' shifts. Angles are (2, f)."""
     for index in range(len(spectra)):
         spectrum, factor, row, along_x, along_y = spectra[index], factors[index], out[index], angles[0], angles[1]
@@ -95,6 +99,28 @@ def _centre(spectra: np.ndarray, factors: np.ndarray, cameras: np.ndarray, angle
             cos, sin = factor[each] * sine(phase + np.float32(np.pi / 2)), factor[each] * sine(phase)
             real, imaginary = spectrum[2 * each], spectrum[2 * each + 1]
             row[2 * each], row[2 * each + 1] = real * cos - imaginary * sin, real * sin + imaginary * cos
+
+
+@kernel
+def _put_filtered(spectra: np.ndarray, transfer: np.ndarray, order: np.ndarray, table: np.ndarray, row: int) -> None:
+    for index in range(len(spectra)):
+        spectrum, gains, out = spectra[index], transfer[index], table[index, row]
+        for place in range(len(order)):
+            each = order[place]
+            out[2 * place], out[2 * place + 1] = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
+
+
+def filtered_table(
+    spectra: Sequence[torch.Tensor], transfers: Sequence[torch.Tensor], order: np.ndarray
+) -> torch.Tensor:
+    """(batch, c, 2f) real: c spectra (batch, f), each times its filter, with the frequencies in a new order (f,)."""
+    if is_compiled(transfers[0]):
+        table, places = np.empty((len(spectra[0]), len(spectra), 2 * len(order)), np.float32), order.astype(np.uint32)
+        for row, (spectrum, transfer) in enumerate(zip(spectra, transfers)):
+            _put_filtered(as_pairs(spectrum), transfer.numpy(), places, table, row)
+        return torch.from_numpy(table)
+    whole = torch.stack([spectrum * transfer for spectrum, transfer in zip(spectra, transfers)], 1)
+    return torch.view_as_real(whole.gather(2, torch.from_numpy(order).to(whole.device).expand(whole.shape))).flatten(2)
 
 
 def compared(
@@ -153,12 +179,11 @@ def compared_fields(
     return loss, values.T @ project_back(points, weights, cameras, band, pull * say[:, None]).flatten(1)
 
 
-def centred(spectra: torch.Tensor, factors: torch.Tensor, cameras: torch.Tensor, band: Band) -> torch.Tensor:
+def unshifted(spectra: torch.Tensor, factors: torch.Tensor, cameras: torch.Tensor, band: Band) -> torch.Tensor:
     """Spectra (batch, f) times real factors of that shape, with their phases about the map's centre."""
-    angles = torch.from_numpy(band.angles).to(factors)
     if not is_compiled(factors):
-        phases = cameras[..., 3] @ angles
+        phases = cameras[..., 3] @ torch.from_numpy(band.angles).to(factors)
         return spectra * torch.complex(factors * phases.cos(), factors * phases.sin())
     out = torch.empty_like(spectra)
-    _centre(as_pairs(spectra), factors.contiguous().numpy(), cameras.numpy(), band.angles, as_pairs(out))
+    _unshift(as_pairs(spectra), factors.contiguous().numpy(), cameras.numpy(), band.angles, as_pairs(out))
     return out

@@ -60,9 +60,12 @@ class Images:
         """(rows, len(band)) for this band or a narrower one."""
         return torch.from_numpy(self.spectra[self.slot[rows], : len(band)]).to(self.team.device)
 
-    def _batches(self, work: Work, rows: np.ndarray, floats_each: int) -> list[np.ndarray]:
+    def _batches(self, work: Work, rows: np.ndarray, floats_each: int | None) -> list[np.ndarray]:
         """Places in `rows` of this process's particles, in batches whose working arrays fit a cache or the device."""
-        own, size = np.flatnonzero(self.slot[rows] >= 0), max(_FEWEST, _CACHED_FLOATS // floats_each)
+        own = np.flatnonzero(self.slot[rows] >= 0)
+        if floats_each is None:
+            return np.array_split(own, np.clip(len(own) // _FEWEST, 1, self.team.threads))
+        size = max(_FEWEST, _CACHED_FLOATS // floats_each)
         if self.team.device.type != "cpu" and len(own):
             size = self.team.images_at_once(lambda count: work(rows[own[:count]]), min(len(own), _TRIED))
         count = -(-len(own) // (size * self.team.threads)) * self.team.threads
@@ -73,8 +76,8 @@ class Images:
         # With nothing to do, try any image of our own: the other processes still wait for tensors of the right shape.
         return work(rows[places] if len(places) else np.flatnonzero(self.slot >= 0)[:1])
 
-    def add_up(self, work: Work, rows: np.ndarray, floats_each: int) -> list[torch.Tensor]:
-        """The sums, on the CPU, of what `work` returns for each batch of rows."""
+    def add_up(self, work: Work, rows: np.ndarray, floats_each: int | None) -> list[torch.Tensor]:
+        """The sums, on the CPU, of what `work` returns for each batch of rows, or without a size for each thread's."""
 
         def lane(batches: Sequence[np.ndarray]) -> list[torch.Tensor]:
             totals: list[torch.Tensor] = []

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy import fft
 
-from spectralchain.imaging.comparison import centred
+from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.scene import Views
 
@@ -77,7 +77,7 @@ def reconstruct(
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         ctf, cameras = images.transfer.effective(batch, terms), views.cameras[batch]
-        seen = torch.view_as_real(centred(images.observed(batch, band), ctf, cameras.to(ctf.device), band))
+        seen = torch.view_as_real(unshifted(images.observed(batch, band), ctf, cameras.to(ctf.device), band))
         # Nearest voxels will do at this resolution: they blur the molecule's edge a little.
         x, y, z = (cameras[..., :3].transpose(1, 2) @ indices.T).round_().int().remainder_(cube.size).unbind(1)
         return [*seen.unbind(2), ctf.square(), (x * cube.size + y) * cube.size + z]

@@ -28,7 +28,7 @@ from spectralchain.parallel import Team
 MOST_SHELLS = 28  # the table of 40 volumes then takes 60 MB
 OVERSAMPLING = 1.5  # of the box, which is about twice for a particle that fills three quarters of it
 _EDGE = np.float32(1e-3)  # voxels, that keep a place inside the table
-_APART = 16  # points that are spread between two neighbours, as in kernels.py
+_APART = 16  # points that are spread between two neighbours, whose overlapping stores would stall
 _CORNERS = list(product((0, 1), repeat=3))
 
 

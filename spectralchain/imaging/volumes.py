@@ -11,7 +11,7 @@ import torch
 from scipy import fft, ndimage
 
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.comparison import centred
+from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.gridding import fold, insert
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.slices import spread_on
@@ -19,6 +19,7 @@ from spectralchain.imaging.slices import spread_on
 _OVERSAMPLING = 2  # the spline's aliases are then 1% at the highest order, and fall as its fourth power
 _SPARE = 3  # voxels on each side, for what wraps around
 _NARROWEST_CELL = 5.1  # Å
+_COMPONENTS_AT_ONCE = 2**17  # their slices then stay in the cache
 
 
 def bead_transform(points: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
@@ -153,17 +154,17 @@ def residual_of(
         rest = scene.images.observed(batch, band).sub_(scene.project(shapes(batch), batch, band).mul_(scale * ctf))
         ctf = ctf if regressor is None else ctf * scene.on_device(regressor(batch))
         weighted = ctf * scene.on_device(scene.views.weight[batch, None])
-        parts = torch.view_as_real(centred(rest, weighted, scene.cameras_in(batch), band))
+        parts = torch.view_as_real(unshifted(rest, weighted, scene.cameras_in(batch), band))
         return torch.cat([parts, (weighted * ctf)[..., None]], 2).cpu().numpy()
 
     def work(share: np.ndarray) -> list[torch.Tensor]:
         volumes = np.zeros((2, *grid.radius.shape, 3), np.float32)
-        for batch in np.array_split(share, -(-len(share) // 64)):
+        for batch in np.array_split(share, -(-len(share) * len(band) // _COMPONENTS_AT_ONCE)):
             axes = scene.views.cameras.numpy()[batch, :, :3]
             insert(np.float32(band.indices), axes, slices_of(batch), half[batch], np.ones(grid.size, bool), volumes)
         return [torch.from_numpy(volumes)]
 
-    volumes = scene.images.add_up(work, rows, 1)[0].numpy()  # one share for each thread, as the volumes are large
+    volumes = scene.images.add_up(work, rows, None)[0].numpy()  # one share for each thread, as the volumes are large
     for volume in volumes:
         fold(volume)
     sums, coverage = volumes[..., 0] + 1j * volumes[..., 1], volumes[..., 2].sum(0)

@@ -188,7 +188,7 @@ def export_trajectory(
     destination = destination_for(run, out, overwrite)
     destination.check([*models, *script.items()])
     put_in_parallel(destination, models)
-    destination.write(script)
+    put_in_parallel(destination, script.items())  # last, as it opens the others
     log.info(
         "To see the %s, open %s in ChimeraX.", "motion" if result.places.size else "structure", out / f"{stem}.cxc"
     )

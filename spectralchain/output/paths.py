@@ -45,6 +45,16 @@ def typical_values(result: FitResult, rows: np.ndarray) -> np.ndarray:
     return result.values[nearest].mean(0, dtype=float)
 
 
+def _least(values: np.ndarray, count: int) -> np.ndarray:
+    """The start of a stable argsort, without the rest."""
+    some = (
+        np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
+        if count < len(values)
+        else np.arange(len(values))
+    )
+    return some[np.argsort(values[some], kind="stable")[:count]]
+
+
 def path_groups(result: FitResult, eigenvector: int, frames: int, motion: int = 0) -> list[np.ndarray]:
     """For each frame, the rows of some particles that are alike, from the 1st to the 99th percentile.
 
@@ -57,7 +67,7 @@ def path_groups(result: FitResult, eigenvector: int, frames: int, motion: int = 
     width = max(5, len(rows) // (2 * frames))
     groups: list[np.ndarray] = []
     for stop in np.linspace(np.quantile(along, 0.01), np.quantile(along, 0.99), frames):
-        near = np.argsort(np.abs(along - stop), kind="stable")[:width]
+        near = _least(np.abs(along - stop), width)
         middle = places[near].mean(0)
         target = (middle + result.places[groups[-1]].mean(0)) / 2 if groups else middle
         if not eigenvector and places.size:

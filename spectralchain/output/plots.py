@@ -31,6 +31,8 @@ from spectralchain.store.results import (
 )
 
 _MOST_POINTS = 2500
+# A title with no fixed place makes matplotlib lay out the axes once more.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "spectralchain", "pdf.fonttype": 42, "axes.titley": 1.0}
 _MARGINS = {"left": 0.11, "right": 0.97, "bottom": 0.14, "top": 0.9}
 
 
@@ -200,7 +202,7 @@ class Drawing:
             "svg": {"metadata": {"Date": None}},
             "pdf": {"metadata": {"CreationDate": None}},
         }
-        with rc_context({"svg.fonttype": "none", "svg.hashsalt": "spectralchain", "pdf.fonttype": 42}):
+        with rc_context(_STYLE):
             self.draw(figure)
             figure.savefig(picture, format=format, **options[format])
         return picture.getvalue()

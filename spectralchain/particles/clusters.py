@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from scipy.optimize import nnls
-from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
@@ -81,7 +80,8 @@ def _mixtures(label: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _neighbours(centres: np.ndarray) -> list[tuple[int, int]]:
-    return list(zip(*minimum_spanning_tree(cdist(centres, centres) + 1e-9).nonzero()))
+    parents = _spanning_tree(cdist(centres, centres))
+    return sorted((min(pair), max(pair)) for pair in enumerate(parents.tolist()) if pair[0])
 
 
 def _joined(label: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
@@ -146,7 +146,7 @@ def states_among(
     if not label.max():
         return label
     likelihoods, highest = relative(at_candidates), at_candidates.amax(1, keepdim=True)
-    while (label := _compact(label, places, weights, doubt)).max():
+    while label.max():
         if np.median(np.bincount(label, weights)) < 2 * RAREST * weights.sum():
             return 0 * label  # so many that some are too rare to be seen, and then no share is right
         mixtures = _mixtures(label, weights)
@@ -159,7 +159,7 @@ def states_among(
             line = at(np.column_stack([1 - _LINE, _LINE]) @ mixtures[list(pair)]) - highest
             others = in_states[:, np.setdiff1d(np.arange(len(mixtures)), pair)].log()
             if not _has_valley(line[concerned], others[concerned], say[concerned]):
-                label = _joined(label, pair)
+                label = _compact(_joined(label, pair), places, weights, doubt)
                 break
             proven.add(members)
         else:

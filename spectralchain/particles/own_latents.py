@@ -27,7 +27,7 @@ from spectralchain.fit.evidence import (
 from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.probe import Probe, within_tables
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import density_of, slope_of
 from spectralchain.imaging.volumes import residual_of
@@ -88,7 +88,7 @@ class _Components:
 def _average(task: Task, beads: Beads, rows: np.ndarray) -> _Average:
     moves = scout_mean(task, beads.residue)[None]
     shapes, points, scene = shapes_of(task, moves), task.network.positions + moves[0], task.scene
-    likelihood = within_tables(Likelihood(scene, assess(task, shapes).calibration))
+    likelihood = within_tables(Likelihood(scene, calibrated(task, shapes)))
     residual, band = residual_of(likelihood, shapes, rows, np.zeros(len(task.values), int)), likelihood.band
     grid, scale = residual.grid, likelihood.calibration.scale
     spectrum = residual.spectrum * grid.by_shell(scale / (scale**2 + 1e-4 * scale.max() ** 2 + 1e-30))

@@ -20,7 +20,7 @@ from spectralchain.fit.evidence import in_parts, positive_part
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.probe import Probe
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.parallel import Team
 from spectralchain.particles.refinement import Refinement
@@ -86,7 +86,7 @@ def supported_motions(task: Task, fields: Fields) -> Motions:
     2 √(f / n) times one image's noise (Marchenko and Pastur).
     """
     motions = principal_motions(fields.moves, len(fields.moves), task.network.modelled, 1e-3)
-    likelihood = Likelihood(task.scene, assess(task, shapes_of(task, fields.moves)).calibration)
+    likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, fields.moves)))
     flat = motions.fields.reshape(len(motions.fields), task.network.positions.size).T
     signal = np.sum(flat * (image_matrix(task.network.positions, likelihood) @ flat), 0) * motions.amplitudes**2
     chance = 2 * np.sqrt(fields.measured / task.scene.views.weight[task.training].sum())

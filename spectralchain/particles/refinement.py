@@ -29,7 +29,7 @@ from spectralchain.fit.evidence import (
     weigh_images,
 )
 from spectralchain.fit.motions import Motions
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood, Shapes, Views
 from spectralchain.progress import progress
 from spectralchain.settings import FitSettings
@@ -145,8 +145,9 @@ def _shared_noise(
     Upstream programs lean on coarse detail. So latents that they drew from these images predict the coarse part of
     each image better than its fine part, which the truth would not.
     """
-    evidence = weigh_images(likelihood, shapes, rows, [channel], likelihood.band.shell >= 0.35 * likelihood.band.shells)
-    (coarse, fine), (coarse_size, fine_size) = evidence.score[:, :, OWN].T, evidence.information[:, :, OWN, OWN].T
+    is_fine = likelihood.band.shell >= 0.35 * likelihood.band.shells
+    evidence = weigh_images(likelihood, shapes, rows, [channel], is_fine, with_own=False)
+    (coarse, fine), (coarse_size, fine_size) = evidence.score[:, :, 0].T, evidence.information[:, :, 0, 0].T
     excess = (places - places.mean()) * (coarse * fine_size - fine * coarse_size) / (coarse_size + fine_size + 1e-30)
     return float((excess.sum() - 2 * np.linalg.norm(excess)) / np.sum(fine_size / (coarse_size + fine_size + 1e-30)))
 
@@ -211,7 +212,7 @@ def refine(
     rng, shapes = np.random.default_rng([task.seed, previous.passes]), shapes_of(task, moves)
     # Linearised at the average contrast, since a junk image's own is near zero.
     views = replace(task.scene.views, contrast=task.scene.views.contrast / previous.contrast)
-    likelihood = Likelihood(replace(task.scene, views=views), assess(task, shapes).calibration)
+    likelihood = Likelihood(replace(task.scene, views=views), calibrated(task, shapes))
     channels, rows = motion_channels(likelihood, motions.fields), np.flatnonzero(np.isfinite(task.values[:, 0]))
     places = task.values @ motions.loadings
     present = np.column_stack([np.zeros(len(places)), previous.shifts, previous.turns, places])

@@ -15,7 +15,7 @@ from scipy import fft
 
 from spectralchain.fit.evidence import OWN, Evidence
 from spectralchain.fit.probe import Probe, within_tables
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import spread_on
@@ -119,7 +119,7 @@ def _window_for(task: Task, moves: np.ndarray, candidates: Candidates, band: Ban
 
 def span_of(task: Task, moves: np.ndarray, candidates: Candidates) -> tuple[Span, Probe, np.ndarray]:
     """By a randomised SVD of the candidates' densities. Also returns the probe, and the candidates' amounts (c, r)."""
-    calibration, scene, team = assess(task, shapes_of(task, moves)).calibration, task.scene, task.team
+    calibration, scene, team = calibrated(task, shapes_of(task, moves)), task.scene, task.team
     # The candidates bring their own parts, and the contrast is integrated out, so neither is the scene's.
     views = replace(scene.views, contrast=np.sign(scene.views.contrast))
     whole = replace(scene, views=views, presence=None, bead_weights=scene.bead_weights * torch.from_numpy(scene.shares))

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from spectralchain.imaging.comparison import compared, products_of
 from spectralchain.imaging.ctf import Transfer
 from spectralchain.imaging.scene import Scene
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED
@@ -36,22 +37,44 @@ def _defocus_rival(factor: float) -> Rival:
     return Rival(f"The images look as if their defocus were about {factor:.2f} times the stated one", factor=factor)
 
 
-def _explained(scene: Scene, points: np.ndarray, rows: np.ndarray, ctfs: Sequence[Ctf]) -> np.ndarray:
-    """(rows, ctfs, shells) nats that the beads explain under each CTF, with a grey scale of its own for each shell."""
-    band, beads = scene.images.band, scene.on_device(points)
-    shells = scene.on_device(np.eye(band.shells)[band.shell])
+def _compared(scene: Scene, points: np.ndarray, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+    """The beads' projections with no CTF, and the images."""
+    band, views = scene.images.band, scene.views
+    model = scene.project(scene.on_device(points).expand(len(batch), -1, -1), batch, band)
+    return model * scene.on_device(views.contrast[batch, None] * views.weight[batch, None]), scene.images.observed(
+        batch, band
+    )
+
+
+def _explained(scene: Scene, points: np.ndarray, rows: np.ndarray, ctfs: Sequence[Ctf]) -> tuple[np.ndarray, ...]:
+    """(ctfs, shells) the nats that the beads explain under each CTF, the grey scale that does so, and the noise."""
+    band = scene.images.band
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        model = scene.project(beads.expand(len(batch), -1, -1), batch, band)
-        model *= scene.on_device(scene.views.contrast[batch, None] * scene.views.weight[batch, None])
-        observed = scene.images.observed(batch, band)
-        cross, power = (model.conj() * observed).real, model.abs().square()
-        sums = [torch.stack([cross * each, power * each.square()], 1) @ shells for each in (ctf(batch) for ctf in ctfs)]
-        return [*torch.stack(sums, 2).unbind(1), observed.abs().square() @ shells]
+        pair, say = _compared(scene, points, batch), scene.on_device(np.ones(len(batch)))
+        return [torch.stack([products_of(*pair, ctf(batch), say) for ctf in ctfs], 1)]
 
-    cross, power, observed = (each.astype(float) for each in scene.images.for_each(work, rows, 4 * len(band)))
-    scale = cross.sum(0).clip(0) / power.sum(0).clip(1e-30)
-    return (2 * scale * cross - scale**2 * power) / (observed.mean(0) / np.bincount(band.shell)).clip(1e-30)
+    sums = scene.images.add_up(work, rows, scene.floats_each(band) + 8 * len(band))[0].double().numpy()
+    observed, cross, power, _ = sums @ np.eye(band.shells)[band.shell]
+    scale, noise = cross.clip(0) / power.clip(1e-30), (observed / len(rows) / np.bincount(band.shell)).clip(1e-30)
+    return scale * cross / noise, scale, noise
+
+
+def _leads(
+    scene: Scene, points: np.ndarray, rows: np.ndarray, ctfs: Sequence[Ctf], scales: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """(rows,) nats by which each image prefers the first of two CTFs, at their scales (2, shells)."""
+    band = scene.images.band
+    gains, whitening = (scene.on_device(each[..., band.shell]) for each in (scales * noise**-0.5, noise**-0.5))
+
+    def work(batch: np.ndarray) -> list[torch.Tensor]:
+        model, observed = _compared(scene, points, batch)
+        first, second = (
+            compared(model.clone(), observed * whitening, ctf(batch) * gain)[0] for ctf, gain in zip(ctfs, gains)
+        )
+        return [second - first]
+
+    return scene.images.for_each(work, rows, scene.floats_each(band) + 8 * len(band))[0].astype(float)
 
 
 def best_rival(scene: Scene, points: np.ndarray, rows: np.ndarray) -> Rival | None:
@@ -65,21 +88,28 @@ def best_rival(scene: Scene, points: np.ndarray, rows: np.ndarray) -> Rival | No
     rivals = {_defocus_rival(each): changed(partial(Transfer.defocused, factor=each)) for each in _FACTORS.tolist()}
     for treatment, cause in _TREATMENTS.items():
         rivals[Rival(cause, treatment)] = changed(partial(Transfer.treated, treatment=treatment))
-    rivals[Rival("The average CTF suits an image better than its own, which may be another particle's")] = lambda _: (
+
+    def common(values: torch.Tensor) -> Ctf:
+        return lambda batch: values.repeat(len(batch), 1)
+
+    rivals[Rival("The average CTF suits an image better than its own, which may be another particle's")] = common(
         average
     )
-    rivals[Rival("The images look as if they had no CTF, or had been corrected for it")] = lambda _: torch.ones_like(
-        average
+    rivals[Rival("The images look as if they had no CTF, or had been corrected for it")] = common(
+        torch.ones_like(average)
     )
-    nats, stated = _explained(scene, points, rows, list(rivals.values())), int(np.argmax(_FACTORS == 1))
-    totals = nats.sum((0, 2))
-    best = int(np.argmax(totals))
-    lead = (nats[:, best] - nats[:, stated]).sum(1)
+    ctfs, stated = list(rivals.values()), int(np.argmax(_FACTORS == 1))
+    nats, scales, noise = _explained(scene, points, rows, ctfs)
+    totals = nats.sum(1)
+    best = scene.images.team.agree(int(np.argmax(totals)))
+    if best == stated:
+        return None
+    lead = _leads(scene, points, rows, [ctfs[best], ctfs[stated]], scales[[best, stated]], noise[stated])
     if not lead.sum() > _SIGNIFICANT * np.linalg.norm(lead - lead.mean()):
         return None
     rival = list(rivals)[best]
     if 0 < best < len(_FACTORS) - 2:
         bend, slope, _ = np.polyfit(np.log(_FACTORS[best - 1 : best + 2]), totals[best - 1 : best + 2], 2)
         rival = _defocus_rival(float(np.exp(-slope / (2 * bend))))
-    information = nats.sum(0) @ np.arange(1, nats.shape[2] + 1) ** 2
+    information = nats @ np.arange(1, nats.shape[1] + 1) ** 2
     return replace(rival, kept=float(information[stated] / information[best]))

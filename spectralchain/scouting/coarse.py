@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 
 from spectralchain.chain.beads import compact_groups, group_means
+from spectralchain.compiled import kernel
 from spectralchain.fit.springs import Network
 from spectralchain.fit.task import Task
 from spectralchain.imaging.scene import Scene
@@ -17,6 +18,28 @@ RESOLUTION = 11.0  # Å: the finest detail that such beads describe
 _RESIDUES, _FILLERS = 4, 8  # in a group, which is then about 8 Å wide
 _YIELD = 1.5  # Å of stretch at which a contact between groups has lost half its stiffness
 _BLENDING = 5.0  # Å over which a bead feels the groups around its own
+
+
+@kernel
+def _strain(
+    points: np.ndarray, pairs: np.ndarray, lengths: np.ndarray, can_open: np.ndarray, stiffness: np.ndarray,
+    gradient: np.ndarray,
+) -> float:  # fmt: skip
+    """Return the energy, add to its gradient (c, 3), and soften those that have opened, in `stiffness`."""
+    energy = 0.0
+    for spring in range(len(pairs)):
+        first, second, square = pairs[spring, 0], pairs[spring, 1], 1e-6
+        for axis in range(3):
+            square += (points[first, axis] - points[second, axis]) ** 2
+        length = np.sqrt(square)
+        stretch = (length - lengths[spring]) / _YIELD
+        energy += 0.5 * _YIELD**2 * stiffness[spring] * (np.log1p(stretch**2) if can_open[spring] else stretch**2)
+        stiffness[spring] /= 1 + can_open[spring] * stretch**2
+        for axis in range(3):
+            pull = (points[first, axis] - points[second, axis]) * stiffness[spring] * stretch * _YIELD / length
+            gradient[first, axis] += pull
+            gradient[second, axis] -= pull
+    return energy
 
 
 @dataclass(frozen=True)
@@ -30,16 +53,12 @@ class Coarse:
 
     def strained(self, points: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The springs' energy for points (c, 3), its gradient, and their present stiffness (e,)."""
-        network, (first, second) = self.network, self.network.pairs.T
-        apart = points[first] - points[second]
-        length = np.sqrt(np.einsum("ei,ei->e", apart, apart) + 1e-6)
-        stretch = length - network.lengths[:, 0]
-        square = (stretch / _YIELD) ** 2
-        energy = 0.5 * _YIELD**2 * network.stiffness @ np.where(network.can_open, np.log1p(square), square)
-        stiffness = network.stiffness / (1 + network.can_open * square)
-        pulls, count = apart.T * (stiffness * stretch / length), len(points)
-        gradient = [np.bincount(first, pull, count) - np.bincount(second, pull, count) for pull in pulls]
-        return float(energy), np.stack(gradient, 1), stiffness
+        network = self.network
+        gradient, stiffness = np.zeros((len(points), 3)), network.stiffness.astype(float)
+        energy = _strain(
+            np.float64(points), network.pairs, network.lengths[:, 0], network.can_open, stiffness, gradient
+        )
+        return energy, gradient, stiffness
 
     def carried(self, points: np.ndarray) -> np.ndarray:
         """(p, 3): each bead goes with its group at points (c, 3), and a little with those that still hold on to it."""

@@ -13,10 +13,9 @@ import numpy as np
 import torch
 from scipy import ndimage, sparse
 from scipy.spatial.distance import cdist
-from torch.nn.functional import grid_sample
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
 
 _RESOLUTION = 8.0  # Å, at which a loop that is nearly right still counts
@@ -65,27 +64,32 @@ class _Search:
     def mean(self) -> np.ndarray:
         return self.task.network.positions + self.moves[0]
 
-    def pulls(self, fields: np.ndarray, maps: np.ndarray | None = None) -> np.ndarray:
-        """(K, v) nats per image for a unit of weight at points, which are eigenvector values times fields (K, v, 3).
-
-        Or they are one field (1, v, 3), carried by the values times affine maps (K, 4, 4).
-        """
-        task, scene = self.task, self.task.scene
-        shapes, on_device = shapes_of(task, self.moves), scene.on_device(fields)
+    def _pulls(
+        self, wanted: Callable[[torch.Tensor, torch.Tensor, np.ndarray], torch.Tensor], count: int
+    ) -> np.ndarray:
+        """(K, count) nats per image for a unit of weight. It is `wanted` by a batch's values, beads and rows."""
+        task, scene, shapes = self.task, self.task.scene, shapes_of(self.task, self.moves)
 
         def work(batch: np.ndarray) -> list[torch.Tensor]:
             values = scene.on_device(task.values[batch])
-            if maps is None:
-                places, carried = torch.tensordot(values, on_device, 1), None
-            else:
-                places, carried = (
-                    on_device.expand(len(batch), -1, -1),
-                    torch.tensordot(values, scene.on_device(maps), 1),
-                )
-            return [values.T @ self.likelihood.wanted_at(places, shapes(batch), batch, carried)]
+            return [values.T @ wanted(values, shapes(batch), batch)]
 
-        (total,) = scene.images.add_up(work, self.rows, self.likelihood.floats_each + fields[0].size)
+        (total,) = scene.images.add_up(work, self.rows, self.likelihood.floats_each + count)
         return total.numpy() / len(self.rows)
+
+    def pulls_on_beads(self) -> np.ndarray:
+        """(K, p) at the beads, wherever each image has them."""
+        return self._pulls(lambda _, beads, rows: self.likelihood.wanted_at(beads, beads, rows), len(self.mean))
+
+    def pulls_at(self, points: np.ndarray, maps: np.ndarray) -> np.ndarray:
+        """(K, v) at points (v, 3), which are carried by the eigenvectors' values times affine maps (K, 4, 4)."""
+        places, carriers = map(self.task.scene.on_device, (points, maps))
+
+        def wanted(values: torch.Tensor, beads: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
+            carried = torch.tensordot(values, carriers, 1)
+            return self.likelihood.wanted_at(places.expand(len(rows), -1, -1), beads, rows, carried)
+
+        return self._pulls(wanted, len(points))
 
     def curvature(self) -> Callable[[np.ndarray, np.ndarray], float]:
         """Of an image's loss, for the amplitude of points (v, 3) with weights (v,), over all views."""
@@ -100,8 +104,9 @@ class _Search:
 def _sites(search: _Search, residue: np.ndarray) -> Iterator[int]:
     """The middles of the stretches of five residues whose density varies most with the latents, if it does enough."""
     weights, mean = search.task.scene.bead_weights.numpy()[: len(residue)], search.mean[: len(residue)]
-    fields = np.concatenate([mean[None], search.moves[1:, : len(residue)]])
-    pulls = sparse.csr_matrix((weights, (residue, np.arange(len(residue))))) @ search.pulls(fields)[1:].T
+    pulls = (
+        sparse.csr_matrix((weights, (residue, np.arange(len(residue))))) @ search.pulls_on_beads()[1:, : len(residue)].T
+    )
     strength, curvature = (
         np.linalg.norm(5 * ndimage.uniform_filter1d(pulls, 5, 0, mode="constant"), axis=1),
         search.curvature(),
@@ -113,6 +118,18 @@ def _sites(search: _Search, residue: np.ndarray) -> Iterator[int]:
         if strength[site] > _LEAST_SHARE * size and len(search.rows) * strength[site] ** 2 / size > _LEAST_GAIN:
             yield site
         strength[np.linalg.norm(mean[: len(strength)] - mean[site], axis=1) < 0.75 * _REACH] = 0
+
+
+def _interpolation(places: np.ndarray, inside: np.ndarray, used: np.ndarray) -> sparse.csr_matrix:
+    """(v, used nodes) linear weights for places (v, 3) in a lattice. Those that are not `inside` get none."""
+    cells, size = (places * inside[:, None]).astype(np.int32), len(used)
+    x, y, z = (np.stack([1 - each, each]) for each in np.float32(places - cells).T)
+    weights = ((x * inside)[:, None, None] * y[:, None] * z).reshape(8, -1).T
+    corners = np.ravel_multi_index(cells.T, used.shape)[:, None] + np.argwhere(np.ones((2, 2, 2))) @ [size**2, size, 1]
+    nodes = (used.cumsum(dtype=np.int32) - used.ravel()).clip(max=used.sum() - 1)[corners]
+    return sparse.csr_matrix(
+        (weights.ravel(), nodes.ravel(), 8 * np.arange(len(places) + 1)), (len(places), used.sum())
+    )
 
 
 def _pulls_near(search: _Search, site: int, points: np.ndarray) -> np.ndarray:
@@ -131,10 +148,8 @@ def _pulls_near(search: _Search, site: int, points: np.ndarray) -> np.ndarray:
     cells = np.zeros((size,) * 3, bool)
     cells[tuple(places[inside].astype(int).T)] = True
     used = ndimage.binary_dilation(cells, np.ones((2, 2, 2)), origin=-1)  # their corners, about half of the lattice
-    volumes = np.zeros((len(maps), *used.shape), np.float32)
-    volumes[:, used] = search.pulls(np.argwhere(used)[None] * _SPACING - _REACH, maps)
-    where = torch.from_numpy(np.float32(places[:, ::-1] * (2 / (size - 1)) - 1))[None, None, None]
-    return grid_sample(torch.from_numpy(volumes[None]), where, align_corners=True)[0, :, 0, 0].numpy() * inside
+    lattice = search.pulls_at(np.argwhere(used) * _SPACING - _REACH, maps).T.copy()
+    return (_interpolation(places, inside, used) @ lattice).T
 
 
 def _amounts(
@@ -194,7 +209,7 @@ def with_swings(
     `residue` is that of each of the model's beads.
     """
     coarse = replace(task, scene=task.scene.coarsened(_RESOLUTION))
-    likelihood = Likelihood(coarse.scene, assess(coarse, shapes_of(task, moves)).calibration)
+    likelihood = Likelihood(coarse.scene, calibrated(coarse, shapes_of(task, moves)))
     rng = np.random.default_rng(task.seed)
     search = _Search(coarse, moves, likelihood, sample_rows(task.training, _IMAGES, rng))
     values = task.values[sample_rows(task.training, 1000, rng)]

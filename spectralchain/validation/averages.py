@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
-from torch.nn.functional import affine_grid, grid_sample
+from torch.nn.functional import grid_sample
 
-from spectralchain.fit.task import Task, assess, mean_only, shapes_of
+from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
 from spectralchain.imaging.band import images_of
+from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.scene import Likelihood, Shapes
 
 _MOST_VIEWS, _SHARE = 60, 0.08  # so many of a group's directions lie within 23° of one, or of its opposite
@@ -22,25 +24,35 @@ def views_averaged(group_size: int) -> int:
 def averaged_views(task: Task, fitted: Shapes, centres: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
     """(3, groups, size, size): observed, the reference's and the fit's, over the rows most like each centre's view."""
     scene, unmoved = task.scene, shapes_of(mean_only(task), np.zeros((1, *task.network.positions.shape)))
-    likelihood = Likelihood(scene, assess(task, fitted).calibration)
+    likelihood = Likelihood(scene, calibrated(task, fitted))
     band, rotations, count = likelihood.band, scene.views.rotations, views_averaged(min(map(len, groups)))
-    size, frequencies = max(64, band.grid), scene.on_device(2 * np.pi * band.frequencies.T)
+    size = max(64, band.grid)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         observed, transfer = likelihood.whitened(batch)
         models = [scene.project(shapes(batch), batch, band) * transfer for shapes in (unmoved, fitted)]
-        phases = scene.on_device(scene.views.cameras[batch, :, 3]) @ frequencies
         # Each frequency counts as far as it holds signal, which also undoes the CTF's signs.
-        spectra = torch.stack([observed, *models], 1) * (transfer * torch.complex(phases.cos(), phases.sin()))[:, None]
-        return [images_of(spectra.cpu(), band, size)]
+        return [
+            torch.stack([unshifted(each, transfer, scene.cameras_in(batch), band) for each in (observed, *models)], 1)
+        ]
 
-    averages = np.zeros((3, len(groups), size, size), np.float32)
-    for column, (centre, group) in enumerate(zip(centres, groups)):
-        rows = group[np.argsort(-np.abs(rotations[group, 2] @ rotations[centre, 2]), kind="stable")[:count]]
+    def averaged(centre: int, rows: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         left, _, right = np.linalg.svd(rotations[rows, :2] @ rotations[centre, :2].T)
-        images = torch.from_numpy(scene.images.for_each(work, rows, likelihood.floats_each)[0])
-        turns, middle = left @ right, np.full(2, 1 / size)  # pixel N // 2 is not quite the middle of the picture
-        maps = torch.from_numpy(np.concatenate([turns, (middle - turns @ middle)[..., None]], 2)).float()
-        turned = grid_sample(images, affine_grid(maps, list(images.shape), align_corners=False), align_corners=False)
-        averages[:, column] = turned.mean(0).numpy()
-    return averages
+        turns, middle = (
+            np.float32(left @ right),
+            np.float32(1 / size),
+        )  # pixel N // 2 is not quite the middle of the picture
+        axis = (2 * np.arange(size, dtype=np.float32) + 1) / size - 1 - middle
+        places = np.stack(np.meshgrid(axis, axis), 2).reshape(-1, 2) @ turns.swapaxes(1, 2) + middle
+        images, grid = (
+            images_of(torch.from_numpy(spectra), band, size),
+            torch.from_numpy(places).unflatten(1, (size, size)),
+        )
+        return grid_sample(images, grid, align_corners=False).mean(0).numpy()
+
+    alike = [
+        group[np.argsort(-np.abs(rotations[group, 2] @ rotations[centre, 2]), kind="stable")[:count]]
+        for centre, group in zip(centres, groups)
+    ]
+    spectra = [scene.images.for_each(work, rows, likelihood.floats_each)[0] for rows in alike]
+    return np.stack(task.team.together(*(partial(averaged, *each) for each in zip(centres, alike, spectra))), 1)

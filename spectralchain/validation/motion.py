@@ -19,7 +19,7 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.evidence import centred, joined, motion_channels, secant_channels, variation, weigh_images
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import principal_motions
-from spectralchain.fit.task import Task, assess, mean_only, shapes_of
+from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.particles.modes import elastic_model, soft_modes
 
@@ -118,7 +118,7 @@ def mean_and_error(samples: np.ndarray, image_ids: np.ndarray) -> tuple[np.ndarr
 def gain_over(task: Task, moves: np.ndarray, rival: np.ndarray, image_ids: np.ndarray) -> float:
     """By how many standard errors some moves (K, p, 3) explain the held-out images better than others."""
     shapes, other = shapes_of(task, moves), shapes_of(task, rival)
-    likelihood = Likelihood(task.scene, assess(task, shapes).calibration)
+    likelihood = Likelihood(task.scene, calibrated(task, shapes))
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         return [likelihood.losses(other(batch), batch) - likelihood.losses(shapes(batch), batch)]
@@ -153,7 +153,7 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
         task = trial.task
         rows = sample_rows(trial.unseen, max(3000, len(trial.unseen) // 5), np.random.default_rng(task.seed))
         rows = rows[:50_000]
-        likelihood = Likelihood(task.scene, assess(task, shapes_of(task, trial.moves)).calibration)
+        likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, trial.moves)))
         losses = _nested_losses(trial, likelihood, rows)
         gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
         ids.append(image_ids[rows])
@@ -182,7 +182,7 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     """
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
     likelihood, (modes, stiffness) = (
-        Likelihood(task.scene, assess(task, shapes).calibration),
+        Likelihood(task.scene, calibrated(task, shapes)),
         soft_modes(task, *elastic_model(task, mean)),
     )
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)

@@ -16,7 +16,7 @@ from spectralchain.fit.blocks import times
 from spectralchain.fit.evidence import wedge_of
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.projection import project_back
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.parallel import Team
@@ -36,7 +36,7 @@ def _without(vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:
 def _temperature(task: Task, fields: Fields, trembles: np.ndarray) -> tuple[float, float]:
     """The variance of the trembles (q, 3p) that the images hold beyond their fitted shapes, and its error."""
     scene, shapes, rng = task.scene, shapes_of(task, fields.moves), np.random.default_rng(task.seed)
-    likelihood = Likelihood(scene, assess(task, shapes).calibration)
+    likelihood = Likelihood(scene, calibrated(task, shapes))
     band, simulated_size = likelihood.band, _NUDGE / np.sqrt(3 * np.mean(np.sum(trembles**2, 0)))
     on_device, second = scene.on_device(trembles), wedge_of(band.indices)
     wedges, rows = scene.on_device(np.stack([~second, second])), sample_rows(task.training, _IMAGES, rng)

@@ -14,7 +14,7 @@ from scipy import sparse
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields, curvature_at, prior_at, spring_landmarks
 from spectralchain.fit.springs import Prior
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
 
 _FIELDS_DRAWN, _FEWEST_REPLICATES = 48, 6  # which leave each residue's figure about 15% of noise
@@ -62,7 +62,7 @@ def field_variance(task: Task, fields: Fields, to_trace: sparse.csr_matrix, imag
     """(m,) Å², in the average particle. `to_trace` (m, p) takes the moves of the model's beads to the residues'."""
     rng, count = np.random.default_rng(task.seed), len(fields.moves)
     replicates, landmarks = max(_FEWEST_REPLICATES, _FIELDS_DRAWN // count), spring_landmarks(task)
-    likelihood = Likelihood(task.scene, assess(task, shapes_of(task, fields.moves)).calibration)
+    likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, fields.moves)))
     prior = prior_at(task, landmarks, fields)[0]
     curvature, points = curvature_at(task, fields, prior, likelihood, task.training)
     signs = rng.choice([-1.0, 1.0], (image_ids.max() + 1, replicates)).astype(np.float32)

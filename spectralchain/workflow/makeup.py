@@ -16,7 +16,7 @@ from spectralchain.fit.fillers import fit_filler_weights
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.springs import with_fillers
-from spectralchain.fit.task import Task, assess, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood, Presence
 from spectralchain.imaging.volumes import residual_of
 from spectralchain.particles.occupancy import MOST_PARTS, Occupancy, estimate_occupancy
@@ -85,7 +85,7 @@ def furnished(task: Task, sample: Sample, makeup: Makeup) -> Task:
 def look(task: Task, moves: np.ndarray, sample: Sample, has_settled: bool = False) -> Survey:
     """Compare the model, as it moves, with the density."""
     shapes, scene, count = shapes_of(task, moves), task.scene, task.network.modelled
-    calibration = replace(assess(task, shapes).calibration, shells=scene.images.band.shells)
+    calibration = replace(calibrated(task, shapes), shells=scene.images.band.shells)
     rows = sample_rows(task.training, _IMAGES, np.random.default_rng(task.seed))
     residual, mean = (
         residual_of(Likelihood(scene, calibration), shapes, rows, sample.sides),
@@ -115,7 +115,7 @@ def as_surveyed(task: Task, moves: np.ndarray, makeup: Makeup, found: Survey) ->
 
 
 def _likelihood(task: Task, moves: np.ndarray) -> Likelihood:
-    return Likelihood(task.scene, assess(task, shapes_of(task, moves)).calibration).coarsened(RESOLUTION)
+    return Likelihood(task.scene, calibrated(task, shapes_of(task, moves))).coarsened(RESOLUTION)
 
 
 def weigh_parts(task: Task, moves: np.ndarray, makeup: Makeup, predictors: np.ndarray) -> Makeup:

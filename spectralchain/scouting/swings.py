@@ -123,7 +123,7 @@ def _sites(search: _Search, residue: np.ndarray) -> Iterator[int]:
 def _interpolation(places: np.ndarray, inside: np.ndarray, used: np.ndarray) -> sparse.csr_matrix:
     """(v, used nodes) linear weights for places (v, 3) in a lattice. Those that are not `inside` get none."""
     cells, size = (places * inside[:, None]).astype(np.int32), len(used)
-    x, y, z = (np.stack([1 - each, each]) for each in np.float32(places - cells).T)
+    x, y, z = (np.stack([1 - each, each]) for each in (places - cells).astype(np.float32).T)
     weights = ((x * inside)[:, None, None] * y[:, None] * z).reshape(8, -1).T
     corners = np.ravel_multi_index(cells.T, used.shape)[:, None] + np.argwhere(np.ones((2, 2, 2))) @ [size**2, size, 1]
     nodes = (used.cumsum(dtype=np.int32) - used.ravel()).clip(max=used.sum() - 1)[corners]

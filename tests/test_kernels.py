@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from helpers import likelihood_of_noise
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
@@ -16,14 +17,14 @@ from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit import probe
 from spectralchain.fit.blocks import sandwich, times
 from spectralchain.fit.curvature import Curvature, smooth_motions, spring_matrix
-from spectralchain.fit.springs import Prior, network_of, with_fillers
+from spectralchain.fit.springs import Network, Prior, network_of, with_fillers
 from spectralchain.fit.strengths import Strengths
 from spectralchain.imaging import comparison, ctf, projection, slices
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.ctf import transfer_of
-from spectralchain.imaging.images import Images
+from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
-from spectralchain.imaging.scene import Calibration, Likelihood, Presence, Scene, Views
+from spectralchain.imaging.scene import Presence
 from spectralchain.imaging.volumes import Grid
 from spectralchain.parallel import Team
 from spectralchain.particles.clusters import states_among
@@ -31,6 +32,8 @@ from spectralchain.particles.places import mixture_weights, relative
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED
+from spectralchain.scouting import swings
+from spectralchain.scouting.coarse import Coarse
 from spectralchain.simulation import EXAMPLE, random_particles
 
 
@@ -82,14 +85,6 @@ def test_the_windows_transform_is_the_fft_for_beads_anywhere(shells, beads, reac
         assert (found - plain).abs().max() < 1e-4 * plain.abs().max()
 
 
-def likelihood_of_noise(weights):
-    rng, band, ones = np.random.default_rng(0), disc(120.0, 14), np.ones(20)
-    particles, spectra = random_particles(20, 60, 2.0, rng), rng.normal(size=(20, 2 * len(band))).astype(np.float32)
-    images = Images(band, spectra.view(np.complex64), np.arange(20), transfer_of(particles.optics), Team())
-    views = Views(particles.rotations, particles.shifts, particles.optics.magnification, ones, ones)
-    return Likelihood(Scene(images, views, torch.from_numpy(weights).float()), Calibration(*np.ones((3, 14)) / 50, 14))
-
-
 def test_the_probes_kernel_gives_the_products_of_the_torch_path(kinase, monkeypatch):
     points, weights = kinase[2].positions - kinase[2].positions.mean(0), kinase[2].weights
     likelihood = likelihood_of_noise(weights)
@@ -116,13 +111,15 @@ def test_the_loss_of_fields_is_that_of_their_shapes_on_both_paths(kinase, monkey
     for compiled in (True, False):
         for module in (comparison, projection):
             monkeypatch.setattr(module, "is_compiled", lambda _, compiled=compiled: compiled)
-        found, gradient = likelihood.of_fields(values, fields, rows)
+        image_loss = FieldLoss(likelihood, values, rows)
+        image_loss(2 * fields)  # which must leave what it keeps unspoilt
+        found, gradient = image_loss(fields)
         assert found == pytest.approx(float(loss), rel=1e-4)
-        assert likelihood.of_fields(values, fields, rows, with_gradient=False)[0] == found
+        assert image_loss(fields, with_gradient=False)[0] == found
         assert (gradient - torch.tensordot(own.T, forces, 1)).abs().max() < 1e-3 * gradient.abs().max()
 
 
-def test_the_ctf_the_centring_and_the_shell_sums_are_those_of_the_torch_path(monkeypatch):
+def test_the_ctf_and_the_comparisons_are_those_of_the_torch_path(monkeypatch):
     rng, band, rows = np.random.default_rng(0), disc(120.0, 30), np.arange(12)
     particles = random_particles(12, 60, 2.0, rng)
     treatments = np.resize([CTF_UNTOUCHED, CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED], 12)
@@ -135,7 +132,10 @@ def test_the_ctf_the_centring_and_the_shell_sums_are_those_of_the_torch_path(mon
     def results():
         filters = transfer_of(optics).effective(rows, band.terms, rows - 4.0)
         sums = comparison.products_of(first, second, filters, torch.arange(12.0))
-        return filters, comparison.unshifted(first, filters, cameras, band), *sums
+        table = comparison.filtered_table(
+            [first, second], [filters, filters.square()], np.arange(len(band))[::-1].copy()
+        )
+        return filters, comparison.unshifted(first, filters, cameras, band), table, *sums
 
     compiled = results()
     for module in (ctf, comparison):
@@ -167,6 +167,28 @@ def test_the_springs_energy_and_forces_are_those_of_their_definition(kinase, cou
     assert prior.energy_and_forces(single, with_forces=False)[0] == pytest.approx(found)
     np.testing.assert_allclose(forces, expected, atol=1e-4 * float(expected.abs().max()))
     np.testing.assert_allclose(prior.strain(single), strain.detach(), atol=1e-4)
+
+
+def test_the_coarse_springs_pull_down_their_energy_and_only_contacts_give_way():
+    rest, rng = np.array([[0.0, 0, 0], [5, 0, 0], [5, 6, 0]]), np.random.default_rng(0)
+    network = Network(
+        rest, np.zeros(3, int), np.array([[0, 1], [1, 2]]), np.array([2.0, 3]), np.array([False, True]), 3
+    )
+    strained = Coarse(np.arange(3), rest, network, None).strained
+    energy, _, stiffness = strained(np.array([[-1.5, 0, 0], [5, 0, 0], [5, 7.5, 0]]))
+    assert energy == pytest.approx(1.5**2 / 2 * (2 + 3 * np.log(2)), 1e-4) and stiffness == pytest.approx(
+        [2, 1.5], 1e-4
+    )
+    points, step = rest + rng.normal(size=(3, 3)), 1e-5 * rng.normal(size=(3, 3))
+    change = strained(points + step)[0] - strained(points - step)[0]
+    assert change == pytest.approx(2 * np.vdot(strained(points)[1], step), 1e-4)
+
+
+def test_a_lattice_with_unused_nodes_gives_a_linear_function_back():
+    places, used = np.random.default_rng(0).uniform(-1, 4, (200, 3)), np.ones((5, 5, 5), bool)
+    used[0], inside, slopes = False, (places >= [1, 0, 0]).all(1), np.array([1, -2, 0.5])
+    found = swings._interpolation(places, inside, used) @ (np.argwhere(used) @ slopes)
+    np.testing.assert_allclose(found, places @ slopes * inside, atol=1e-5)
 
 
 def test_the_transform_of_beads_is_their_sum_even_beyond_the_box():

@@ -9,14 +9,24 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import QUICK, inputs_of
+from helpers import QUICK, inputs_of, likelihood_of_noise
 
 import spectralchain
+from spectralchain.chain.beads import beads_of
 from spectralchain.cli import main
+from spectralchain.fit.fields import zero_fields
+from spectralchain.fit.rounds import refit_fields
+from spectralchain.fit.springs import network_of
+from spectralchain.fit.task import Task
+from spectralchain.parallel import Team
+from spectralchain.readers.models import reference_of
+from spectralchain.readers.structures import read_structure
 from spectralchain.store.folder import claimed
+from spectralchain.workflow.job import FolderJournal
 
 STAGES = ("model", "embedding", "fit")
 
@@ -145,6 +155,20 @@ def free_port():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         return listener.getsockname()[1]
+
+
+def test_a_refit_resumes_from_a_checkpoint_of_more_rounds_than_it_has(trace_models, tmp_path):
+    reference = reference_of(read_structure(trace_models), trace_models)
+    beads = beads_of(reference)
+    scene, rows = likelihood_of_noise(beads.weights).scene, np.arange(20)
+    network = network_of(beads, reference.segment, 0 * reference.segment)
+    task, journal = (
+        Task(scene, network, np.ones((20, 1), np.float32), rows[5:], rows[:5], 0),
+        FolderJournal(tmp_path, Team()),
+    )
+    journal.keep("refit", replace(zero_fields(task), rounds=4))
+    resumed = refit_fields(task, zero_fields(task), "refit", journal, (2, 2), is_last=True)
+    assert resumed.settled and resumed.rounds == 5
 
 
 def test_two_ranks_end_where_one_does(data, run, tmp_path):

@@ -17,6 +17,7 @@ from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import Task, assess, shapes_of, whole_fields
+from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.scene import Calibration, Likelihood
 from spectralchain.progress import progress
 
@@ -82,17 +83,17 @@ def _one_round(
             counts[0].max(),
         )
     prior = replace(prior, strengths=strengths)
-    at_landmarks = torch.from_numpy(landmarks.values).float()
+    at_landmarks, image_loss = torch.from_numpy(landmarks.values).float(), FieldLoss(likelihood, task.values, rows)
 
     def objective(moves: torch.Tensor) -> tuple[float, torch.Tensor]:
-        loss, gradient = likelihood.of_fields(task.values, whole_fields(task, moves), rows)
+        loss, gradient = image_loss(whole_fields(task, moves))
         energy, forces = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))
         gradient = gradient + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
         gradient[0, task.network.modelled :] = 0
         return task.team.agree((loss + energy, gradient))
 
     def loss_alone(moves: torch.Tensor) -> float:
-        loss = likelihood.of_fields(task.values, whole_fields(task, moves), rows, with_gradient=False)[0]
+        loss = image_loss(whole_fields(task, moves), with_gradient=False)[0]
         energy = prior.energy_and_forces(landmark_points(task.network, landmarks, moves), with_forces=False)[0]
         return task.team.agree(loss + energy)
 

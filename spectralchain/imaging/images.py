@@ -83,9 +83,9 @@ class Images:
             totals: list[torch.Tensor] = []
             for places in batches:
                 parts = self._run(work, rows, places)
-                totals = totals or [torch.zeros_like(part) for part in parts]
-                for total, part in zip(totals, parts if len(places) else []):
+                for total, part in zip(totals, parts):
                     total += part
+                totals = totals or [part.clone() if len(places) else torch.zeros_like(part) for part in parts]
             return totals
 
         lanes = self.team.lanes(lane, self._batches(work, rows, floats_each))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.comparison import compared, compared_fields, padded_fields, products_of
+from spectralchain.imaging.comparison import compared, products_of
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
 
@@ -204,22 +204,6 @@ class Likelihood:
         observed = images.observed(rows, self.band)
         observed.view(torch.float32).mul_(whitening)
         return observed, images.transfer.effective(rows, terms, self.scene.views.contrast[rows]).mul_(gain)
-
-    def of_fields(
-        self, values: np.ndarray, fields: torch.Tensor, rows: np.ndarray, with_gradient: bool = True
-    ) -> tuple[float, torch.Tensor]:
-        """The weighted loss of all `rows`, whose beads are values (n, K) times fields (K, p, 3), and its gradient."""
-        scene = self.scene
-        padded = padded_fields(scene.on_device(fields))
-
-        def work(batch: np.ndarray) -> list[torch.Tensor]:
-            own, say = scene.on_device(values[batch]), scene.on_device(scene.views.weight[batch])
-            seen = (scene.weights_in(batch), scene.cameras_in(batch), self.band, self.whitened(batch))
-            loss, gradient = compared_fields(own, padded, *seen, say, with_gradient)
-            return [torch.tensor(loss, dtype=torch.float64), gradient]
-
-        loss, gradient = scene.images.add_up(work, rows, self.floats_each)
-        return float(loss), gradient.unflatten(1, (-1, 3))
 
     def _compare(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         return compared(self.scene.project(points, rows, self.band), *self.whitened(rows))

@@ -62,7 +62,7 @@ class Plotter:
 @contextmanager
 def plotter_for(run: Path) -> Iterator[Plotter]:
     plotter = Plotter(run)
-    if is_leader():  # the others never draw
+    if is_leader():  # another draws only if a stray RANK has misled us, and then starts its process late
         plotter.start()
     try:
         yield plotter

@@ -22,6 +22,7 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import spring_matrix
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.task import Task
+from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.scene import Likelihood, Scene, Shapes, calibration_of
 from spectralchain.progress import progress
 from spectralchain.scouting.coarse import RESOLUTION, Coarse, coarse_model
@@ -78,10 +79,10 @@ def _fitted_at(
         2 / 3 * np.sum(calibration.scale**2 * sums.model / noise * (2 * np.pi * order / scene.images.band.length) ** 2)
     )
     unit = max(curvature / len(start), 1e-9)  # of the loss, so that shifting the whole by 1 Å costs each group a half
-    constant = np.broadcast_to(np.float32(1), (len(scene.views.weight), 1))
+    image_loss = FieldLoss(likelihood, np.broadcast_to(np.float32(1), (len(scene.views.weight), 1)), rows)
 
     def objective(points: torch.Tensor) -> tuple[float, torch.Tensor]:
-        loss, (gradient,) = likelihood.of_fields(constant, points[None], rows)
+        loss, (gradient,) = image_loss(points[None])
         energy, strain, _ = coarse.strained(points.numpy())
         return team.agree((loss / unit + _STIFFNESS * energy, gradient / unit + _STIFFNESS * torch.from_numpy(strain)))
 

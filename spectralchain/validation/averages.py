@@ -38,16 +38,12 @@ def averaged_views(task: Task, fitted: Shapes, centres: np.ndarray, groups: Sequ
 
     def averaged(centre: int, rows: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         left, _, right = np.linalg.svd(rotations[rows, :2] @ rotations[centre, :2].T)
-        turns, middle = (
-            np.float32(left @ right),
-            np.float32(1 / size),
-        )  # pixel N // 2 is not quite the middle of the picture
-        axis = (2 * np.arange(size, dtype=np.float32) + 1) / size - 1 - middle
+        turns = (left @ right).astype(np.float32)
+        middle = 1 / size  # pixel N // 2 is not quite the middle of the picture
+        axis = np.linspace(-1, 1, size, endpoint=False, dtype=np.float32)
         places = np.stack(np.meshgrid(axis, axis), 2).reshape(-1, 2) @ turns.swapaxes(1, 2) + middle
-        images, grid = (
-            images_of(torch.from_numpy(spectra), band, size),
-            torch.from_numpy(places).unflatten(1, (size, size)),
-        )
+        images = images_of(torch.from_numpy(spectra), band, size)
+        grid = torch.from_numpy(places).unflatten(1, (size, size))
         return grid_sample(images, grid, align_corners=False).mean(0).numpy()
 
     alike = [

@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 
+from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.scene import Calibration, Likelihood, Scene
 from spectralchain.progress import duration
 
@@ -21,17 +22,13 @@ _START = 4.0  # seconds
 
 def _seconds_per_pass(scene: Scene, points: np.ndarray, rows: np.ndarray) -> float:
     """Of the loss and its gradient for one image, on all threads and processes."""
-    shells, beads = scene.images.band.shells, scene.on_device(points)
+    shells, fields = scene.images.band.shells, scene.on_device(points[None])
     likelihood = Likelihood(scene, Calibration(np.ones(shells), np.ones(shells), np.ones(shells), shells))
     count = max(_TRIAL_IMAGES, _TRIAL_FLOATS // likelihood.floats_each) * scene.images.team.size
-    rows, times = rows[:count], []
+    rows, constant, times = rows[:count], np.ones((len(scene.views.weight), 1), np.float32), []
     for _ in range(3):  # the first also loads the kernels
         start = time.perf_counter()
-        scene.images.add_up(
-            lambda batch: likelihood.loss_and_forces(beads.expand(len(batch), -1, -1), batch)[:1],
-            rows,
-            likelihood.floats_each,
-        )
+        FieldLoss(likelihood, constant, rows)(fields)
         times.append(time.perf_counter() - start)
     return min(times) / len(rows)
 

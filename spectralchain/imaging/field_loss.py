@@ -1,0 +1,49 @@
+"""The loss that a fit descends: that of images whose beads are eigenvector values times displacement fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from spectralchain.imaging.comparison import compared_fields, padded_fields
+from spectralchain.imaging.scene import Likelihood
+
+_MOST_KEPT = 2**23  # floats. More would leave the last cache, and then take as long to fetch as to make anew.
+
+
+@dataclass(frozen=True)
+class FieldLoss:
+    """For some rows of the values (n, K). What does not depend on the fields is kept between calls, if it is small."""
+
+    likelihood: Likelihood
+    values: np.ndarray
+    rows: np.ndarray
+    _kept: dict[bytes, tuple[Any, ...]] = field(default_factory=dict)
+
+    def _prepared(self, batch: np.ndarray) -> tuple[Any, ...]:
+        likelihood, scene = self.likelihood, self.likelihood.scene
+        if (key := batch.tobytes()) in self._kept:
+            return self._kept[key]
+        own, say = scene.on_device(self.values[batch]), scene.on_device(scene.views.weight[batch])
+        weights = scene.weights_in(batch)
+        prepared = own, weights, scene.cameras_in(batch), likelihood.band, likelihood.whitened(batch), say
+        floats_each = 3 * len(likelihood.band) + weights.numel() // len(batch)
+        if own.device.type == "cpu" and len(self.rows) * floats_each <= _MOST_KEPT:
+            self._kept[key] = prepared
+        return prepared
+
+    def __call__(self, fields: torch.Tensor, with_gradient: bool = True) -> tuple[float, torch.Tensor]:
+        """The weighted loss at fields (K, p, 3), and its gradient."""
+        scene = self.likelihood.scene
+        padded = padded_fields(scene.on_device(fields))
+
+        def work(batch: np.ndarray) -> list[torch.Tensor]:
+            values, weights, cameras, band, images, say = self._prepared(batch)
+            loss, gradient = compared_fields(values, padded, weights, cameras, band, images, say, with_gradient)
+            return [torch.from_numpy(np.array(loss)), gradient]
+
+        loss, gradient = scene.images.add_up(work, self.rows, self.likelihood.floats_each)
+        return float(loss), gradient.unflatten(1, (-1, 3))

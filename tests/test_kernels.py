@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import likelihood_of_noise
+from noise import likelihood_of_noise
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 

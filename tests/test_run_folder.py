@@ -13,7 +13,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import QUICK, inputs_of, likelihood_of_noise
+from helpers import QUICK, inputs_of
+from noise import likelihood_of_noise
 
 import spectralchain
 from spectralchain.chain.beads import beads_of

@@ -77,7 +77,10 @@ class Images:
         return work(rows[places] if len(places) else np.flatnonzero(self.slot >= 0)[:1])
 
     def add_up(self, work: Work, rows: np.ndarray, floats_each: int | None) -> list[torch.Tensor]:
-        """The sums, on the CPU, of what `work` returns for each batch of rows, or without a size for each thread's."""
+        """The sums, on the CPU, of what `work` returns for each batch of rows.
+
+        Without `floats_each`, a thread gets all its rows as one batch.
+        """
 
         def lane(batches: Sequence[np.ndarray]) -> list[torch.Tensor]:
             totals: list[torch.Tensor] = []

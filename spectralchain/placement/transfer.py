@@ -20,6 +20,8 @@ _FACTORS = np.array(
 )
 _SIGNIFICANT = 5.0  # standard errors; a little more than usual, as the best of some twenty rivals is taken
 _TREATMENTS = {CTF_PHASE_FLIPPED: "The images are phase-flipped", CTF_UNTOUCHED: "The images are not phase-flipped"}
+_ANOTHERS = "The average CTF suits an image better than its own, which may be another particle's"
+_NONE = "The images look as if they had no CTF, or had been corrected for it"
 Ctf = Callable[[np.ndarray], torch.Tensor]  # gives (batch, len(band)) for rows
 
 
@@ -37,21 +39,20 @@ def _defocus_rival(factor: float) -> Rival:
     return Rival(f"The images look as if their defocus were about {factor:.2f} times the stated one", factor=factor)
 
 
-def _compared(scene: Scene, points: np.ndarray, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+def _models_and_images(scene: Scene, points: np.ndarray, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
     """The beads' projections with no CTF, and the images."""
     band, views = scene.images.band, scene.views
     model = scene.project(scene.on_device(points).expand(len(batch), -1, -1), batch, band)
-    return model * scene.on_device(views.contrast[batch, None] * views.weight[batch, None]), scene.images.observed(
-        batch, band
-    )
+    gain = scene.on_device(views.contrast[batch, None] * views.weight[batch, None])
+    return model * gain, scene.images.observed(batch, band)
 
 
 def _explained(scene: Scene, points: np.ndarray, rows: np.ndarray, ctfs: Sequence[Ctf]) -> tuple[np.ndarray, ...]:
-    """(ctfs, shells) the nats that the beads explain under each CTF, the grey scale that does so, and the noise."""
+    """(ctfs, shells) three times: the nats that the beads explain under each CTF, their grey scale, and the noise."""
     band = scene.images.band
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        pair, say = _compared(scene, points, batch), scene.on_device(np.ones(len(batch)))
+        pair, say = _models_and_images(scene, points, batch), scene.on_device(np.ones(len(batch)))
         return [torch.stack([products_of(*pair, ctf(batch), say) for ctf in ctfs], 1)]
 
     sums = scene.images.add_up(work, rows, scene.floats_each(band) + 8 * len(band))[0].double().numpy()
@@ -68,7 +69,7 @@ def _leads(
     gains, whitening = (scene.on_device(each[..., band.shell]) for each in (scales * noise**-0.5, noise**-0.5))
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        model, observed = _compared(scene, points, batch)
+        model, observed = _models_and_images(scene, points, batch)
         first, second = (
             compared(model.clone(), observed * whitening, ctf(batch) * gain)[0] for ctf, gain in zip(ctfs, gains)
         )
@@ -92,12 +93,7 @@ def best_rival(scene: Scene, points: np.ndarray, rows: np.ndarray) -> Rival | No
     def common(values: torch.Tensor) -> Ctf:
         return lambda batch: values.repeat(len(batch), 1)
 
-    rivals[Rival("The average CTF suits an image better than its own, which may be another particle's")] = common(
-        average
-    )
-    rivals[Rival("The images look as if they had no CTF, or had been corrected for it")] = common(
-        torch.ones_like(average)
-    )
+    rivals[Rival(_ANOTHERS)], rivals[Rival(_NONE)] = common(average), common(torch.ones_like(average))
     ctfs, stated = list(rivals.values()), int(np.argmax(_FACTORS == 1))
     nats, scales, noise = _explained(scene, points, rows, ctfs)
     totals = nats.sum(1)

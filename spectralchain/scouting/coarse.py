@@ -25,7 +25,7 @@ def _strain(
     points: np.ndarray, pairs: np.ndarray, lengths: np.ndarray, can_open: np.ndarray, stiffness: np.ndarray,
     gradient: np.ndarray,
 ) -> float:  # fmt: skip
-    """Return the energy, add to its gradient (c, 3), and soften those that have opened, in `stiffness`."""
+    """Return the springs' energy, add to its gradient (c, 3), and lower the stiffness (e,) of opened contacts."""
     energy = 0.0
     for spring in range(len(pairs)):
         first, second, square = pairs[spring, 0], pairs[spring, 1], 1e-6

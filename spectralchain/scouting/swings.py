@@ -67,7 +67,7 @@ class _Search:
     def _pulls(
         self, wanted: Callable[[torch.Tensor, torch.Tensor, np.ndarray], torch.Tensor], count: int
     ) -> np.ndarray:
-        """(K, count) nats per image for a unit of weight. It is `wanted` by a batch's values, beads and rows."""
+        """(K, count) nats per image for a unit of weight. `wanted` takes a batch's values, beads and rows."""
         task, scene, shapes = self.task, self.task.scene, shapes_of(self.task, self.moves)
 
         def work(batch: np.ndarray) -> list[torch.Tensor]:
@@ -104,9 +104,8 @@ class _Search:
 def _sites(search: _Search, residue: np.ndarray) -> Iterator[int]:
     """The middles of the stretches of five residues whose density varies most with the latents, if it does enough."""
     weights, mean = search.task.scene.bead_weights.numpy()[: len(residue)], search.mean[: len(residue)]
-    pulls = (
-        sparse.csr_matrix((weights, (residue, np.arange(len(residue))))) @ search.pulls_on_beads()[1:, : len(residue)].T
-    )
+    to_residues = sparse.csr_matrix((weights, (residue, np.arange(len(residue)))))
+    pulls = to_residues @ search.pulls_on_beads()[1:, : len(residue)].T
     strength, curvature = (
         np.linalg.norm(5 * ndimage.uniform_filter1d(pulls, 5, 0, mode="constant"), axis=1),
         search.curvature(),
@@ -122,10 +121,12 @@ def _sites(search: _Search, residue: np.ndarray) -> Iterator[int]:
 
 def _interpolation(places: np.ndarray, inside: np.ndarray, used: np.ndarray) -> sparse.csr_matrix:
     """(v, used nodes) linear weights for places (v, 3) in a lattice. Those that are not `inside` get none."""
-    cells, size = (places * inside[:, None]).astype(np.int32), len(used)
+    places = np.where(inside[:, None], places, 0)
+    cells, size = places.astype(np.int32), len(used)
     x, y, z = (np.stack([1 - each, each]) for each in (places - cells).astype(np.float32).T)
     weights = ((x * inside)[:, None, None] * y[:, None] * z).reshape(8, -1).T
-    corners = np.ravel_multi_index(cells.T, used.shape)[:, None] + np.argwhere(np.ones((2, 2, 2))) @ [size**2, size, 1]
+    strides = np.array([size**2, size, 1])
+    corners = (cells @ strides)[:, None] + np.argwhere(np.ones((2, 2, 2))) @ strides
     nodes = (used.cumsum(dtype=np.int32) - used.ravel()).clip(max=used.sum() - 1)[corners]
     return sparse.csr_matrix(
         (weights.ravel(), nodes.ravel(), 8 * np.arange(len(places) + 1)), (len(places), used.sum())

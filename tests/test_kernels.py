@@ -176,9 +176,8 @@ def test_the_coarse_springs_pull_down_their_energy_and_only_contacts_give_way():
     )
     strained = Coarse(np.arange(3), rest, network, None).strained
     energy, _, stiffness = strained(np.array([[-1.5, 0, 0], [5, 0, 0], [5, 7.5, 0]]))
-    assert energy == pytest.approx(1.5**2 / 2 * (2 + 3 * np.log(2)), 1e-4) and stiffness == pytest.approx(
-        [2, 1.5], 1e-4
-    )
+    assert energy == pytest.approx(1.5**2 / 2 * (2 + 3 * np.log(2)), 1e-4)
+    assert stiffness == pytest.approx([2, 1.5], 1e-4)
     points, step = rest + rng.normal(size=(3, 3)), 1e-5 * rng.normal(size=(3, 3))
     change = strained(points + step)[0] - strained(points - step)[0]
     assert change == pytest.approx(2 * np.vdot(strained(points)[1], step), 1e-4)

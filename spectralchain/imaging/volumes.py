@@ -159,7 +159,7 @@ def residual_of(
 
     def work(share: np.ndarray) -> list[torch.Tensor]:
         volumes = np.zeros((2, *grid.radius.shape, 3), np.float32)
-        for batch in np.array_split(share, -(-len(share) * len(band) // _COMPONENTS_AT_ONCE)):
+        for batch in np.array_split(share, -(-len(share) // max(1, _COMPONENTS_AT_ONCE // len(band)))):
             axes = scene.views.cameras.numpy()[batch, :, :3]
             insert(np.float32(band.indices), axes, slices_of(batch), half[batch], np.ones(grid.size, bool), volumes)
         return [torch.from_numpy(volumes)]

@@ -47,11 +47,8 @@ def typical_values(result: FitResult, rows: np.ndarray) -> np.ndarray:
 
 def _least(values: np.ndarray, count: int) -> np.ndarray:
     """The start of a stable argsort, without the rest."""
-    some = (
-        np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
-        if count < len(values)
-        else np.arange(len(values))
-    )
+    last = min(count, len(values)) - 1
+    some = np.flatnonzero(values <= np.partition(values, last)[last])
     return some[np.argsort(values[some], kind="stable")[:count]]
 
 

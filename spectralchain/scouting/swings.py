@@ -106,10 +106,8 @@ def _sites(search: _Search, residue: np.ndarray) -> Iterator[int]:
     weights, mean = search.task.scene.bead_weights.numpy()[: len(residue)], search.mean[: len(residue)]
     to_residues = sparse.csr_matrix((weights, (residue, np.arange(len(residue)))))
     pulls = to_residues @ search.pulls_on_beads()[1:, : len(residue)].T
-    strength, curvature = (
-        np.linalg.norm(5 * ndimage.uniform_filter1d(pulls, 5, 0, mode="constant"), axis=1),
-        search.curvature(),
-    )
+    strength = np.linalg.norm(5 * ndimage.uniform_filter1d(pulls, 5, 0, mode="constant"), axis=1)
+    curvature = search.curvature()
     for _ in range(_SITES):
         site = int(np.argmax(strength))
         own = np.abs(residue - site) <= 2

@@ -32,9 +32,8 @@ def averaged_views(task: Task, fitted: Shapes, centres: np.ndarray, groups: Sequ
         observed, transfer = likelihood.whitened(batch)
         models = [scene.project(shapes(batch), batch, band) * transfer for shapes in (unmoved, fitted)]
         # Each frequency counts as far as it holds signal, which also undoes the CTF's signs.
-        return [
-            torch.stack([unshifted(each, transfer, scene.cameras_in(batch), band) for each in (observed, *models)], 1)
-        ]
+        spectra = [unshifted(each, transfer, scene.cameras_in(batch), band) for each in (observed, *models)]
+        return [torch.stack(spectra, 1)]
 
     def averaged(centre: int, rows: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         left, _, right = np.linalg.svd(rotations[rows, :2] @ rotations[centre, :2].T)

@@ -181,10 +181,8 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     The modes count as a thermal motion would excite them. Those weights owe nothing to the images, so all can be used.
     """
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
-    likelihood, (modes, stiffness) = (
-        Likelihood(task.scene, calibrated(task, shapes)),
-        soft_modes(task, *elastic_model(task, mean)),
-    )
+    likelihood = Likelihood(task.scene, calibrated(task, shapes))
+    modes, stiffness = soft_modes(task, *elastic_model(task, mean))
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
     channels, compliance = motion_channels(likelihood, modes), np.linalg.inv(stiffness)
     rows, parts = rng.permutation(rows), []

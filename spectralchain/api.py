@@ -138,7 +138,7 @@ def report(run: AnyPath, out: AnyPath | None = None, *, overwrite: bool = False)
 def inspect(path: AnyPath, **settings: Any) -> dict[str, Any]:
     """What a model, particle or latent file holds. Its "problems" are what would stop a run."""
     _check_names(settings, ParticleSettings)
-    from spectralchain.inspection import inspect_file
+    from spectralchain.workflow.inspect_command import inspect_file
 
     return inspect_file(Path(path), ParticleSettings(**settings))
 

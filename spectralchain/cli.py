@@ -17,8 +17,8 @@ from typing import Any
 from spectralchain import __version__, api
 from spectralchain import settings as groups
 from spectralchain.errors import FitError, InputError
-from spectralchain.machine import avoid_huge_pages, is_leader, keep_freed_memory
-from spectralchain.progress import pulse
+from spectralchain.runtime.machine import avoid_huge_pages, is_leader, keep_freed_memory
+from spectralchain.runtime.progress import pulse
 from spectralchain.settings import Settings, describe, flag, pick
 
 log = logging.getLogger("spectralchain")

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 _CONTACT = 3.5  # Å between the nearest atoms of two copies
 _SWING, _CONE = 25.0, 35.0  # degrees, as the arms of an antibody go
+_JUMP, _JUMPED = 60.0, (3, 10)  # degrees, and the particles that have, out of all: a spike's receptor-binding domain
 _HOLDING = 3, 5  # particles with the second copy, out of all
 
 
@@ -50,6 +51,9 @@ def scenario_of(name: str, models: np.ndarray) -> Scenario:
     if name == "circle":
         axis = Rotation.from_euler("z", _CONE, degrees=True).apply(right[0].mean(0) - right[1])
         frames = [[body, each, left[0]] for each in _turned(right, axis, np.arange(0, 360, 3.6))]
+    elif name == "jump":
+        degrees = _JUMP * (np.arange(_JUMPED[1]) >= _JUMPED[1] - _JUMPED[0])
+        frames = [[body, each, left[0]] for each in _turned(right, z, degrees)]
     elif name == "arms":
         frames = [[body, *both] for both in product(_turned(right, z, swings), _turned(left, y, swings))]
     else:

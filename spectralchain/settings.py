@@ -244,8 +244,14 @@ class SimulateSettings(Settings):
         "models", "Scenario",
         "models draws from the file's models. The others join copies of its first: incomplete has a swinging copy and "
         "one that the reference lacks, occupancy a copy on three particles in five, circle one that goes round a "
-        "full circle, and arms two that swing independently.",
-        advanced=False, choices=("models", "incomplete", "occupancy", "circle", "arms"),
+        "full circle, arms two that swing independently, and jump one that lies elsewhere in three particles in ten.",
+        advanced=False, choices=("models", "incomplete", "occupancy", "circle", "arms", "jump"),
+    )  # fmt: skip
+    signal: str = setting(
+        "snr", "Signal",
+        "snr adds white noise at the signal-to-noise ratio. real gives the signal and the noise of real images, in "
+        "which a lighter molecule is fainter, and ignores that ratio.",
+        advanced=False, choices=("snr", "real"),
     )  # fmt: skip
 
 

@@ -13,6 +13,7 @@ import torch
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from spectralchain.chain.beads import RESIDUE_ELECTRONS
 from spectralchain.errors import InputError
 from spectralchain.imaging.band import disc, images_of
 from spectralchain.imaging.ctf import transfer_of
@@ -20,13 +21,13 @@ from spectralchain.imaging.projection import cameras_of, project
 from spectralchain.output.coordinates import template_of, usable_format, write_models
 from spectralchain.output.rows import require_space
 from spectralchain.output.volumes import write_map
-from spectralchain.progress import progress
 from spectralchain.readers.limits import require_memory
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.relion import star_blocks
 from spectralchain.readers.star import star_text
 from spectralchain.readers.structures import read_structure
 from spectralchain.records import Optics, Particles
+from spectralchain.runtime.progress import progress
 from spectralchain.scenarios import scenario_of, with_copies
 from spectralchain.settings import SimulateSettings
 from spectralchain.store.files import replacing, write_text
@@ -35,6 +36,14 @@ from spectralchain.store.ownership import Destination, Writer
 log = logging.getLogger(__name__)
 EXAMPLE = Path(__file__).parent / "data" / "adenylate_kinase.pdb.gz"
 _BATCH = 100
+_ATOM_WIDTH, _RESIDUE_WIDTH = 1.5, 2.5  # Å
+# Real images, as measured on those of β-galactosidase. An atom scatters by so many Å for each electron, and the ice
+# that it displaces would have; each has a B-factor in Å² that includes the microscope's envelope.
+_ATOM, _DISPLACED = (0.44, 160.0), (0.25, 300.0)
+_DETECTOR = 25.5  # the variance of the white noise in a pixel of 1 Å², which is that of 8 electrons
+# The ice and the neighbours are imaged too. Their power, against the detector's, is 1 at a period of so many Å, grows
+# as this power of the period, and levels off at the last.
+_ICE = 19.6, 2.6, 150.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +52,13 @@ class Specimen:
 
     frames: np.ndarray  # (frames, blobs, 3) about the map's centre
     weights: np.ndarray  # (blobs,), or (frames, blobs) if some frames lack some
-    width: float  # Å, their standard deviation
+    width: float | None  # Å, their standard deviation; without one they are electrons, and scatter as in real images
+
+    def shape(self, square: np.ndarray) -> np.ndarray:
+        """A blob's transform at squared frequencies, in 1/Å²."""
+        if self.width is None:
+            return _ATOM[0] * np.exp(-_ATOM[1] * square / 4) - _DISPLACED[0] * np.exp(-_DISPLACED[1] * square / 4)
+        return np.exp(-2 * (np.pi * self.width) ** 2 * square)
 
 
 def random_particles(count: int, box: int, pixel_size: float, rng: np.random.Generator) -> Particles:
@@ -66,7 +81,7 @@ def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) ->
     box = int(particles.box[0])
     band = disc(box * float(particles.pixel_size[0]), box // 2 - 1)
     terms, transfer = band.terms, transfer_of(particles.optics)
-    shape = torch.from_numpy(np.exp(-2 * (np.pi * specimen.width) ** 2 * (band.frequencies**2).sum(1))).float()
+    shape = torch.from_numpy(specimen.shape((band.frequencies**2).sum(1))).float()
     cameras = cameras_of(particles.rotations, particles.shifts, particles.optics.magnification)
     frames, weights = torch.from_numpy(specimen.frames).float(), torch.from_numpy(specimen.weights).float()
     weights = weights.expand(frames.shape[:2])
@@ -79,12 +94,28 @@ def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) ->
         yield images_of(spectra, band, box).numpy()
 
 
+def _ice(particles: Particles, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(rows, box, box) noise that the CTF has shaped, beside white noise of unit variance."""
+    box = int(particles.box[0])
+    band = disc(box * float(particles.pixel_size[0]), box // 2 - 1)
+    period = np.minimum(1 / np.linalg.norm(band.frequencies, axis=1), _ICE[2])
+    noise = rng.normal(0, box / np.sqrt(2), (len(rows), 2 * len(band))).view(complex) * (period / _ICE[0]) ** (
+        _ICE[1] / 2
+    )
+    spectra = torch.from_numpy(noise.astype(np.complex64)) * transfer_of(particles.optics).physical(rows, band.terms)
+    return images_of(spectra, band, box).numpy()
+
+
 def write_stack(
     path: Path, specimen: Specimen, state: np.ndarray, particles: Particles, snr: float, rng: np.random.Generator
 ) -> None:
-    """Images with white noise of unit variance."""
-    box = int(particles.box[0])
-    gain = np.sqrt(snr / np.concatenate(list(clean_images(specimen, state[:500], particles))).var())
+    """Images with white noise of unit variance. A specimen of electrons has ice, and a real signal for `snr`."""
+    box, is_real = int(particles.box[0]), specimen.width is None
+    if is_real:
+        gain = 1 / (np.sqrt(_DETECTOR) * particles.pixel_size[0])
+    else:
+        gain = np.sqrt(snr / np.concatenate(list(clean_images(specimen, state[:500], particles))).var())
+    done = 0
     with replacing(path) as draft, progress("Simulating", len(state), "image") as bar:
         with mrcfile.new_mmap(draft, (len(state), box, box), mrc_mode=2, overwrite=True) as stack:
             stack.set_image_stack()
@@ -93,7 +124,11 @@ def write_stack(
         with draft.open("r+b") as stream:
             stream.seek(1024)
             for batch in clean_images(specimen, state, particles):
-                stream.write((gain * batch + rng.standard_normal(batch.shape, np.float32)).astype(np.float32).tobytes())
+                images = gain * batch + rng.standard_normal(batch.shape, np.float32)
+                if is_real:
+                    images += _ice(particles, done + np.arange(len(batch)), rng)
+                stream.write(images.astype(np.float32).tobytes())
+                done += len(batch)
                 bar.update(len(batch))
 
 
@@ -101,7 +136,9 @@ def _write_map(path: Path, specimen: Specimen, box: int, pixel_size: float) -> N
     edges = (np.arange(box + 1) - box // 2 - 0.5) * pixel_size
     weights = np.broadcast_to(specimen.weights, specimen.frames.shape[:2]).ravel() / len(specimen.frames)
     volume = np.histogramdd(specimen.frames.reshape(-1, 3)[:, ::-1], [edges] * 3, weights=weights)[0]
-    write_map(path, ndimage.gaussian_filter(volume, specimen.width / pixel_size), pixel_size, np.zeros(3))
+    write_map(
+        path, ndimage.gaussian_filter(volume, (specimen.width or _ATOM_WIDTH) / pixel_size), pixel_size, np.zeros(3)
+    )
 
 
 def _latents(traces: np.ndarray, state: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
@@ -134,10 +171,14 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
     models = np.array([[site.atom.pos.tolist() for site in model.all()] for model in structure])
     scenario, heavy = scenario_of(settings.scenario, models), reference.electrons > 0
     frames = scenario.frames - scenario.frames[:, :, reference.is_trace].mean((0, 1, 2))
+    has_atoms, electrons = heavy.sum() > 2 * len(reference.trace), reference.electrons[heavy]
+    width = None if settings.signal == "real" else _ATOM_WIDTH if has_atoms else _RESIDUE_WIDTH
+    if width is None and not has_atoms:
+        electrons = electrons * RESIDUE_ELECTRONS / np.median(electrons)
     specimen = Specimen(
         frames[:, :, heavy].reshape(len(frames), -1, 3),
-        (scenario.present[..., None] * reference.electrons[heavy]).reshape(len(frames), -1),
-        1.5 if heavy.sum() > 2 * len(reference.trace) else 2.5,
+        (scenario.present[..., None] * electrons).reshape(len(frames), -1),
+        width,
     )
     diameter = 2 * np.linalg.norm(specimen.frames, axis=-1).max()
     box = settings.box or max(32, 8 * int(np.ceil((1.25 * diameter + 20) / settings.pixel_size / 8)))

@@ -3,7 +3,7 @@ import pytest
 
 from spectralchain.embedding.basis import embed
 from spectralchain.embedding.graph import gaussian_weights, knn_graph, lowest_eigenvectors
-from spectralchain.parallel import Team
+from spectralchain.runtime.parallel import Team
 from spectralchain.settings import EmbedSettings
 
 both_graphs = pytest.mark.parametrize("graph", ["gaussian", "knn"])

@@ -14,26 +14,23 @@ from spectralchain.chain.beads import Fillers, beads_of
 from spectralchain.chain.frenet import chain_of, core_anchors
 from spectralchain.chain.tracks import poses_on, traces_on, tracks_of
 from spectralchain.embedding.landmarks import Landmarks
-from spectralchain.fit import probe
 from spectralchain.fit.blocks import sandwich, times
 from spectralchain.fit.curvature import Curvature, smooth_motions, spring_matrix
-from spectralchain.fit.springs import Network, Prior, network_of, with_fillers
+from spectralchain.fit.springs import Prior, network_of, with_fillers
 from spectralchain.fit.strengths import Strengths
-from spectralchain.imaging import comparison, ctf, projection, slices
+from spectralchain.imaging import comparison, ctf, gridding, probe, projection, slices
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
 from spectralchain.imaging.scene import Presence
 from spectralchain.imaging.volumes import Grid
-from spectralchain.parallel import Team
 from spectralchain.particles.clusters import states_among
-from spectralchain.particles.places import mixture_weights, relative
+from spectralchain.particles.posteriors import mixture_weights, relative
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED
-from spectralchain.scouting import swings
-from spectralchain.scouting.coarse import Coarse
+from spectralchain.runtime.parallel import Team
 from spectralchain.simulation import EXAMPLE, random_particles
 
 
@@ -131,11 +128,12 @@ def test_the_ctf_and_the_comparisons_are_those_of_the_torch_path(monkeypatch):
 
     def results():
         filters = transfer_of(optics).effective(rows, band.terms, rows - 4.0)
-        sums = comparison.products_of(first, second, filters, torch.arange(12.0))
+        sums = comparison.products_of(first, second, filters, torch.linspace(0.5, 2, 12), torch.arange(12.0))
+        white = comparison.whiten(first.clone(), filters.clone(), torch.arange(12.0), 1 + band.terms[:3].abs() * 99)
         table = comparison.filtered_table(
             [first, second], [filters, filters.square()], np.arange(len(band))[::-1].copy()
         )
-        return filters, comparison.unshifted(first, filters, cameras, band), table, *sums
+        return filters, comparison.unshifted(first, filters, cameras, band), table, *sums, *white
 
     compiled = results()
     for module in (ctf, comparison):
@@ -148,15 +146,16 @@ def test_the_ctf_and_the_comparisons_are_those_of_the_torch_path(monkeypatch):
 def test_the_springs_energy_and_forces_are_those_of_their_definition(kinase, count, shapes):
     (reference, _, beads), rng = kinase, np.random.default_rng(0)
     fillers = Fillers(beads.positions[:5] + 3.0, np.ones(5), np.zeros(5, int))
-    model = network_of(beads, reference.segment, 0 * reference.segment)
+    model = network_of(beads, reference.segment, 0 * reference.segment, reference.nucleic)
     network = with_fillers(model, 0 * beads.positions, fillers, beads.protein_density)
     landmarks = Landmarks(np.insert(rng.normal(size=(shapes, count - 1)), 0, 1, 1), np.full(shapes, 1 / shapes))
     strengths = Strengths.of(np.atleast_2d(np.cov(rng.normal(size=(count, 30)))), True)
-    prior = Prior(network, landmarks, network.stiffness, rng.random(len(network.positions)), strengths, Team())
+    rest = np.float32(network.positions[..., None] + rng.normal(size=(len(network.positions), 3, shapes)))
+    prior = Prior(network, landmarks, rest, network.stiffness, rng.random(len(network.positions)), strengths, Team())
     moves = torch.from_numpy(rng.normal(size=(*network.positions.shape, shapes))).requires_grad_()
-    points, projector = moves + torch.from_numpy(network.positions[..., None]), torch.from_numpy(landmarks.projector.T)
+    points, projector = moves + torch.from_numpy(rest), torch.from_numpy(landmarks.projector.T)
     lengths = (points[network.pairs[:, 0]] - points[network.pairs[:, 1]]).norm(dim=1)
-    strain = (lengths - torch.from_numpy(network.lengths)) @ projector
+    strain = (lengths - torch.from_numpy(np.linalg.norm(np.subtract(*rest[network.pairs.T]), axis=1))) @ projector
     strain[network.ties, 0] = 0
     terms = torch.cat([strain, (moves @ projector).flatten(0, 1)])
     stiffness = torch.from_numpy(np.append(network.stiffness, prior.tether.repeat(3)))
@@ -169,25 +168,16 @@ def test_the_springs_energy_and_forces_are_those_of_their_definition(kinase, cou
     np.testing.assert_allclose(prior.strain(single), strain.detach(), atol=1e-4)
 
 
-def test_the_coarse_springs_pull_down_their_energy_and_only_contacts_give_way():
-    rest, rng = np.array([[0.0, 0, 0], [5, 0, 0], [5, 6, 0]]), np.random.default_rng(0)
-    network = Network(
-        rest, np.zeros(3, int), np.array([[0, 1], [1, 2]]), np.array([2.0, 3]), np.array([False, True]), 3
-    )
-    strained = Coarse(np.arange(3), rest, network, None).strained
-    energy, _, stiffness = strained(np.array([[-1.5, 0, 0], [5, 0, 0], [5, 7.5, 0]]))
-    assert energy == pytest.approx(1.5**2 / 2 * (2 + 3 * np.log(2)), 1e-4)
-    assert stiffness == pytest.approx([2, 1.5], 1e-4)
-    points, step = rest + rng.normal(size=(3, 3)), 1e-5 * rng.normal(size=(3, 3))
-    change = strained(points + step)[0] - strained(points - step)[0]
-    assert change == pytest.approx(2 * np.vdot(strained(points)[1], step), 1e-4)
-
-
-def test_a_lattice_with_unused_nodes_gives_a_linear_function_back():
-    places, used = np.random.default_rng(0).uniform(-1, 4, (200, 3)), np.ones((5, 5, 5), bool)
-    used[0], inside, slopes = False, (places >= [1, 0, 0]).all(1), np.array([1, -2, 0.5])
-    found = swings._interpolation(places, inside, used) @ (np.argwhere(used) @ slopes)
-    np.testing.assert_allclose(found, places @ slopes * inside, atol=1e-5)
+def test_slices_are_added_into_maps_alike_on_both_paths(monkeypatch):
+    rng, band = np.random.default_rng(0), disc(100.0, 10)
+    axes = torch.from_numpy(random_particles(9, 40, 2.5, rng).rotations[:, :2].copy()).float()
+    slices, sides = torch.from_numpy(rng.normal(size=(9, len(band), 3))).float(), np.arange(9) % 3 - 1
+    compiled, plain = torch.zeros(2, 2, 24, 24, 13, 3)
+    gridding.add_slices(torch.from_numpy(band.indices).float(), axes, slices, sides, compiled)
+    monkeypatch.setattr(gridding, "is_compiled", lambda _: False)
+    gridding.add_slices(torch.from_numpy(band.indices).float(), axes, slices, sides, plain)
+    assert float(compiled[1, ..., 2].sum()) == pytest.approx(float(slices[sides == 1, :, 2].sum()), abs=1e-3)
+    np.testing.assert_allclose(compiled, plain, atol=1e-4)
 
 
 def test_the_transform_of_beads_is_their_sum_even_beyond_the_box():
@@ -200,12 +190,15 @@ def test_the_transform_of_beads_is_their_sum_even_beyond_the_box():
 
 def test_the_solver_holds_the_fillers_mean_and_solves_the_rest(kinase):
     reference, _, beads = kinase
-    model = network_of(beads, reference.segment, 0 * reference.segment)
+    model = network_of(beads, reference.segment, 0 * reference.segment, reference.nucleic)
     fillers = Fillers(beads.positions[:5] + 3.0, np.ones(5), np.zeros(5, int))
     network = with_fillers(model, 0 * beads.positions, fillers, beads.protein_density)
     points, free, strengths = network.positions, beads.positions.size, np.linspace(1, 30, 9)
-    prior = Prior(network, None, network.stiffness, np.full(len(points), 1e-3), None, Team())
-    curvature = Curvature.of(likelihood_of_noise(np.append(beads.weights, fillers.weights)), 10.0, points, prior)
+    one = Landmarks(np.ones((1, 1)), np.ones(1))
+    prior = Prior(network, one, points[..., None], network.stiffness, np.full(len(points), 1e-3), None, Team())
+    curvature = Curvature.of(
+        likelihood_of_noise(np.append(beads.weights, fillers.weights)), 10.0, points, prior, points[..., None]
+    )
     targets = np.random.default_rng(0).normal(size=(points.size, 9))
     found, images = curvature.solve(targets, strengths, 200), curvature.images.toarray()
     springs, own = (spring_matrix(each.positions, each.pairs, each.stiffness) for each in (network, model))

@@ -11,10 +11,8 @@ from specimens import IN_B
 
 import spectralchain
 from spectralchain.cli import main
-from spectralchain.scouting import swings
 from spectralchain.store.results import read_result
 from spectralchain.validation import motion
-from spectralchain.workflow import pipeline
 
 
 def fitted(data, own=False, **settings):
@@ -65,6 +63,7 @@ def test_a_fit_that_has_failed_says_so(tmp_path):
     summary, traces = fitted(data, eigenvectors=3, match_check=False)
     assert errors_of(data, traces)[:, IN_B].mean() > 10
     assert any("B:" in warning for warning in summary["warnings"])
+    assert read_result(data / "run").uncertainty[IN_B].mean() > errors_of(data, traces)[:, IN_B].mean() / 3
 
 
 def test_a_motion_that_is_too_weak_to_prove_gets_a_warning(tmp_path):
@@ -82,7 +81,7 @@ def test_a_clear_variation_that_is_too_slight_to_follow_gets_a_warning(tmp_path,
 def test_six_independent_motions_are_all_followed(tmp_path):
     data = specimens.write(tmp_path, specimens.petals(6), count=2000, snr=0.3)
     summary, traces = fitted(data, own=True, eigenvectors=10)
-    assert summary["motions"] == read_result(data / "run").places.shape[1] == 6
+    assert summary["motions"] == read_result(data / "run").places.shape[1] == len(summary["sites"]) == 6
     assert errors_of(data, traces).reshape(-1, 6, 42).mean((0, 2)).max() < 1.2  # a domain left out would be 3 off
 
 
@@ -95,24 +94,11 @@ def test_a_loop_that_flips_is_found_and_the_rest_left_alone(tmp_path):
     assert errors[:, travel > 0].mean() < 0.2 * travel[travel > 0].mean()  # the mean structure would score 0.48 of it
 
 
-@pytest.mark.parametrize("flips", [True, False])
-def test_a_swing_moves_as_much_density_as_it_takes_away_and_a_fading_loop_does_not(tmp_path, monkeypatch, flips):
-    class Measured(Exception):
-        pass
-
-    def first_amounts(*arguments, amounts=swings._amounts):
-        raise Measured(*amounts(*arguments))
-
-    monkeypatch.setattr(swings, "_amounts", first_amounts)
-    monkeypatch.setattr(pipeline, "gain_over", lambda *_: 0)  # so that no rough start has taken up a part of it
+def test_a_loop_that_fades_is_not_sent_elsewhere(tmp_path):
     loop = np.isin(np.arange(len(IN_B)), range(42, 52))
-    frames, present = (specimens.flipping(), True) if flips else (specimens.pair([0, 0]), [loop | True, ~loop])
-    data = specimens.write(tmp_path, frames, present, snr=0.4)
-    np.save(data / "latents.npy", np.load(data / "truth.npz")["state"][:, None] + np.load(data / "latents.npy") / 10)
-    with pytest.raises(Measured) as found:
-        fitted(data, resolution=8.0)
-    appears, vanishes = found.value.args
-    assert appears / vanishes == pytest.approx(float(flips), abs=0.25)
+    data = specimens.write(tmp_path, specimens.pair([0, 0]), [loop | True, ~loop], snr=0.4)
+    _, traces = fitted(data, own=True, resolution=8.0)
+    assert errors_of(data, traces)[:, loop].mean() < 1.5  # a flip would take it 9 away
 
 
 def test_our_own_latents_work_with_a_preferred_orientation(tmp_path):

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from spectralchain import progress
+from spectralchain.runtime import progress
 
 
 class Listener(io.StringIO):

@@ -8,7 +8,7 @@ import spectralchain
 from spectralchain.chain import build
 from spectralchain.chain.frenet import angles_of, frames_of
 from spectralchain.fit import skeleton
-from spectralchain.imaging import projection, slices
+from spectralchain.imaging import comparison, ctf, gridding, probe, projection, slices
 from spectralchain.store.folder import read_summary
 from spectralchain.store.results import read_losses, read_result
 
@@ -33,7 +33,7 @@ def test_losses_are_recorded_and_fall_on_held_out_images(run):
 def test_uncertainty_follows_the_true_error(data, run):
     with np.load(data / "truth.npz") as truth:
         error = np.linalg.norm(spectralchain.traces(run) - truth["trace"][truth["state"]], axis=2).mean(0)
-    assert np.corrcoef(error, read_result(run).uncertainty)[0, 1] > 0.2
+    assert np.corrcoef(error, read_result(run).uncertainty)[0, 1] > 0.5
     assert 0.67 < true_error_over_stated(data, run) < 1.5
 
 
@@ -43,8 +43,8 @@ def test_the_same_seed_gives_the_same_result_even_from_a_disk_cache(data, run, t
 
 
 def test_the_torch_path_alone_recovers_the_motion(data, fit, monkeypatch):
-    monkeypatch.setattr(projection, "is_compiled", lambda points: False)
-    monkeypatch.setattr(slices, "is_compiled", lambda points: False)
+    for module in (comparison, ctf, gridding, probe, projection, slices):
+        monkeypatch.setattr(module, "is_compiled", lambda points: False)
     monkeypatch.setattr(skeleton, "build", build.build_with_torch)
     assert error_of(data, fit(data, resolution=10.0, eigenvectors=3, rigid="A:1-10")[1]) < 1.3
 

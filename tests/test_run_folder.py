@@ -23,9 +23,9 @@ from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.rounds import refit_fields
 from spectralchain.fit.springs import network_of
 from spectralchain.fit.task import Task
-from spectralchain.parallel import Team
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
+from spectralchain.runtime.parallel import Team
 from spectralchain.store.folder import claimed
 from spectralchain.workflow.job import FolderJournal
 
@@ -162,7 +162,7 @@ def test_a_refit_resumes_from_a_checkpoint_of_more_rounds_than_it_has(trace_mode
     reference = reference_of(read_structure(trace_models), trace_models)
     beads = beads_of(reference)
     scene, rows = likelihood_of_noise(beads.weights).scene, np.arange(20)
-    network = network_of(beads, reference.segment, 0 * reference.segment)
+    network = network_of(beads, reference.segment, 0 * reference.segment, reference.nucleic)
     task = Task(scene, network, np.ones((20, 1), np.float32), rows[5:], rows[:5], 0)
     journal = FolderJournal(tmp_path, Team())
     journal.keep("refit", replace(zero_fields(task), rounds=4))

@@ -31,7 +31,7 @@ from spectralchain.imaging.band import Band, spectra_of
 from spectralchain.imaging.ctf import Transfer
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.scene import Scene, Views
-from spectralchain.parallel import Team, assemble
+from spectralchain.runtime.parallel import Team, assemble
 from spectralchain.settings import ComputeSettings, EmbedSettings
 from spectralchain.simulation import errors_against
 
@@ -99,7 +99,7 @@ def run(options: Options) -> dict[str, float]:
     results, fits = {"unmoved_reference": errors_against(truth[held_out], reference)}, {}
     with assemble(ComputeSettings()) as team:
         values = embed(latents, EmbedSettings(eigenvectors=20), rng, team).values
-        network = network_of(Beads(reference, np.ones(POINTS), np.arange(POINTS)), segment, segment)
+        network = network_of(Beads(reference, np.ones(POINTS), np.arange(POINTS)), segment, segment, segment > 0)
         # The curve crosses itself, so only neighbours along it are tied together.
         along = np.abs(np.diff(network.pairs)[:, 0]) <= 3
         network = network.only(along)

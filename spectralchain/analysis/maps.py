@@ -24,8 +24,8 @@ from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.ctf import Transfer
 from spectralchain.imaging.gridding import PADDING, Box, Sums, grey_scale, interpolate_weights, padded_size, seen_by_all
 from spectralchain.imaging.scene import Views
-from spectralchain.parallel import Team
-from spectralchain.progress import Step
+from spectralchain.runtime.parallel import Team
+from spectralchain.runtime.progress import Step
 
 Prepared = TypeVar("Prepared")
 _FREQUENCIES_AT_ONCE = 2**17  # for one thread

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spectralchain.compiled import kernel
+from spectralchain.runtime.compiled import kernel
 
 Vector = Any  # three floats
 _MEMORY = 5  # pairs of L-BFGS

@@ -14,7 +14,7 @@ import torch
 
 from spectralchain.chain.build import build_in_lanes
 from spectralchain.chain.frenet import Cargo, Chain
-from spectralchain.compiled import kernel
+from spectralchain.runtime.compiled import kernel
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from spectralchain.chain.frenet import Chain, Poses
-from spectralchain.compiled import kernel
 from spectralchain.records import Reference
+from spectralchain.runtime.compiled import kernel
 
 _LONGEST_BOND = 2.15  # Å, a disulphide's
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spectralchain.compiled import kernel
+from spectralchain.runtime.compiled import kernel
 
 
 @kernel

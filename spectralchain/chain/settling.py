@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import cKDTree
 
-from spectralchain.compiled import kernel
+from spectralchain.runtime.compiled import kernel
 
 _SEEN = 2.0  # Å: the width of the overlap of two points at the 5 Å that the fit uses
 _HOLD = 0.02  # on each bead's centre and weight, against a lone bead's misfit, so that none changes places with another

@@ -14,8 +14,8 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import Beads, distinct_pairs
 from spectralchain.chain.frenet import Chain, Poses
-from spectralchain.compiled import kernel
 from spectralchain.records import Reference
+from spectralchain.runtime.compiled import kernel
 
 CLOSEST = 3.8  # Å between trace atoms that are not neighbours
 _NEAREST = 10  # beads that a point may follow

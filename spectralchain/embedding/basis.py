@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from spectralchain.embedding.graph import gaussian_weights, knn_graph, lowest_eigenvectors, neighbour_weights
 from spectralchain.embedding.reduction import is_typical, reduce_latents, sample_rows
-from spectralchain.parallel import Team
+from spectralchain.runtime.parallel import Team
 from spectralchain.settings import EmbedSettings
 
 # In units of the latents' root-mean-square radius. A narrow kernel spends its eigenvectors on gaps and clusters.

@@ -33,7 +33,7 @@ from spectralchain.fit.skeleton import (
 from spectralchain.fit.springs import Prior
 from spectralchain.fit.task import Task, assess
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.progress import progress
+from spectralchain.runtime.progress import progress
 
 _STEPS_PER_ROUND, _MOST_ROUNDS = 6, 30
 _SETTLED_GAIN = 1e-3  # of the held-out loss, in one round
@@ -82,7 +82,9 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
     """Any fillers stay as their fields have them, and the skeleton must hold those."""
     team = task.team
     task = replace(task, network=task.network.of_model())
-    fields = replace(fields, moves=fields.moves[:, : task.network.modelled])
+    fields = replace(
+        fields, moves=fields.moves[:, : task.network.modelled], docked=fields.docked[:, : task.network.modelled]
+    )
     start = journal.once("followed", Coefficients, lambda: team.agree(follow_fields(task, skeleton, fields.moves)))
     state = journal.recall("angles", Coefficients) or start
     landmarks = spring_landmarks(task)

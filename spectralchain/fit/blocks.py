@@ -17,8 +17,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy import sparse
 
-from spectralchain.compiled import LANES, VECTOR, broadcast, kernel, multiply_add
-from spectralchain.parallel import Team
+from spectralchain.runtime.compiled import LANES, VECTOR, broadcast, kernel, multiply_add
+from spectralchain.runtime.parallel import Team
 
 
 @intrinsic

@@ -14,13 +14,13 @@ from scipy.linalg import eigh
 from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import group_means
-from spectralchain.compiled import LANES, kernel, padded
 from spectralchain.embedding.landmarks import spread_out
 from spectralchain.fit.blocks import assemble, blocks_of, in_lanes, sandwich, times
 from spectralchain.fit.solver import System, conjugate_gradients
 from spectralchain.fit.springs import TETHER, Prior
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.parallel import Team
+from spectralchain.runtime.compiled import LANES, kernel, padded
+from spectralchain.runtime.parallel import Team
 
 _MOST_NEIGHBOURS = 70
 _MOST_PATCHES = 96
@@ -29,16 +29,28 @@ _BEADS_TO_SHARE = 1000  # fewer are done before a second thread has woken
 
 
 @kernel
-def _spring_blocks(points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    blocks, diagonal, along = np.empty((len(pairs), 3, 3), np.float32), np.zeros((len(points), 3, 3)), np.empty(3)
+def _spring_blocks(
+    points: np.ndarray, shares: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Averaged over shapes (p, 3, s) with these shares (s,)."""
+    blocks, diagonal = np.zeros((len(pairs), 3, 3), np.float32), np.zeros((len(points), 3, 3))
+    along, sizes = np.empty(points.shape[1:], np.float32), np.empty(len(shares), np.float32)
     for pair in range(len(pairs)):
         first, second = pairs[pair, 0], pairs[pair, 1]
         for axis in range(3):
-            along[axis] = points[first, axis] - points[second, axis]
-        size = stiffness[pair] / max(along[0] ** 2 + along[1] ** 2 + along[2] ** 2, 1e-6)
+            for shape in range(len(shares)):
+                along[axis, shape] = points[first, axis, shape] - points[second, axis, shape]
+        for shape in range(len(shares)):
+            square = along[0, shape] ** 2 + along[1, shape] ** 2 + along[2, shape] ** 2
+            sizes[shape] = shares[shape] * stiffness[pair] / max(square, np.float32(1e-6))
+        for i in range(3):
+            for j in range(i + 1):
+                total = np.float32(0)
+                for shape in range(len(shares)):
+                    total += sizes[shape] * along[i, shape] * along[j, shape]
+                blocks[pair, i, j] = blocks[pair, j, i] = -total
         for i in range(3):
             for j in range(3):
-                blocks[pair, i, j] = -size * along[i] * along[j]
                 diagonal[first, i, j] -= blocks[pair, i, j]
                 diagonal[second, i, j] -= blocks[pair, i, j]
     return blocks, diagonal
@@ -63,9 +75,17 @@ def _overlap_blocks(places: np.ndarray, pairs: np.ndarray, weights: np.ndarray, 
 
 
 def spring_matrix(
-    points: np.ndarray, pairs: np.ndarray, stiffness: np.ndarray, tether: float | np.ndarray = TETHER
+    points: np.ndarray,
+    pairs: np.ndarray,
+    stiffness: np.ndarray,
+    tether: float | np.ndarray = TETHER,
+    shares: np.ndarray | None = None,
 ) -> sparse.bsr_matrix:
-    blocks, diagonal = _spring_blocks(points.astype(np.float32), pairs, stiffness.astype(np.float32))
+    """At points (p, 3), or on average over shapes (p, 3, s) with `shares` (s,)."""
+    shapes, shares = (points[..., None], np.ones(1)) if shares is None else (points, shares)
+    blocks, diagonal = _spring_blocks(
+        np.ascontiguousarray(shapes, np.float32), np.float32(shares), pairs, stiffness.astype(np.float32)
+    )
     return assemble(pairs, blocks, diagonal + np.multiply.outer(tether, np.eye(3)))
 
 
@@ -136,18 +156,24 @@ class Curvature:
     team: Team
 
     @classmethod
-    def of(cls, likelihood: Likelihood, image_count: float, points: np.ndarray, prior: Prior) -> Curvature:
-        """With the beads at `points` (p, 3)."""
+    def of(
+        cls, likelihood: Likelihood, image_count: float, points: np.ndarray, prior: Prior, shapes: np.ndarray
+    ) -> Curvature:
+        """With the beads at `points` (p, 3). The springs are averaged over the landmarks' `shapes` (p, 3, landmarks).
+
+        A step that strains no spring of one shape would strain those of a domain that has turned in another.
+        """
         network, stiffness, team = prior.network, prior.stiffness, prior.team
+        shares = prior.landmarks.weights
         together = team.together if len(points) > _BEADS_TO_SHARE else Team().together
         images, (springs, patches) = together(
             lambda: image_matrix(points, likelihood, image_count),
             lambda: (
-                spring_matrix(points, network.pairs, stiffness, prior.tether),
+                spring_matrix(shapes, network.pairs, stiffness, prior.tether, shares),
                 smooth_motions(points, network.segment),
             ),
         )
-        ties = spring_matrix(points, network.pairs[network.ties], stiffness[network.ties], 0.0)
+        ties = spring_matrix(shapes, network.pairs[network.ties], stiffness[network.ties], 0.0, shares)
         soft, motions = softest_motions(*together(*(partial(sandwich, patches, each) for each in (springs, images))))
         system = System(
             blocks_of(images),

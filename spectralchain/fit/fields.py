@@ -28,6 +28,7 @@ class Fields:
     """A state of the fit."""
 
     moves: np.ndarray  # (K, p, 3) Å for a unit of each eigenvector; the first takes the reference to the mean
+    docked: np.ndarray  # (K, p, 3) the part of the moves that rigid domains make, which the prior leaves free
     strengths: Strengths
     subset: int = _FIRST_SUBSET  # how many images the next round uses
     rounds: int = 0
@@ -39,14 +40,21 @@ class Fields:
         """For other eigenvectors, whose fields are mixing (K', K) times these. A new one starts out stiff."""
         moves, covariance = np.tensordot(mixing, self.moves, 1).astype(np.float32), self.strengths.covariance
         moves[0, network.modelled :] = 0
+        docked = np.tensordot(mixing, self.docked, 1).astype(np.float32)
+        docked[0, network.modelled :] = 0
         new = np.eye(len(mixing)) - mixing @ mixing.T
         covariance = mixing @ covariance @ mixing.T + new / self.strengths.values.max()
-        return replace(self, moves=moves, strengths=Strengths.of(covariance, network.has_fillers))
+        return replace(self, moves=moves, docked=docked, strengths=Strengths.of(covariance, network.has_fillers))
+
+
+def docked_fields(moves: np.ndarray) -> Fields:
+    """A start from domains that make these moves (K, p, 3)."""
+    moves = moves.astype(np.float32)
+    return Fields(moves, moves, Strengths.apart(np.zeros(len(moves))))
 
 
 def zero_fields(task: Task) -> Fields:
-    count = task.values.shape[1]
-    return Fields(np.zeros((count, *task.network.positions.shape), np.float32), Strengths.apart(np.zeros(count)))
+    return docked_fields(np.zeros((task.values.shape[1], *task.network.positions.shape)))
 
 
 def landmark_points(network: Network, landmarks: Landmarks, moves: np.ndarray | torch.Tensor) -> np.ndarray:
@@ -63,12 +71,21 @@ def spring_landmarks(task: Task) -> Landmarks:
 
 def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray]:
     """The prior, with its contacts softened as far as the fields stretch them, and their strains' products (K, K)."""
-    network, holding = task.network, 1 / (1 + (fields.moves**2).sum((0, 2)))
-    prior = Prior(network, landmarks, network.stiffness, TETHER * holding, fields.strengths, task.team)
+    network, detail = task.network, fields.moves - fields.docked
+    holding = 1 / (1 + (detail**2).sum((0, 2)))
+    rest = landmark_points(network, landmarks, fields.docked)
+    prior = Prior(network, landmarks, rest, network.stiffness, TETHER * holding, fields.strengths, task.team)
     strain = prior.strain(landmark_points(network, landmarks, fields.moves))
-    stiffness, held = network.softened(strain), (fields.moves * holding[:, None]).reshape(len(fields.moves), -1)
+    stiffness, held = network.softened(strain), (detail * holding[:, None]).reshape(len(detail), -1)
     energies = strain.T * (stiffness * network.unbroken(strain)) @ strain + TETHER * held @ held.T
     return replace(prior, stiffness=stiffness), energies
+
+
+def parted_network(task: Task, moves: np.ndarray, domain: np.ndarray) -> Network:
+    """Without the contacts that domains (p,) break by their moves (K, p, 3)."""
+    landmarks = spring_landmarks(task)
+    prior = prior_at(task, landmarks, zero_fields(task))[0]
+    return task.network.parted(prior.strain(landmark_points(task.network, landmarks, moves)), domain)
 
 
 def mean_stretch(task: Task, fields: Fields) -> np.ndarray:
@@ -93,4 +110,10 @@ def curvature_at(
 ) -> tuple[Curvature, np.ndarray]:
     """For some rows' images, and the shape (p, 3) that it is taken at."""
     points = central_shape(prior, fields.moves)
-    return Curvature.of(likelihood, float(task.scene.views.weight[rows].sum()), points, prior), points
+    return Curvature.of(
+        likelihood,
+        float(task.scene.views.weight[rows].sum()),
+        points,
+        prior,
+        landmark_points(task.network, prior.landmarks, fields.moves),
+    ), points

@@ -11,7 +11,8 @@ import torch
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.task import Task, calibrated, shapes_of
-from spectralchain.imaging.scene import Calibration, Likelihood
+from spectralchain.imaging.calibration import Calibration
+from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.volumes import Grid, lattice_for
 
 _STEPS, _MOST_IMAGES = 6, 20_000

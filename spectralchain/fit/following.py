@@ -21,7 +21,7 @@ from spectralchain.fit.skeleton import (
     with_trace,
 )
 from spectralchain.fit.task import Task
-from spectralchain.progress import progress
+from spectralchain.runtime.progress import progress
 
 _SIDE_WEIGHT = 0.1  # side chains turn on their own, so they say less about the backbone
 _RIDGE = 1.0  # Å² of misfit that a change of one radian costs

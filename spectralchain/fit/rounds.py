@@ -17,16 +17,17 @@ from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import Task, assess, shapes_of, whole_fields
+from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.field_loss import FieldLoss
-from spectralchain.imaging.scene import Calibration, Likelihood
-from spectralchain.progress import progress
+from spectralchain.imaging.scene import Likelihood
+from spectralchain.runtime.progress import progress
 
 log = logging.getLogger(__name__)
 # The prior starts this many times as stiff as the images, so that domains move whole before their details do.
-_FIRST_STIFFNESS = 30.0
+_FIRST_STIFFNESS, _DOCKED = 30.0, 10.0
 _CHANGES = (1 / 5, 3.0)  # the most that the prior's variances fall and rise in a round
 _ANNEALING_ROUNDS = 12
-_PARKING = 0.01  # the say of a particle that lacks a part in where it lies: too little to shrink its motion
+_PARKING = 0.01  # the weight of a particle that lacks a part in where it lies: too little to shrink its motion
 _SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far above its best is undone
 _FINDING_ROUNDS = 3  # but not while the prior is still finding its strengths, which start as a guess
 _MOST_ROUNDS = 40
@@ -72,9 +73,8 @@ def _one_round(
     strengths, changes = fields.strengths, [_CHANGES]
     if not strengths.values.any():
         stiff = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
-        # A stiff prior would undo a start that has been scouted, so that takes its strengths from the start itself.
-        scouted = fields.moves.any()
-        strengths, changes = Strengths.apart(stiff / (100 if scouted else 1)), [(0.1, 100.0)] * (2 if scouted else 0)
+        # Domains that have been docked need no stiffness to keep them whole.
+        strengths, changes = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1)), []
     measured = fields.measured
     for limits in changes:
         counts = curvature.measured_counts(strengths.values, rng)
@@ -111,7 +111,7 @@ def _one_round(
     *_, (moves, _) = descend(objective, torch.from_numpy(fields.moves), precondition, first_step, (steps, loss_alone))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
     fields = replace(fields, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
-    return replace(fields, moves=_parked(task, moves.numpy())), distance
+    return replace(fields, moves=_parked(task, moves.numpy()), docked=_parked(task, fields.docked)), distance
 
 
 def _is_still(landmarks: Landmarks, before: Fields, after: Fields) -> bool:

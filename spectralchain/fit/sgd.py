@@ -13,7 +13,7 @@ from spectralchain.fit.lbfgs import require_finite
 from spectralchain.fit.skeleton import Coefficients, Skeleton, chain_shapes, image_objective
 from spectralchain.fit.task import Task, assess
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.progress import progress
+from spectralchain.runtime.progress import progress
 from spectralchain.settings import FitSettings
 
 

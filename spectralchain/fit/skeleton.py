@@ -16,7 +16,7 @@ from spectralchain.chain.tracks import CLOSEST
 from spectralchain.fit.distances import add_forces, distances
 from spectralchain.fit.task import Task
 from spectralchain.imaging.scene import Likelihood, Shapes
-from spectralchain.parallel import Team
+from spectralchain.runtime.parallel import Team
 
 _CLASH_STIFFNESS = 10.0  # relative to the pull of the images on a bead
 # The cost of some landmarks' points (p, 3, landmarks), and its gradient.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spectralchain.compiled import LANES, kernel
 from spectralchain.fit.blocks import Blocks, multiply
-from spectralchain.tiles import tile_product_by_rows
+from spectralchain.runtime.compiled import LANES, kernel
+from spectralchain.runtime.tiles import tile_product_by_rows
 
 _RUN = 8 * LANES  # numbers in a row: what holds for each lane is repeated to that length, so that loops use vectors
 _TINY = np.float32(1e-30)

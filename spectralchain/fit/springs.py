@@ -1,7 +1,8 @@
 """The elastic network that is the fit's prior.
 
 Each spring's change of length is itself expanded in the eigenvectors. The energy is the stiffness-weighted
-squares of these terms, times their strengths. Lengths do not change when a domain turns, however far.
+squares of these terms, times their strengths. Lengths do not change when a domain turns, however far. They count from
+the shapes that the docked domains give, so that the network only has to hold what the fit adds to those.
 """
 
 from __future__ import annotations
@@ -14,12 +15,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import Beads, Fillers, distinct_pairs
-from spectralchain.compiled import aligned_zeros, padded
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit.distances import distances
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.tension import Springs, add_tension, fill_strain
-from spectralchain.parallel import Outcome, Team
+from spectralchain.runtime.compiled import aligned_zeros, padded
+from spectralchain.runtime.parallel import Outcome, Team
 
 _REACH = 13.0  # Å between main beads
 _SIDE_REACH = 7.5  # Å, for side chains and ligands
@@ -30,6 +31,9 @@ _CONTACT = 7.0
 _BOND, _NEAR_IN_CHAIN, _WITHIN_RESIDUE, _SIDE_CONTACT, _HELD_RIGID = 30.0, 7.0, 5.0, 0.3, 5.0
 # Fillers as dense as protein are as stiff as its contacts make it, and hold on to it as its side chains do.
 _AMONG_FILLERS, _TO_FILLERS = 5.0, 0.5
+# Nucleotides that are paired, stacked or in a row hold as a residue does. A helix is then a rod, which bends.
+_PAIRED, _STACKING = 3.0, 5.5  # the stiffness, and the Å between two of their beads
+_ACROSS_HELIX = 19.0  # Å between main beads, which spans a base pair from backbone to backbone
 _FAINTEST = 0.05  # of that, so that no filler is loose
 # A contact has lost half its stiffness at twice the typical stretch, or at 1 Å, and an interface at half of that: its
 # mean over many contacts is far less noisy. So the more rigid the folds prove, the more freely a hinge gives.
@@ -52,6 +56,11 @@ class Network:
     stiffness: np.ndarray  # (e,)
     can_open: np.ndarray  # (e,) bool: a contact, not a bond
     modelled: int  # how many beads are the model's
+
+    @property
+    def reference(self) -> np.ndarray:
+        """The positions of the model's beads."""
+        return self.positions[: self.modelled]
 
     @cached_property
     def ties(self) -> np.ndarray:
@@ -115,6 +124,11 @@ class Network:
         slipped = (means - means[0]).clip(0)[self._interface] / _INTERFACE_YIELD**2
         return self.stiffness / (1 + (self.can_open | (strain[:, 0] < 0)) * square) / (1 + slipped)
 
+    def parted(self, strain: np.ndarray, domain: np.ndarray) -> Network:
+        """Without the contacts that moving domains (p,) break, given the terms (e, K) of their motion."""
+        between = self.can_open & (domain[self.pairs[:, 0]] != domain[self.pairs[:, 1]])
+        return replace(self, stiffness=self.stiffness / (1 + between * (strain**2).sum(1) / _LONGEST_YIELD**2))
+
     def unbroken(self, strain: np.ndarray) -> np.ndarray:
         """(e,) from 0 to 1."""
         square = (strain**2).sum(1)
@@ -125,13 +139,23 @@ class Network:
         return len(self.positions) > self.modelled
 
 
-def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Network:
-    """`segment` and `rigid_group` are (m,). Residues of one rigid group, numbered from 1, are tied firmly."""
+def _paired(beads: Beads, nucleic: np.ndarray, pairs: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """(e,) bool: the springs (e, 2) between two nucleotides whose bases touch."""
+    first, second = np.sort(beads.residue[pairs], 1).T
+    couple = first * len(nucleic) + second
+    touch = nucleic[first] & nucleic[second] & (pairs[:, 0] >= len(nucleic)) & (length < _STACKING)
+    return np.isin(couple, couple[touch])
+
+
+def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray, nucleic: np.ndarray) -> Network:
+    """The last three are (m,). Residues of one rigid group, numbered from 1, are tied firmly."""
     count, points = len(segment), beads.positions
     main = cKDTree(points[:count])
     backbone = [np.stack([np.arange(count - step), np.arange(step, count)], 1) for step in (1, 2, 3)]
     nearest = cKDTree(points).query(points, list(range(2, min(len(points), _FEWEST_SPRINGS + 1) + 1)))[1]
+    nucleotides = np.flatnonzero(nucleic)
     pairs = np.concatenate([
+        nucleotides[cKDTree(points[nucleotides]).query_pairs(_ACROSS_HELIX, output_type="ndarray")],
         main.query_pairs(_REACH, output_type="ndarray"),
         cKDTree(points).query_pairs(_SIDE_REACH, output_type="ndarray"),
         *(each[segment[each[:, 0]] == segment[each[:, 1]]] for each in backbone),
@@ -148,9 +172,11 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray) -> Ne
     stiffness *= np.where(both_main & (apart <= 4), _NEAR_IN_CHAIN, 1)
     bonded = (apart == 0) | (both_main & (apart == 1))
     stiffness[bonded] = np.where(both_main, _BOND, _WITHIN_RESIDUE)[bonded]
+    paired = _paired(beads, nucleic, pairs, length) & ~bonded
+    stiffness[paired] = np.maximum(stiffness[paired], _PAIRED)
     held = (rigid_group[first] > 0) & (rigid_group[first] == rigid_group[second]) & ~bonded
     stiffness[held] *= _HELD_RIGID
-    return Network(points, segment[beads.residue], pairs, stiffness, ~(bonded | held), len(points))
+    return Network(points, segment[beads.residue], pairs, stiffness, ~(bonded | paired | held), len(points))
 
 
 def with_fillers(network: Network, mean: np.ndarray, fillers: Fillers, protein_density: float) -> Network:
@@ -183,6 +209,7 @@ class Prior:
 
     network: Network
     landmarks: Landmarks
+    rest: np.ndarray  # (p, 3, landmarks) the shapes that have no energy
     stiffness: np.ndarray
     tether: np.ndarray  # (p,)
     strengths: Strengths
@@ -195,8 +222,10 @@ class Prior:
 
     def _lanes(self, work: Callable[[list[tuple[slice, Springs]]], Outcome]) -> list[Outcome]:
         network, parts = self.network, range(0, len(self.stiffness), _SPRINGS_AT_ONCE)
-        whole, cuts = (network.pairs, network.lengths[:, 0], network.ties), [slice(at, at + parts.step) for at in parts]
-        return self.team.lanes(lambda own: work([(cut, Springs(*(each[cut] for each in whole))) for cut in own]), cuts)
+        cuts = [slice(start, start + parts.step) for start in parts]
+        return self.team.lanes(
+            lambda own: work([(cut, Springs(network.pairs[cut], self.rest, network.ties[cut])) for cut in own]), cuts
+        )
 
     def strain(self, points: np.ndarray) -> np.ndarray:
         """(e, K) each spring's terms, for the landmarks' beads (p, 3, landmarks)."""
@@ -214,7 +243,7 @@ class Prior:
             energies = [add_tension(points, some, stiffness[cut], self._projector, back, forces) for cut, some in parts]
             return sum(energies), forces
 
-        moves = (points - np.float32(self.network.positions[..., None])).reshape(-1, points.shape[2]) @ projector.T
+        moves = (points - self.rest).reshape(-1, points.shape[2]) @ projector.T
         pull = np.repeat(np.float32(self.tether), 3)[:, None] * (moves @ strengths)
         energy = 0.5 * float(np.vdot(pull, moves))
         forces = (pull[: len(pull) * with_forces] @ projector).reshape(-1, *points.shape[1:])

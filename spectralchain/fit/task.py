@@ -10,8 +10,9 @@ import torch
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.lbfgs import require_finite
 from spectralchain.fit.springs import Network
-from spectralchain.imaging.scene import Calibration, Scene, Shapes, ShellSums, Views, calibration_of
-from spectralchain.parallel import Team
+from spectralchain.imaging.calibration import Calibration, ShellSums, calibration_of
+from spectralchain.imaging.scene import Scene, Shapes, Views
+from spectralchain.runtime.parallel import Team
 
 _CALIBRATION_IMAGES = 1000
 

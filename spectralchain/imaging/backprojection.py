@@ -12,8 +12,8 @@ from itertools import product
 import numpy as np
 from scipy.spatial import cKDTree
 
-from spectralchain.compiled import kernel
 from spectralchain.imaging.gridding import Box
+from spectralchain.runtime.compiled import kernel
 
 _BLOCK_WIDTH, _MOST_VOXELS = 6.0, 8  # Å, about the distance between two residues' side chains; and along one edge
 _CORNERS = np.array(list(product((0, 1), repeat=3)))

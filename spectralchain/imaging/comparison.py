@@ -7,22 +7,22 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from spectralchain.compiled import LANES, aligned_zeros, kernel, sine
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.kernels import fill_forces, locate, room_for, spread
 from spectralchain.imaging.projection import as_pairs, given_once, is_compiled, project, project_back
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
-from spectralchain.tiles import tile_product
+from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel, sine
+from spectralchain.runtime.tiles import tile_product
 
 
 @kernel
-def _compare_one(spectrum: np.ndarray, seen: np.ndarray, gains: np.ndarray, say: np.float32) -> np.float32:
+def _compare_one(spectrum: np.ndarray, seen: np.ndarray, gains: np.ndarray, counts: np.float32) -> np.float32:
     loss = np.float32(0)
     for each in range(len(gains)):
         real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
         first, second = real - seen[2 * each], imaginary - seen[2 * each + 1]
         loss += real * (first - seen[2 * each]) + imaginary * (second - seen[2 * each + 1])
-        spectrum[2 * each], spectrum[2 * each + 1] = say * gains[each] * first, say * gains[each] * second
+        spectrum[2 * each], spectrum[2 * each + 1] = counts * gains[each] * first, counts * gains[each] * second
     return loss
 
 
@@ -36,12 +36,12 @@ def _compare(spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, lo
 @kernel
 def _compare_fields(
     values: np.ndarray, fields: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves,
-    observed: np.ndarray, transfer: np.ndarray, say: np.ndarray, gradient: np.ndarray,
+    observed: np.ndarray, transfer: np.ndarray, counts: np.ndarray, gradient: np.ndarray,
 ) -> float:  # fmt: skip
     """Project, compare and pull back points that are values (batch, K) times fields (K, 3p), eight images at a time.
 
-    Returns the losses times `say` (batch,), and adds to their gradient (K, 3p) unless that is empty. The fields' width
-    and both sizes of the gradient are padded to whole vectors.
+    Returns the losses times `counts` (batch,), and adds to their gradient (K, 3p) unless that is empty. The fields'
+    width and both sizes of the gradient are padded to whole vectors.
     """
     forth, back, (corners, fractions) = space_for(waves), space_for(waves), room_for(weights.shape[1])
     points, spectrum = np.empty((LANES, fields.shape[1]), np.float32), np.empty(observed.shape[1], np.float32)
@@ -59,7 +59,7 @@ def _compare_fields(
             reach = locate(own, cameras[index], waves, corners, fractions)
             spread(forth.grid, corners, fractions, weight)
             transform(waves, forth, reach, spectrum)
-            total += say[index] * _compare_one(spectrum, observed[index], transfer[index], say[index])
+            total += counts[index] * _compare_one(spectrum, observed[index], transfer[index], counts[index])
             if len(gradient):
                 transform_back(waves, back, reach, spectrum)
                 fill_forces(back.grid, corners, fractions, weight, cameras[index], own)
@@ -71,19 +71,41 @@ def _compare_fields(
 
 @kernel
 def _add_products(
-    spectra: np.ndarray, observed: np.ndarray, transfer: np.ndarray, say: np.ndarray, sums: np.ndarray
-) -> None:
-    """Add to sums (4, f) those of ShellSums, for projections and images (batch, 2f) and filters (batch, f)."""
-    powers, crosses, models, filters = sums[0], sums[1], sums[2], sums[3]
+    spectra: np.ndarray, observed: np.ndarray, ctfs: np.ndarray, contrasts: np.ndarray, weights: np.ndarray,
+    sums: np.ndarray,
+) -> None:  # fmt: skip
+    """Add to sums (11, f) those of `products_of`, for projections and images (batch, 2f) and CTFs (batch, f)."""
+    terms = np.ones((5, ctfs.shape[1]), np.float32)
     for index in range(len(spectra)):
-        spectrum, seen, gains, weight = spectra[index], observed[index], transfer[index], say[index]
-        for each in range(len(gains)):
-            powers[each] += weight * (seen[2 * each] ** 2 + seen[2 * each + 1] ** 2)
-            filters[each] += weight * gains[each] ** 2
-        for each in range(len(gains)):
-            real, imaginary = gains[each] * spectrum[2 * each], gains[each] * spectrum[2 * each + 1]
-            crosses[each] += weight * (real * seen[2 * each] + imaginary * seen[2 * each + 1])
-            models[each] += weight * (real**2 + imaginary**2)
+        spectrum, seen, ctf = spectra[index], observed[index], ctfs[index]
+        for each in range(len(ctf)):
+            gain = contrasts[index] * ctf[each]
+            real, imaginary = gain * spectrum[2 * each], gain * spectrum[2 * each + 1]
+            terms[0, each] = seen[2 * each] ** 2 + seen[2 * each + 1] ** 2
+            terms[1, each] = real * seen[2 * each] + imaginary * seen[2 * each + 1]
+            terms[2, each] = real**2 + imaginary**2
+            terms[3, each] = gain**2
+        for row in range(5):
+            term, plain, by_ctf = terms[row], sums[row], sums[5 + row]
+            for each in range(len(ctf)):
+                plain[each] += weights[index] * term[each]
+                by_ctf[each] += weights[index] * term[each] * ctf[each] ** 2
+        for each in range(len(ctf)):
+            sums[10, each] += weights[index] * ctf[each] ** 4
+
+
+@kernel
+def _whiten(observed: np.ndarray, ctfs: np.ndarray, contrasts: np.ndarray, levels: np.ndarray) -> None:
+    noise, ice, scale = levels[0], levels[1], levels[2]
+    factors = np.empty(len(noise), np.float32)
+    for index in range(len(ctfs)):
+        seen, ctf = observed[index], ctfs[index]
+        for each in range(len(ctf)):
+            factors[each] = np.float32(1) / np.sqrt(noise[each] + ice[each] * ctf[each] ** 2)
+            ctf[each] *= factors[each] * scale[each] * contrasts[index]
+        for each in range(len(ctf)):
+            seen[2 * each] *= factors[each]
+            seen[2 * each + 1] *= factors[each]
 
 
 @kernel
@@ -136,17 +158,34 @@ def compared(
     return (torch.view_as_real(model) * torch.view_as_real(residual - observed)).sum((1, 2)), residual.mul_(transfer)
 
 
+def whiten(
+    observed: torch.Tensor, ctfs: torch.Tensor, contrasts: torch.Tensor, levels: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Give images (batch, f) unit noise, and turn their CTFs into the filters that take projections to them. In place.
+
+    `levels` (3, f) are the noise, the ice and the scale of a calibration.
+    """
+    if is_compiled(ctfs):
+        _whiten(as_pairs(observed), ctfs.numpy(), contrasts.numpy(), levels.numpy())
+        return observed, ctfs
+    factors = (levels[0] + levels[1] * ctfs.square()).rsqrt_()
+    return observed.mul_(factors), ctfs.mul_(factors * levels[2] * contrasts[:, None])
+
+
 def products_of(
-    projections: torch.Tensor, observed: torch.Tensor, transfer: torch.Tensor, say: torch.Tensor
-) -> torch.Tensor:
-    """(4, f) sums, weighted by `say` (batch,), of |observed|², its product with the model, |model|² and transfer²."""
-    if is_compiled(transfer):
-        sums = np.zeros((4, transfer.shape[1]), np.float32)
-        _add_products(as_pairs(projections), as_pairs(observed), transfer.numpy(), say.numpy(), sums)
+    projections: torch.Tensor, observed: torch.Tensor, ctfs: torch.Tensor, contrasts: torch.Tensor,
+    weights: torch.Tensor,
+) -> torch.Tensor:  # fmt: skip
+    """(11, f) the terms of `ShellSums` in their order, summed over a batch with weights (batch,)."""
+    if is_compiled(ctfs):
+        sums = np.zeros((11, ctfs.shape[1]), np.float32)
+        _add_products(as_pairs(projections), as_pairs(observed), ctfs.numpy(), contrasts.numpy(), weights.numpy(), sums)
         return torch.from_numpy(sums)
-    model, seen = (torch.view_as_real(each).flatten(1) for each in (projections * transfer, observed))
-    pairs = [(seen, seen), (model, seen), (model, model), (transfer, transfer)]
-    return torch.stack([(say @ (first * second)).view(transfer.shape[1], -1).sum(1) for first, second in pairs])
+    gains = ctfs * contrasts[:, None]
+    model, seen = torch.view_as_real(projections * gains), torch.view_as_real(observed)
+    terms = [(first * second).sum(2) for first, second in ((seen, seen), (model, seen), (model, model))]
+    terms += [gains.square(), torch.ones_like(gains)]
+    return torch.stack([weights @ each for each in (*terms, *(term * ctfs.square() for term in terms), ctfs**4)])
 
 
 def padded_fields(fields: torch.Tensor) -> torch.Tensor:
@@ -156,9 +195,9 @@ def padded_fields(fields: torch.Tensor) -> torch.Tensor:
 
 def compared_fields(
     values: torch.Tensor, fields: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band,
-    images: tuple[torch.Tensor, torch.Tensor], say: torch.Tensor, with_gradient: bool,
+    images: tuple[torch.Tensor, torch.Tensor], counts: torch.Tensor, with_gradient: bool,
 ) -> tuple[float, torch.Tensor]:  # fmt: skip
-    """The loss of `compared`, weighted by `say` (batch,), for points that are values (batch, K) times padded fields.
+    """The loss of `compared`, weighted by `counts` (batch,), for points that are values (batch, K) times padded fields.
 
     `images` are the observed ones and their filters. The gradient is (K, 3p), or empty if it is not wanted.
     """
@@ -168,15 +207,15 @@ def compared_fields(
         in_pixels = cameras.numpy() * (band.grid / band.length)
         loss = _compare_fields(
             values.numpy(), fields.numpy(), np.atleast_2d(given_once(weights)), in_pixels,
-            band.waves, as_pairs(images[0]), images[1].numpy(), say.numpy(), gradient,
+            band.waves, as_pairs(images[0]), images[1].numpy(), counts.numpy(), gradient,
         )  # fmt: skip
         return loss, torch.from_numpy(gradient[:count, :size])
     points = (values @ fields[:, :size]).unflatten(1, (-1, 3))
     losses, pull = compared(project(points, weights, cameras, band), *images)
-    loss = float((losses * say).cpu().double().sum())
+    loss = float((losses * counts).cpu().double().sum())
     if not with_gradient:
         return loss, fields[:0, :size]
-    return loss, values.T @ project_back(points, weights, cameras, band, pull * say[:, None]).flatten(1)
+    return loss, values.T @ project_back(points, weights, cameras, band, pull * counts[:, None]).flatten(1)
 
 
 def unshifted(spectra: torch.Tensor, factors: torch.Tensor, cameras: torch.Tensor, band: Band) -> torch.Tensor:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from spectralchain.compiled import kernel, sine
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, Optics
+from spectralchain.runtime.compiled import kernel, sine
 
 # Premultiplied images are divided by their CTF again, which restores their noise, but never by less than this.
 _SMALLEST_DIVISOR = 0.3

@@ -27,9 +27,9 @@ class FieldLoss:
         likelihood, scene = self.likelihood, self.likelihood.scene
         if (key := batch.tobytes()) in self._kept:
             return self._kept[key]
-        own, say = scene.on_device(self.values[batch]), scene.on_device(scene.views.weight[batch])
+        own, counts = scene.on_device(self.values[batch]), scene.on_device(scene.views.weight[batch])
         weights = scene.weights_in(batch)
-        prepared = own, weights, scene.cameras_in(batch), likelihood.band, likelihood.whitened(batch), say
+        prepared = own, weights, scene.cameras_in(batch), likelihood.band, likelihood.whitened(batch), counts
         floats_each = 3 * len(likelihood.band) + weights.numel() // len(batch)
         if own.device.type == "cpu" and len(self.rows) * floats_each <= _MOST_KEPT:
             self._kept[key] = prepared
@@ -41,8 +41,8 @@ class FieldLoss:
         padded = padded_fields(scene.on_device(fields))
 
         def work(batch: np.ndarray) -> list[torch.Tensor]:
-            values, weights, cameras, band, images, say = self._prepared(batch)
-            loss, gradient = compared_fields(values, padded, weights, cameras, band, images, say, with_gradient)
+            values, weights, cameras, band, images, counts = self._prepared(batch)
+            loss, gradient = compared_fields(values, padded, weights, cameras, band, images, counts, with_gradient)
             return [torch.from_numpy(np.array(loss)), gradient]
 
         loss, gradient = scene.images.add_up(work, self.rows, self.likelihood.floats_each)

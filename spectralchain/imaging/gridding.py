@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from spectralchain.compiled import broadcast, kernel, multiply_add
 from spectralchain.imaging.band import Band
-from spectralchain.parallel import Team
+from spectralchain.imaging.projection import is_compiled
+from spectralchain.runtime.compiled import broadcast, kernel, multiply_add
+from spectralchain.runtime.parallel import Team
 
 PADDING = 2  # as RELION's
 # A frequency whose weight is under this share of its shell's average is shrunk, or its noise would fill the map.
@@ -65,6 +67,8 @@ def insert(
     """
     size = volumes.shape[1]
     for image in range(len(slices)):
+        if sides[image] < 0:
+            continue
         volume, (a, b, c), (d, e, f) = volumes[sides[image]], axes[image, 0], axes[image, 1]
         for place in range(len(indices)):
             u, v = indices[place, 0], indices[place, 1]
@@ -82,6 +86,28 @@ def insert(
                     for line, weight in ((j, share * (one - y)), (j + 1, share * y)):
                         start = ((plane + size * (plane < 0)) * size + line + size * (line < 0)) * volume.shape[2] + k
                         _add_to_two(volume, 3 * start, values, z, weight)
+
+
+def add_slices(
+    indices: torch.Tensor, axes: torch.Tensor, slices: torch.Tensor, sides: np.ndarray, volumes: torch.Tensor
+) -> None:
+    """`insert` on any device, for all planes. A side of -1 leaves a slice out."""
+    size = volumes.shape[1]
+    if is_compiled(slices):
+        insert(indices.numpy(), axes.numpy(), slices.numpy(), sides, np.ones(size, bool), volumes.numpy())
+        return
+    places = indices @ axes
+    signs = torch.where(places[..., 2:] < 0, -1.0, 1.0)
+    places = places * signs
+    side = torch.from_numpy(sides[:, None].astype(int)).to(slices.device)
+    counted = (places.abs().amax(2) < size // 2) & (side >= 0)
+    values = torch.cat([slices[..., :1], slices[..., 1:2] * signs, slices[..., 2:]], 2) * counted[..., None]
+    whole = places.floor()
+    for corner in torch.tensor(list(product((0, 1), repeat=3))).to(slices.device):
+        weight = (1 - (places - whole - corner).abs()).prod(2, keepdim=True)
+        x, y, z = (whole.long() + corner).unbind(2)
+        voxels = ((side.clamp(min=0) * size + x % size) * size + y % size) * volumes.shape[3] + z.clamp(max=size // 2)
+        volumes.view(-1, 3).index_add_(0, voxels.flatten(), (values * weight).flatten(0, 1))
 
 
 def fold(volume: np.ndarray) -> None:

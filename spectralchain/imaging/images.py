@@ -15,7 +15,7 @@ import torch
 
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.ctf import Transfer
-from spectralchain.parallel import Team
+from spectralchain.runtime.parallel import Team
 
 Work = Callable[[np.ndarray], Sequence[torch.Tensor]]
 _CACHED_FLOATS, _FEWEST = 2**21, 32  # a core's share of the last cache, and the images that are worth a call

@@ -14,8 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from spectralchain.compiled import broadcast, kernel, multiply_add
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
+from spectralchain.runtime.compiled import broadcast, kernel, multiply_add
 
 _APART = 24  # beads that are spread between two neighbours: about as many as the processor has under way
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)

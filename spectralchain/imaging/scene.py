@@ -10,12 +10,11 @@ import numpy as np
 import torch
 
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.comparison import compared, products_of
+from spectralchain.imaging.calibration import Calibration, Moments, ShellSums
+from spectralchain.imaging.comparison import compared, products_of, whiten
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
 
-_INFORMATION_KEPT = 0.985
-_LEAST_NOISE = 0.03  # as a share of the signal's power in its strongest shell
 # Gives the beads (batch, p, 3) of a batch of rows.
 Shapes = Callable[[np.ndarray], torch.Tensor]
 
@@ -46,43 +45,6 @@ class Views:
         axes = self.rotations[:: len(self.rotations) // 20_000 + 1, :2].reshape(-1, 3)
         values, vectors = np.linalg.eigh(3 * axes.T @ axes / len(axes))
         return vectors * np.sqrt(values.clip(0.01)) @ vectors.T
-
-
-@dataclass(frozen=True)
-class ShellSums:
-    """Weighted sums over particles and over each Fourier shell, all (shells,)."""
-
-    observed: np.ndarray  # |image|²
-    cross: np.ndarray  # Re(conj(model) image)
-    model: np.ndarray  # |model|²
-    transfer: np.ndarray  # (contrast CTF)²
-    count: np.ndarray  # 1
-
-    def residual(self, scale: np.ndarray) -> np.ndarray:
-        return np.maximum(self.observed - 2 * scale * self.cross + scale**2 * self.model, 1e-6 * self.observed)
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """What takes the beads' projections to the images' grey scale. The scale holds the beads' shape as well."""
-
-    scale: np.ndarray  # (shells,)
-    noise: np.ndarray  # (shells,) variance of a complex component
-    strength: np.ndarray  # (shells,) mean of (scale contrast CTF)² / noise
-    shells: int  # how many carry information worth computing
-
-
-def calibration_of(sums: ShellSums) -> Calibration:
-    """Regress the images on the model in each shell. Shells where the model is still far off get little weight."""
-    scale = np.maximum(sums.cross, 0) / np.maximum(sums.model, 1e-30)
-    # In nearly clean images, fine detail would weigh as much as coarse from the start, and trap the fit.
-    floor = _LEAST_NOISE * np.max(scale * sums.cross / sums.count) + 1e-30
-    noise = np.maximum(sums.residual(scale) / sums.count, floor)
-    explained = scale * sums.cross / noise
-    scale = scale * np.maximum(0, 1 - 1 / np.maximum(explained, 1e-9))  # less what chance alone would explain
-    information = np.cumsum(scale**2 * sums.model / noise * np.arange(1, len(scale) + 1) ** 2)
-    shells = int(np.searchsorted(information, _INFORMATION_KEPT * information[-1])) + 1
-    return Calibration(scale, noise, scale**2 * sums.transfer / sums.count / noise, min(max(shells, 4), len(scale)))
 
 
 @dataclass(frozen=True)
@@ -135,6 +97,11 @@ class Scene:
             array = torch.from_numpy(array.astype(np.float32, copy=False))
         return array.to(self.images.team.device, torch.float32)
 
+    def at_rest(self, points: np.ndarray) -> Shapes:
+        """The same beads (p, 3) in every particle."""
+        beads = self.on_device(points)
+        return lambda rows: beads.expand(len(rows), -1, -1)
+
     def cameras_in(self, rows: np.ndarray) -> torch.Tensor:
         """(rows, 2, 4)."""
         return self.on_device(self.views.cameras.numpy()[rows])
@@ -151,23 +118,24 @@ class Scene:
         terms = self.on_device(band.terms)
 
         def work(batch: np.ndarray) -> list[torch.Tensor]:
-            transfer = self.images.transfer.effective(batch, terms, self.views.contrast[batch])
-            model, observed = self.project(shapes(batch), batch, band), self.images.observed(batch, band)
-            return [products_of(model, observed, transfer, self.on_device(self.views.weight[batch]))]
+            ctf = self.images.transfer.effective(batch, terms)
+            model = self.project(shapes(batch), batch, band)
+            contrast = self.on_device(self.views.contrast[batch])
+            weight = self.on_device(self.views.weight[batch])
+            return [products_of(model, self.images.observed(batch, band), ctf, contrast, weight)]
 
-        totals = list(self.images.add_up(work, rows, self.floats_each(band))[0].double().numpy())
-        totals.append(np.full(len(band), self.views.weight[rows].sum()))
-        return ShellSums(*(np.bincount(band.shell, total) for total in totals))
+        (totals,) = self.images.add_up(work, rows, self.floats_each(band))
+        by_shell = [np.bincount(band.shell, total) for total in totals.double().numpy()]
+        return ShellSums(Moments(*by_shell[:5]), Moments(*by_shell[5:10]), by_shell[10])
 
     def explained(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(shells,) nats by which beads at rest at points (p, 3) explain the images better than noise does."""
-        beads = self.on_device(points)
-        sums = self.shell_sums(lambda batch: beads.expand(len(batch), -1, -1), rows)
+        sums = self.shell_sums(self.at_rest(points), rows).plain
         return sums.cross.clip(0) ** 2 / sums.model.clip(1e-30) / (sums.observed / sums.count).clip(1e-30)
 
     def loss_per_image(self, sums: ShellSums, calibration: Calibration) -> float:
         """The negative log-likelihood in nats, relative to that of noise alone."""
-        ratio = sums.residual(calibration.scale) / np.maximum(sums.observed, 1e-30)
+        ratio = sums.plain.residual(calibration.scale) / np.maximum(sums.plain.observed, 1e-30)
         return float(np.bincount(self.images.band.shell) @ np.log(np.maximum(ratio, 1e-30)))
 
 
@@ -193,17 +161,16 @@ class Likelihood:
 
     @cached_property
     def _tables(self) -> list[torch.Tensor]:
-        whitening = self.calibration.noise[self.band.shell] ** -0.5
-        gain = self.calibration.scale[self.band.shell] * whitening
-        return [self.scene.on_device(each) for each in (self.band.terms, np.repeat(whitening, 2), gain)]
+        calibration = self.calibration
+        by_frequency = np.stack([calibration.noise, calibration.ice, calibration.scale])[:, self.band.shell]
+        return [self.scene.on_device(self.band.terms), self.scene.on_device(np.ascontiguousarray(by_frequency))]
 
     def whitened(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         """The images with unit noise, and the filter that takes a projection to them, both (rows, len(band))."""
-        terms, whitening, gain = self._tables
+        terms, levels = self._tables
         images = self.scene.images
-        observed = images.observed(rows, self.band)
-        observed.view(torch.float32).mul_(whitening)
-        return observed, images.transfer.effective(rows, terms, self.scene.views.contrast[rows]).mul_(gain)
+        contrast = self.scene.on_device(self.scene.views.contrast[rows])
+        return whiten(images.observed(rows, self.band), images.transfer.effective(rows, terms), contrast, levels)
 
     def _compare(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         return compared(self.scene.project(points, rows, self.band), *self.whitened(rows))

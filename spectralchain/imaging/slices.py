@@ -19,11 +19,11 @@ from numba import types
 from numba.extending import intrinsic
 from scipy import ndimage
 
-from spectralchain.compiled import LANES, VECTOR, aligned_zeros, broadcast, kernel, multiply_add
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.kernels import stamp
 from spectralchain.imaging.projection import is_compiled
-from spectralchain.parallel import Team
+from spectralchain.runtime.compiled import LANES, VECTOR, aligned_zeros, broadcast, kernel, multiply_add
+from spectralchain.runtime.parallel import Team
 
 MOST_SHELLS = 28  # the table of 40 volumes then takes 60 MB
 OVERSAMPLING = 1.5  # of the box, which is about twice for a particle that fills three quarters of it

@@ -1,25 +1,19 @@
-"""Maps of what the images show beyond a model, by gridding their residuals in Fourier space."""
+"""Volumes on a box's voxels, and their Fourier transforms."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from scipy import fft, ndimage
 
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.comparison import unshifted
-from spectralchain.imaging.gridding import fold, insert
-from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.slices import spread_on
 
 _OVERSAMPLING = 2  # the spline's aliases are then 1% at the highest order, and fall as its fourth power
 _SPARE = 3  # voxels on each side, for what wraps around
 _NARROWEST_CELL = 5.1  # Å
-_COMPONENTS_AT_ONCE = 2**17  # their slices then stay in the cache
 
 
 def bead_transform(points: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
@@ -91,6 +85,14 @@ class Grid:
         """Weight per Å³."""
         return fft.irfftn(spectrum.astype(np.complex64), (self.size,) * 3) / np.float32(self.spacing**3)
 
+    def fine_density(self, spectrum: np.ndarray) -> np.ndarray:
+        """The same on voxels of half the spacing, between which linear interpolation is close."""
+        half = self.size // 2
+        kept = np.r_[:half, -half:0]
+        padded = np.zeros((2 * self.size, 2 * self.size, self.size + 1), np.complex64)
+        padded[np.ix_(kept, kept, np.arange(half + 1))] = spectrum
+        return fft.irfftn(padded, (2 * self.size,) * 3) / np.float32((self.spacing / 2) ** 3)
+
     def spectrum(self, density: np.ndarray) -> np.ndarray:
         return fft.rfftn(density.astype(np.float32)) * np.float32(self.spacing**3)
 
@@ -125,56 +127,3 @@ def lattice_for(grid: Grid) -> Grid:
     """
     cell = max(grid.length / grid.shells / np.sqrt(2), _NARROWEST_CELL)
     return Grid(grid.length, grid.shells, 2 * round(grid.length / cell))
-
-
-@dataclass(frozen=True)
-class Residual:
-    """A reconstruction of the images less the model's, on the images' grey scale."""
-
-    grid: Grid
-    spectrum: np.ndarray
-    noise: np.ndarray  # a spectrum of like noise with no signal: half the difference of the half-sets
-    coverage: np.ndarray  # the sum of squared CTFs at each frequency
-
-
-def residual_of(
-    likelihood: Likelihood,
-    shapes: Shapes,
-    rows: np.ndarray,
-    half: np.ndarray,
-    regressor: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> Residual:
-    """With a `regressor`, which gives (batch, len(band)) for rows, the map is what a unit of it adds to an image."""
-    scene, band = likelihood.scene, likelihood.band
-    grid, terms = Grid.of(band), scene.on_device(band.terms)
-    scale = scene.on_device(likelihood.calibration.scale[band.shell])
-
-    def slices_of(batch: np.ndarray) -> np.ndarray:
-        ctf = scene.images.transfer.effective(batch, terms, scene.views.contrast[batch])
-        rest = scene.images.observed(batch, band).sub_(scene.project(shapes(batch), batch, band).mul_(scale * ctf))
-        ctf = ctf if regressor is None else ctf * scene.on_device(regressor(batch))
-        weighted = ctf * scene.on_device(scene.views.weight[batch, None])
-        parts = torch.view_as_real(unshifted(rest, weighted, scene.cameras_in(batch), band))
-        return torch.cat([parts, (weighted * ctf)[..., None]], 2).cpu().numpy()
-
-    def work(share: np.ndarray) -> list[torch.Tensor]:
-        volumes = np.zeros((2, *grid.radius.shape, 3), np.float32)
-        for batch in np.array_split(share, -(-len(share) // max(1, _COMPONENTS_AT_ONCE // len(band)))):
-            axes = scene.views.cameras.numpy()[batch, :, :3]
-            insert(np.float32(band.indices), axes, slices_of(batch), half[batch], np.ones(grid.size, bool), volumes)
-        return [torch.from_numpy(volumes)]
-
-    volumes = scene.images.add_up(work, rows, None)[0].numpy()  # one share for each thread, as the volumes are large
-    for volume in volumes:
-        fold(volume)
-    sums, coverage = volumes[..., 0] + 1j * volumes[..., 1], volumes[..., 2].sum(0)
-    inside = np.ones_like(coverage)
-    # Frequencies that few images reach are shrunk to zero.
-    damped = coverage + grid.by_shell(0.02 * grid.dot(coverage, inside) / grid.dot(inside, inside)) + 1e-20
-    fading = np.sinc(grid.axis / grid.length) ** 2  # what linear interpolation does to the map
-
-    def finished(total: np.ndarray) -> np.ndarray:
-        density = grid.density(total / damped * (grid.shell > 0))
-        return grid.spectrum(density / (fading[:, None, None] * fading[:, None] * fading).clip(0.3))
-
-    return Residual(grid, finished(sums[0] + sums[1]), finished(sums[0] - sums[1]), coverage)

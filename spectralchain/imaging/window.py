@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spectralchain.compiled import LANES, aligned_zeros, kernel
-from spectralchain.tiles import tile_product
+from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel
+from spectralchain.runtime.tiles import tile_product
 
 
 class Waves(NamedTuple):

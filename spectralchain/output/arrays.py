@@ -15,7 +15,7 @@ from spectralchain.errors import InputError
 from spectralchain.output.conformations import read_conformations
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
 from spectralchain.output.selection import Selection
-from spectralchain.progress import progress
+from spectralchain.runtime.progress import progress
 from spectralchain.store.files import replacing, stream_rows
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.results import RESULT, read_contents

@@ -18,7 +18,6 @@ from spectralchain.analysis.relaxation import Relaxer
 from spectralchain.analysis.topology import topology_of
 from spectralchain.chain.stretches import named
 from spectralchain.errors import InputError
-from spectralchain.machine import core_count
 from spectralchain.output.chimerax import trajectory_script
 from spectralchain.output.conformations import Conformations, read_conformations
 from spectralchain.output.coordinates import first_conformer, template_of, usable_format, write_models
@@ -26,9 +25,10 @@ from spectralchain.output.paths import path_groups, typical_values
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
 from spectralchain.output.selection import Selection
 from spectralchain.output.wording import NO_MOTION, listed
-from spectralchain.progress import progress
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
+from spectralchain.runtime.machine import core_count
+from spectralchain.runtime.progress import progress
 from spectralchain.settings import ExportSettings, TrajectorySettings
 from spectralchain.store.files import stream_rows
 from spectralchain.store.folder import destination_for, finished

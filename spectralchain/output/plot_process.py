@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spectralchain.errors import InputError
-from spectralchain.machine import is_leader
+from spectralchain.runtime.machine import is_leader
 
 if TYPE_CHECKING:
     from spectralchain.output.plots import Drawing

@@ -79,7 +79,7 @@ def _motion_lines(figures: dict[str, Any]) -> list[str]:
             f"(root mean squares over the particles).{travel}"
         )
     if count := figures.get("motions"):
-        lines.append(f"The images support {count} principal motion{'s' * (count > 1)}.")
+        lines.append(f"The images support {count} independent motion{'s' * (count > 1)}.")
     if uncertainty is not None:
         relation = "too large to trust the details of" if is_blurred(figures) else "well below"
         against = f", {relation} the largest motion" if motion else " (under 1 Å is good)"
@@ -87,10 +87,26 @@ def _motion_lines(figures: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _percentages(shares: Sequence[float], errors: Sequence[float]) -> str:
+    return listed([f"{100 * share:.1f} ± {100 * error:.1f}%" for share, error in zip(shares, errors)])
+
+
+def site_lines(figures: dict[str, Any]) -> list[str]:
+    """Parts that come and go have the verdict on composition."""
+    lines = []
+    for number, site in enumerate(figures.get("sites", []), 1):
+        if site["change"] == "motion":
+            states = f"has {len(site['shares'])} states, of {_percentages(site['shares'], site['errors'])}"
+            lines.append(
+                f"Site {number} ({listed(site['residues'], 4)}) {states if site['shares'] else 'moves continuously'}."
+            )
+    return lines
+
+
 def population_lines(figures: dict[str, Any]) -> list[str]:
     if shares := figures.get("populations"):
-        each = [f"{100 * share:.1f} ± {100 * error:.1f}%" for share, error in zip(shares, figures["population_errors"])]
-        return [f"The particles fall into {len(shares)} distinct states, of {listed(each)}."]
+        each = _percentages(shares, figures["population_errors"])
+        return [f"The particles fall into {len(shares)} distinct states, of {each}."]
     if figures.get("motions"):
         return ["The motion is continuous, as far as the images can tell: they show no distinct states."]
     return []
@@ -98,7 +114,8 @@ def population_lines(figures: dict[str, Any]) -> list[str]:
 
 def finding_lines(figures: dict[str, Any]) -> list[str]:
     """All but the two verdicts."""
-    lines = _motion_lines(figures) + population_lines(figures) + density_lines(figures)
+    lines = _motion_lines(figures) + site_lines(figures) + population_lines(figures) + density_lines(figures)
+    lines += figures.get("limits", [])
     if table := figures["eigenvector_table"]:
         if figures["largest_motion"]:
             clear = sum(row["gain"] > 3 * row["gain_error"] for row in table)

@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from spectralchain.chain.beads import distinct_pairs
-from spectralchain.particles.places import relative, square_distances
+from spectralchain.particles.posteriors import relative, square_distances
 
 RAREST = 0.01  # the smallest share that is called a state: ten of the candidates
 _VALLEY = 0.4  # of the lower peak's density: a barrier of about kT
@@ -106,49 +106,52 @@ def _compact(label: np.ndarray, places: np.ndarray, weights: np.ndarray, doubt: 
     return label
 
 
-def best_mixture(columns: np.ndarray, say: np.ndarray) -> tuple[np.ndarray, float]:
+def best_mixture(columns: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, float]:
     """The likeliest weights (s,) for likelihoods (n, s), and their log-likelihood. By Newton's method."""
-    say_of, weights = say / say.sum(), np.full(columns.shape[1], 1 / columns.shape[1])
+    shares, weights = counts / counts.sum(), np.full(columns.shape[1], 1 / columns.shape[1])
     for _ in range(_NEWTON_STEPS):
         ratios = columns / (columns @ weights)[:, None]
-        curvature = ratios.T * say_of @ ratios
+        curvature = ratios.T * shares @ ratios
         root = np.linalg.cholesky(curvature + np.diag(1e-8 * np.diag(curvature) + 1e-12))
-        target = nnls(root.T, np.linalg.solve(root, 2 * say_of @ ratios - 1), maxiter=100 * len(weights))[0]
+        target = nnls(root.T, np.linalg.solve(root, 2 * shares @ ratios - 1), maxiter=100 * len(weights))[0]
         trials = weights + np.outer([0.99, 0.5, 0.1, 0], target / target.sum() - weights)
-        scores = say @ np.log(columns @ trials.T)
+        scores = counts @ np.log(columns @ trials.T)
         weights = trials[np.argmax(scores)]
         if scores[0] >= scores[-1] and scores.max() - scores[-1] < _SETTLED:
             break
     return weights, float(scores.max())
 
 
-def _has_valley(line: torch.Tensor, others: torch.Tensor, say: np.ndarray) -> bool:
+def _has_valley(line: torch.Tensor, others: torch.Tensor, counts: np.ndarray) -> bool:
     """Whether some density along the line beats all those with one peak. Both are log-likelihoods (n, ...)."""
     both, index = relative(torch.cat([line, others], 1)).double().numpy(), np.arange(len(_LINE))
-    weights, free = best_mixture(both, say)
+    weights, free = best_mixture(both, counts)
 
     def peaked_at(top: int) -> float:  # such a density is a mixture of even ones that reach the peak
         spans = (index[:, None] - top) * (index[:, None] - index) <= 0
-        return best_mixture(np.hstack([both[:, index] @ (spans / spans.sum(0)), both[:, len(index) :]]), say)[1]
+        return best_mixture(np.hstack([both[:, index] @ (spans / spans.sum(0)), both[:, len(index) :]]), counts)[1]
 
     return all(free - peaked_at(top) > _CONVINCING for top in [len(index) // 2, *np.argsort(-weights[index])[:4]])
 
 
 def states_among(
-    places: np.ndarray, weights: np.ndarray, doubt: float, at_candidates: torch.Tensor, at: Likelihoods, say: np.ndarray
+    places: np.ndarray,
+    weights: np.ndarray,
+    doubt: float,
+    at_candidates: torch.Tensor,
+    at: Likelihoods,
+    counts: np.ndarray,
 ) -> np.ndarray:
     """(c,) a state, from 0, for candidates at places (c, q) with these weights.
 
     `doubt` is the typical error of one particle's place. `at_candidates` (n, c) are the log-likelihoods of images, and
-    `say` (n,) is how much each counts.
+    `counts` (n,) is how much each counts.
     """
     label, proven = _compact(_peaks(places, weights / weights.sum(), doubt), places, weights, doubt), set()
     if not label.max():
         return label
     likelihoods, highest = relative(at_candidates), at_candidates.amax(1, keepdim=True)
     while label.max():
-        if np.median(np.bincount(label, weights)) < 2 * RAREST * weights.sum():
-            return 0 * label  # so many that some are too rare to be seen, and then no share is right
         mixtures = _mixtures(label, weights)
         in_states = likelihoods @ torch.from_numpy(mixtures.T).float()
         posterior = in_states.numpy() * np.bincount(label, weights)
@@ -158,7 +161,7 @@ def states_among(
             concerned = posterior[:, pair].sum(1) > 1e-3 * posterior.sum(1)
             line = at(np.column_stack([1 - _LINE, _LINE]) @ mixtures[list(pair)]) - highest
             others = in_states[:, np.setdiff1d(np.arange(len(mixtures)), pair)].log()
-            if not _has_valley(line[concerned], others[concerned], say[concerned]):
+            if not _has_valley(line[concerned], others[concerned], counts[concerned]):
                 label = _compact(_joined(label, pair), places, weights, doubt)
                 break
             proven.add(members)

@@ -14,10 +14,10 @@ import torch
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from spectralchain.fit.evidence import wedge_of
-from spectralchain.fit.probe import Probe
 from spectralchain.imaging.band import Band
+from spectralchain.imaging.probe import Probe
 from spectralchain.imaging.projection import weigh_back
+from spectralchain.imaging.scores import wedge_of
 from spectralchain.imaging.slices import density_of
 
 _COARSE_VOXELS, _WINDOW_VOXELS = 500, 64

@@ -8,6 +8,7 @@ from scipy import sparse
 from spectralchain.fit.blocks import sandwich
 from spectralchain.fit.curvature import smooth_motions, softest_motions, spring_matrix
 from spectralchain.fit.fields import Fields, central_shape, prior_at, spring_landmarks
+from spectralchain.fit.motions import rigid_motions
 from spectralchain.fit.task import Task
 
 
@@ -16,12 +17,6 @@ def elastic_model(task: Task, fields: Fields) -> tuple[np.ndarray, sparse.bsr_ma
     prior = prior_at(task, spring_landmarks(task), fields)[0]
     points = central_shape(prior, fields.moves)
     return points, spring_matrix(points, task.network.pairs, prior.stiffness)
-
-
-def rigid_motions(points: np.ndarray) -> np.ndarray:
-    """(6, 3p)."""
-    slides = np.broadcast_to(np.eye(3)[:, None], (3, *points.shape))
-    return np.concatenate([slides, np.cross(slides, points)]).reshape(6, -1)
 
 
 def soft_modes(

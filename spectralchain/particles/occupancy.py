@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import expit, log_expit, softmax
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.evidence import OWN, amplitude_channels, weigh_images
 from spectralchain.imaging.scene import Likelihood, Shapes
-from spectralchain.progress import progress
+from spectralchain.imaging.scores import OWN, amplitude_channels, weigh_images
+from spectralchain.runtime.progress import progress
 
 MOST_PARTS = 8  # every combination is tried
 _BLOCK = 10_000
@@ -48,9 +48,9 @@ class _Amplitudes:
 
 def _amplitudes(likelihood: Likelihood, shapes: Shapes, part: np.ndarray, rows: np.ndarray) -> _Amplitudes:
     channels = amplitude_channels(likelihood, part == np.arange(part.max() + 1)[:, None])
-    evidence = weigh_images(likelihood, shapes, rows, channels)
-    score, information = evidence.score.sum(1)[:, OWN:], evidence.information.sum(1)[:, OWN:, OWN:]
-    return _Amplitudes(score + information.sum(2), information)  # the evidence was about densities of 1
+    scores = weigh_images(likelihood, shapes, rows, channels)
+    score, information = scores.score.sum(1)[:, OWN:], scores.information.sum(1)[:, OWN:, OWN:]
+    return _Amplitudes(score + information.sum(2), information)  # the scores were about densities of 1
 
 
 def estimate_occupancy(
@@ -64,9 +64,9 @@ def estimate_occupancy(
     level, odds = np.ones(count + 1), np.zeros((predictors.shape[1], count))
 
     def posterior(amplitudes: _Amplitudes, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        evidence, contrast, variance = amplitudes.given(np.insert(held, 0, 1, 1) * level)
+        scores, contrast, variance = amplitudes.given(np.insert(held, 0, 1, 1) * level)
         prior = log_expit(predictors[block] @ odds) @ held.T + log_expit(-predictors[block] @ odds) @ (1 - held).T
-        return softmax(evidence + prior, 1), contrast, variance
+        return softmax(scores + prior, 1), contrast, variance
 
     sample = sample_rows(rows, _BLOCK, rng)
     amplitudes, known, whole = (

@@ -3,7 +3,7 @@
 The density of a patch of beads varies between particles if it is absent from some, but also if it moves. What tells the
 two apart is the map of everything that varies *with* that patch: a motion takes density from one place to another,
 whereas an absence leaves a hole and nothing else. That map multiplies one set of wedges of each image with the patch's
-density in the other set (see evidence.py), so noise leaves no trace of the patch in it.
+density in the other set (see scores.py), so noise leaves no trace of the patch in it.
 """
 
 from __future__ import annotations
@@ -16,9 +16,10 @@ import numpy as np
 
 from spectralchain.chain.beads import Beads, compact_groups
 from spectralchain.chain.stretches import best_stretches
-from spectralchain.fit.evidence import Evidence, amplitude_channels, centred, variation, wedge_of, weigh_images
+from spectralchain.imaging.residual_maps import Residual, residual_of
 from spectralchain.imaging.scene import Likelihood, Shapes
-from spectralchain.imaging.volumes import Grid, Residual, residual_of
+from spectralchain.imaging.scores import Scores, amplitude_channels, centred, variation, wedge_of, weigh_images
+from spectralchain.imaging.volumes import Grid
 
 RESOLUTION = 10.0  # Å; coarse detail holds most of what tells a part's presence, and is the least upset by its motion
 _PATCH_ELECTRONS, _MOST_PATCHES = 1500, 32  # about thirty residues
@@ -60,7 +61,7 @@ class Search:
         density = self.grid.density(spectrum * self.grid.gaussian(blur))
         return density - centre * np.median(density[self.grid.inside])
 
-    def amounts(self, members: np.ndarray, rows: np.ndarray) -> Evidence:
+    def amounts(self, members: np.ndarray, rows: np.ndarray) -> Scores:
         """On how far the density of each group of beads (groups, p) is from the model's, whatever contrast and pose."""
         channels = amplitude_channels(self.likelihood, members)
         return weigh_images(self.likelihood, self.shapes, rows, channels).without_nuisance()
@@ -126,7 +127,7 @@ def outline(search: Search, members: np.ndarray, rows: np.ndarray) -> tuple[np.n
     return _outline_from(search, search.amounts(members[None], rows), rows)
 
 
-def _outline_from(search: Search, amounts: Evidence, rows: np.ndarray) -> tuple[np.ndarray, Residual]:
+def _outline_from(search: Search, amounts: Scores, rows: np.ndarray) -> tuple[np.ndarray, Residual]:
     companion = search.companion_map(centred(amounts).score[..., 0], rows)
     shares = search.shares(companion)
     levels = means_over(shares, search.patches, search.beads.weights)

@@ -1,97 +1,186 @@
 """How the particles are distributed over their places, with the noise of each one's place taken out.
 
+Each site is asked for its own states, and a state of the whole particle is a combination of those and of its parts.
 Only the images count here. Gaps between clusters of latents may be the work of the program that made them.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from scipy.spatial import cKDTree
 
+from spectralchain.embedding.landmarks import spread_out
 from spectralchain.fit.motions import Motions
 from spectralchain.particles.clusters import RAREST, best_mixture, states_among
 from spectralchain.particles.occupancy import Occupancy
-from spectralchain.particles.places import Chart, mixture_weights, relative
-from spectralchain.particles.span import Candidates
+from spectralchain.particles.posteriors import Chart, mixture_weights, relative
+from spectralchain.particles.sites import Site, independent_motions, sites_of
+from spectralchain.particles.span import Candidates, family_of
 
 _REPLICATES = 15
+_SURROUNDINGS = 32  # shapes of the rest of the molecule, among which a site's valley is tested: five two-state sites'
+_RAREST_COMBINATION = RAREST / 5  # it rests on states that are proven, so two of the candidates suffice
 
 
 @dataclass(frozen=True)
 class Populations:
-    """For c candidate places, n particles and s distinct states, of which there may be none."""
+    """For c candidate places, n particles, s distinct states of the whole, of which there may be none, and t sites."""
 
     values: np.ndarray  # (c, K) of the eigenvectors
     weights: np.ndarray  # (1 + replicates, c): the distribution, and those of bootstrap samples of the images
     state: np.ndarray  # (n,) from 1, by descending share; 0 for all if there are no states
     shares: np.ndarray  # (s,)
     errors: np.ndarray  # (s,) standard errors
-    motions: int = 0  # how many principal motions the places differ along
+    motions: int = 0  # how many are independent
+    principal: int = 0  # how many principal motions the places differ along, since a bent path needs several
     doubt: float = 0.0  # Å, root mean square, about a particle's place along the first
+    site_members: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))  # (t, m)
+    # (t, 2, most) the shares of each site's states, descending, and their errors; NaN beyond the last state
+    site_shares: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 0)))
 
 
-def _combinations(held: np.ndarray) -> np.ndarray:
-    """(n,) a number for each combination of parts (n, j)."""
-    return (held > 0.5) @ 2 ** np.arange(held.shape[1])
+def _shares(likelihoods: np.ndarray, weight: np.ndarray, rival: np.ndarray | None = None) -> np.ndarray:
+    """(2, s) the likeliest shares and their standard errors, from images' likelihoods (sample, s) in each state.
 
-
-def _counted(
-    values: np.ndarray, weights: np.ndarray, state: np.ndarray, likelihoods: np.ndarray, say: np.ndarray
-) -> Populations:
-    """From some images' likelihoods (sample, s) in each state, and each particle's likeliest (n,), from 0."""
-    if likelihoods.shape[1] < 2:
-        return Populations(values, weights, 0 * state, np.zeros(0), np.zeros(0))
-    shares = best_mixture(likelihoods, say)[0]
-    scores, order = likelihoods / (likelihoods @ shares)[:, None], np.argsort(-shares, kind="stable")
+    `rival` are the likelihoods if the states are taken to have no width. How far the two disagree adds to the errors.
+    """
+    shares = best_mixture(likelihoods, weight)[0]
+    scores = likelihoods / (likelihoods @ shares)[:, None]
     # The inverse of Fisher's information, less the part that the shares' fixed sum takes out.
-    variances = np.diag(np.linalg.pinv(scores.T * say @ scores)) - shares**2 / say.sum()
-    return Populations(values, weights, 1 + np.argsort(order)[state], shares[order], np.sqrt(variances.clip(0))[order])
+    variances = np.diag(np.linalg.pinv(scores.T * weight @ scores)) - shares**2 / weight.sum()
+    doubts = 0 if rival is None else best_mixture(rival, weight)[0] - shares
+    return np.stack([shares, np.sqrt(variances.clip(0) + doubts**2)])
 
 
-def populations_at_rest(occupancy: Occupancy, say: np.ndarray) -> Populations:
-    """Of particles that differ at most in their parts. Each has a `say` (n,), which is none for junk."""
-    chances, drawn = occupancy.probability.astype(float), _combinations(occupancy.draws)
-    common = np.flatnonzero(np.bincount(drawn, say) >= RAREST * say.sum())
-    held, prior = common[:, None] >> np.arange(chances.shape[1]) & 1, say @ chances / say.sum()
-    posterior = np.where(held, chances[:, None], 1 - chances[:, None]).clip(1e-9).prod(2)
+def _counted(values: np.ndarray, weights: np.ndarray, state: np.ndarray, found: np.ndarray) -> Populations:
+    """From each particle's likeliest state (n,), from 0, and the states' `_shares`."""
+    if found.shape[1] < 2:
+        return Populations(values, weights, 0 * state, np.zeros(0), np.zeros(0))
+    order = np.argsort(-found[0], kind="stable")
+    return Populations(values, weights, 1 + np.argsort(order)[state], found[0, order], found[1, order])
+
+
+def _common(labels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows (s, k) of labels (n, k) that have some weight, and which of them each row is, or -1."""
+    distinct, which = np.unique(labels, axis=0, return_inverse=True)
+    shares = np.bincount(which.ravel(), weights) / weights.sum()
+    kept = shares >= min(_RAREST_COMBINATION, shares.max())
+    return distinct[kept], np.where(kept, kept.cumsum() - 1, -1)[which.ravel()]
+
+
+def populations_at_rest(occupancy: Occupancy, weight: np.ndarray) -> Populations:
+    """Of particles that differ at most in their parts. Each has a `weight` (n,), which is none for junk."""
+    chances, nothing = occupancy.probability.astype(float), np.zeros((0, 0), np.float32)
+    held = _common(np.insert(occupancy.draws > 0.5, 0, True, 1), weight)[0][:, 1:]
+    prior = weight @ chances / weight.sum()
+    posterior = np.exp(np.log(chances.clip(1e-9)) @ held.T + np.log((1 - chances).clip(1e-9)) @ ~held.T)
     likelihoods = posterior / np.where(held, prior, 1 - prior).clip(1e-9).prod(1)
-    nothing = np.zeros((0, 0), np.float32)
-    return _counted(nothing, nothing, posterior.argmax(1), likelihoods, say)
+    return _counted(nothing, nothing, posterior.argmax(1), _shares(likelihoods, weight))
+
+
+@dataclass(frozen=True)
+class _Census:
+    """A chart, with what its sample says of the c candidates."""
+
+    chart: Chart
+    logarithms: torch.Tensor  # (sample, c) of the likelihoods
+    weights: np.ndarray  # (c,)
+    parts: np.ndarray  # (c, j) 0 or 1
+
+    def at(self, values: np.ndarray, like: np.ndarray) -> torch.Tensor:
+        """(sample, s) log-likelihoods of shapes (s, K) that hold the parts of the candidates `like` (s,)."""
+        chart = self.chart
+        shapes = family_of(chart.task, chart.moves, Candidates(values, chart.candidates.rows[like]))
+        return chart.likelihoods(chart.span.amounts(shapes))
+
+    def shares(self, label: np.ndarray) -> np.ndarray:
+        """The `_shares` of the candidates' states (c,), which are from 0, or -1 for none."""
+        members = (label == np.arange(label.max() + 1)[:, None]) * self.weights
+        mixtures = members / members.sum(1, keepdims=True)
+        broad = relative(self.logarithms).numpy() @ np.float32(mixtures.T)
+        sharp = relative(self.at(mixtures @ self.chart.candidates.values, mixtures.argmax(1)))
+        return _shares(broad.astype(float), self.chart.weight.double().numpy(), sharp.double().numpy())
+
+
+def _states_of(census: _Census, site: Site, others: list[Site], doubts: np.ndarray) -> np.ndarray:
+    """(c,) each candidate's state at a site, from 0, or -1 if it lacks the site. `doubts` are (sample, K)."""
+    chart, values = census.chart, census.chart.candidates.values
+    held = chart.task.scene.presence_in(chart.candidates.rows).cpu().numpy()
+    own = (
+        np.flatnonzero(held[:, : len(site.members)][:, site.members].mean(1) > 0.5)
+        if held.ndim > 1
+        else np.arange(len(values))
+    )
+    label = np.full(len(values), -1)
+    if census.weights[own].sum() < RAREST:
+        return label
+    weights = census.weights[own]
+    elsewhere = sum((values[own] @ each.loadings @ each.steps for each in others), 0 * values[own])
+    sizes = [values[own] @ each.loadings for each in others]
+    apart = np.linalg.norm(site.loadings) * census.parts[own]
+    chosen, nearest = spread_out(
+        np.column_stack([np.ones(len(own)), *sizes, apart]), _SURROUNDINGS, np.random.default_rng(0)
+    )
+    chances = torch.from_numpy(np.bincount(nearest, weights, len(chosen)) / weights.sum()).float().log()
+
+    def at(mixtures: np.ndarray) -> torch.Tensor:
+        shapes = (mixtures @ (values[own] - elsewhere))[:, None] + elsewhere[chosen]
+        logarithms = census.at(shapes.reshape(-1, values.shape[1]), np.tile(own[chosen], len(mixtures)))
+        return logarithms.unflatten(1, shapes.shape[:2]).add_(chances).logsumexp(2)
+
+    likelihoods = relative(census.logarithms).numpy()
+    weight = chart.weight.double().numpy() * (likelihoods[:, own] @ weights) / (likelihoods @ census.weights)
+    doubt = float(np.sqrt(np.mean((doubts @ site.loadings[:, 0]) ** 2)))
+    seen = census.logarithms.index_select(1, torch.from_numpy(own))
+    label[own] = states_among(values[own] @ site.loadings, weights, doubt, seen, at, weight)
+    return label
+
+
+def _site_shares(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """(t, 2, most) from the sites' states (s, t) in each state of the whole, and those states' `_shares`."""
+    table = np.full((labels.shape[1], 2, labels.max() + 1), np.nan)
+    for row, label in zip(table, labels.T):
+        if label.max() > 0:
+            shares, variances = (np.bincount(label[label >= 0], each[label >= 0]) for each in (found[0], found[1] ** 2))
+            order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+            row[:, : len(order)] = np.stack([shares, np.sqrt(variances)])[:, order] / shares.sum()
+    return table
 
 
 def populations_on(
-    chart: Chart, motions: Motions, centres: np.ndarray, doubts: np.ndarray, occupancy: Occupancy, image_ids: np.ndarray
-) -> Populations:
-    """`centres` (n, K) are the particles' own values, and `doubts` their likely errors.
-
-    Particles with different parts never share a state."""
-    task, candidates, sample = chart.span.task, chart.candidates, np.concatenate(chart.blocks)
-    logarithms, places = chart.likelihoods(chart.amounts), candidates.values @ motions.loadings
+    chart: Chart, motions: Motions, centres: np.ndarray, doubts: np.ndarray, occupancy: Occupancy,
+    image_ids: np.ndarray, residues: int,
+) -> Populations:  # fmt: skip
+    """`centres` (n, K) are the particles' own values, and `doubts` their likely errors."""
+    task, candidates, sample = chart.task, chart.candidates, np.concatenate(chart.blocks)
+    logarithms = chart.likelihoods(chart.amounts)
     counts = np.random.default_rng(task.seed).poisson(1, (image_ids.max() + 1, 1 + _REPLICATES))[image_ids[sample]]
     counts[:, 0] = 1
-    likelihoods = relative(logarithms)
-    weights = mixture_weights(likelihoods, chart.say[:, None] * torch.from_numpy(counts), task.team).numpy().T
-    doubt = float(np.sqrt(np.mean((doubts[sample] @ motions.loadings)[:, 0] ** 2)))
-    group, label = _combinations(occupancy.draws[candidates.rows]), np.full(len(places), -1)
-    for own in (np.flatnonzero(group == each) for each in np.flatnonzero(np.bincount(group, weights[0]) >= RAREST)):
-
-        def at(mixtures: np.ndarray, own: np.ndarray = own) -> torch.Tensor:
-            shapes = Candidates(mixtures @ candidates.values[own], np.full(len(mixtures), candidates.rows[own[0]]))
-            return chart.likelihoods(chart.span.amounts(shapes))
-
-        within, whole = (likelihoods.numpy() @ (weights[0] * each) for each in (group == group[own[0]], 1))
-        say, seen = chart.say.double().numpy() * within / whole, logarithms.index_select(1, torch.from_numpy(own))
-        label[own] = label.max() + 1 + states_among(places[own], weights[0, own], doubt, seen, at, say)
-    members = (label[:, None] == np.arange(label.max() + 1)) * weights[0, :, None]
+    weights = (
+        mixture_weights(relative(logarithms), chart.weight[:, None] * torch.from_numpy(counts), task.team).numpy().T
+    )
+    census = _Census(chart, logarithms, weights[0].astype(float), occupancy.draws[candidates.rows])
+    mean = task.network.positions + chart.moves[0]
+    sites = sites_of(motions, mean[:residues], task.network.segment[:residues])
+    at_sites = [
+        _states_of(census, site, [each for each in sites if each is not site], doubts[sample]) for site in sites
+    ]
+    labels, label = _common(np.column_stack([*at_sites, census.parts > 0.5]), census.weights)
+    found = census.shares(label)
     # A particle is in the state of the nearest likely candidate, among those with its parts if there are any.
-    likely, apart = np.flatnonzero((label >= 0) & (weights[0] > 0.1 / len(label))), 1e3 * motions.amplitudes[0]
-    tree = cKDTree(np.column_stack([places, apart * occupancy.draws[candidates.rows]])[likely])
+    likely, apart = np.flatnonzero((label >= 0) & (census.weights > 0.1 / len(label))), 1e3 * motions.amplitudes[0]
+    tree = cKDTree(np.column_stack([candidates.values @ motions.loadings, apart * census.parts])[likely])
     nearest = tree.query(
         np.column_stack([np.nan_to_num(centres @ motions.loadings), apart * occupancy.probability.round()])
     )[1]
-    in_states = (likelihoods.numpy() @ (members / members.sum(0))).astype(float)
-    counted = _counted(candidates.values, weights, label[likely[nearest]], in_states, chart.say.double().numpy())
-    return replace(counted, motions=len(motions.fields), doubt=doubt)
+    return replace(
+        _counted(candidates.values, weights, label[likely[nearest]], found),
+        motions=sum(independent_motions(candidates.values @ site.loadings, census.weights) for site in sites),
+        principal=len(motions.fields),
+        doubt=float(np.sqrt(np.mean((doubts[sample] @ motions.loadings)[:, 0] ** 2))),
+        site_members=np.array([site.members for site in sites]),
+        site_shares=_site_shares(labels[:, : len(sites)], found),
+    )

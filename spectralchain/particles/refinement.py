@@ -1,7 +1,7 @@
 """Refining each particle under the fitted model: contrast, junk, pose, and its place along the motions.
 
 Every update is a posterior mean. The priors' widths are measured across independent parts of the images
-(evidence.py), so where the given poses or latents are already as good as the images can tell, nothing moves.
+(scores.py), so where the given poses or latents are already as good as the images can tell, nothing moves.
 """
 
 from __future__ import annotations
@@ -14,29 +14,31 @@ from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.evidence import (
+from spectralchain.fit.motions import Motions
+from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.imaging.scene import Likelihood, Shapes, Views
+from spectralchain.imaging.scores import (
     CONTRAST,
     OWN,
     SHIFT,
     TURN,
     Channel,
-    Evidence,
+    Scores,
     covariance_of,
     motion_channels,
     positive_part,
     posterior,
     regression,
+    root_of,
     weigh_images,
 )
-from spectralchain.fit.motions import Motions
-from spectralchain.fit.task import Task, calibrated, shapes_of
-from spectralchain.imaging.scene import Likelihood, Shapes, Views
-from spectralchain.progress import progress
+from spectralchain.runtime.progress import progress
 from spectralchain.settings import FitSettings
 
 _BLOCK = 10_000
 _SMALLEST_MOVE = 0.25  # Å, root mean square
 _LEAST_CONTRAST_VARIANCE = 0.05**2  # what the beads' own faults amount to from one view to the next
+_LEAST_CONTRAST = 0.05  # so that it can be divided by
 _GROUPS = 8  # for standard errors
 
 
@@ -115,16 +117,16 @@ def _population(contrast: np.ndarray, noise: np.ndarray) -> _Population:
     return population
 
 
-def _own_contrast(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """Each image's contrast and its variance, from evidence about the difference from 1."""
-    noise = 1 / evidence.information[:, :, 0, 0].sum(1).clip(1e-9)
-    return 1 + evidence.score[:, :, 0].sum(1) * noise, noise
+def _own_contrast(scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    """Each image's contrast and its variance, from scores about the difference from 1."""
+    noise = 1 / scores.information[:, :, 0, 0].sum(1).clip(1e-9)
+    return 1 + scores.score[:, :, 0].sum(1) * noise, noise
 
 
-def _spread(evidence: Evidence, refine_poses: bool) -> tuple[np.ndarray, np.ndarray]:
+def _spread(scores: Scores, refine_poses: bool) -> tuple[np.ndarray, np.ndarray]:
     """A block-diagonal prior (c, c), and the signed covariance along the motions. Insignificant spreads become 0."""
-    guess = positive_part(covariance_of(evidence))
-    estimates = np.array([covariance_of(evidence.of(slice(group, None, _GROUPS)), guess) for group in range(_GROUPS)])
+    guess = positive_part(covariance_of(scores))
+    estimates = np.array([covariance_of(scores.of(slice(group, None, _GROUPS)), guess) for group in range(_GROUPS)])
 
     def variance(part: slice) -> float:
         values = np.einsum("gii->gi", estimates)[:, part].mean(1)
@@ -146,26 +148,20 @@ def _shared_noise(
     each image better than its fine part, which the truth would not.
     """
     is_fine = likelihood.band.shell >= 0.35 * likelihood.band.shells
-    evidence = weigh_images(likelihood, shapes, rows, [channel], is_fine, with_own=False)
-    (coarse, fine), (coarse_size, fine_size) = evidence.score[:, :, 0].T, evidence.information[:, :, 0, 0].T
+    scores = weigh_images(likelihood, shapes, rows, [channel], is_fine, with_own=False)
+    (coarse, fine), (coarse_size, fine_size) = scores.score[:, :, 0].T, scores.information[:, :, 0, 0].T
     excess = (places - places.mean()) * (coarse * fine_size - fine * coarse_size) / (coarse_size + fine_size + 1e-30)
     return float((excess.sum() - 2 * np.linalg.norm(excess)) / np.sum(fine_size / (coarse_size + fine_size + 1e-30)))
 
 
-def _use_of_latents(evidence: Evidence, unexplained: np.ndarray, shared_noise: float, amplitude: float) -> Use:
+def _use_of_latents(scores: Scores, unexplained: np.ndarray, shared_noise: float, amplitude: float) -> Use:
     """Compare what the latents leave unexplained along the main motion with what one image can tell."""
-    noise = 1 / np.median(evidence.information[:, :, OWN, OWN].sum(1))
+    noise = 1 / np.median(scores.information[:, :, OWN, OWN].sum(1))
     least = 0.01 * amplitude**2  # less than this is the linearisation's own error, in very clear images
     # Below zero, the latents predict the images better than the truth could, which also takes the images' noise.
     if unexplained[0, 0] < -max(0.15 * noise, least) or (shared_noise > 0.1 and noise > 3 * least):
         return Use.REPLACED
     return Use.COMBINED if unexplained[0, 0] > max(0.3 * noise, min(least, _SMALLEST_MOVE**2)) else Use.KEPT
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric one, which changes smoothly with the covariance (..., q, q) where its eigenvectors do not."""
-    values, axes = np.linalg.eigh(covariance)
-    return axes * np.sqrt(values.clip(0))[..., None, :] @ axes.swapaxes(-1, -2)
 
 
 def _matters(change: np.ndarray, radius: float) -> bool:
@@ -177,9 +173,9 @@ def _matters(change: np.ndarray, radius: float) -> bool:
 
 @dataclass(frozen=True)
 class _Sample:
-    """The evidence of some sound particles, about the average contrast, the given pose and the mean structure."""
+    """The scores of some sound particles, about the average contrast, the given pose and the mean structure."""
 
-    evidence: Evidence
+    scores: Scores
     rows: np.ndarray
     population: _Population
 
@@ -187,13 +183,33 @@ class _Sample:
         """For expected places (n, q): means (n, c), their covariance, and the signed covariance along the motions."""
         means = np.column_stack([np.zeros((len(expected), OWN)), np.nan_to_num(expected)])
         means[:, CONTRAST] = self.population.mean - 1
-        covariance, unexplained = _spread(self.evidence.about(-means[self.rows]), refine_poses)
+        covariance, unexplained = _spread(self.scores.about(-means[self.rows]), refine_poses)
         covariance[0, 0] = self.population.variance
         return means, covariance, unexplained
 
     def expected(self, predictors: np.ndarray) -> np.ndarray:
         """(n, q) the places that eigenvectors (n, K) suggest."""
-        return predictors @ regression(self.evidence, predictors[self.rows].astype(float))[:, OWN:]
+        return predictors @ regression(self.scores, predictors[self.rows].astype(float))[:, OWN:]
+
+
+def refine_views(scores: Scores, rows: np.ndarray, previous: Refinement) -> Refinement:
+    """Update the contrast, the soundness and the pose of some rows, from their scores about just those."""
+    present = np.column_stack([np.zeros(len(rows)), previous.shifts[rows], previous.turns[rows]])
+    population = _population(*_own_contrast(scores))
+    soundness = population.soundness(*_own_contrast(scores))
+    scores = scores.about(present - np.eye(OWN)[0] * (population.mean - 1))
+    covariance = _spread(scores.of(soundness > 0.5), refine_poses=True)[0]
+    covariance[0, 0] = population.variance
+    found = posterior(scores, covariance)[0] * soundness[:, None]
+    contrast, sound, shifts, turns = (
+        getattr(previous, name).copy() for name in ("contrast", "sound", "shifts", "turns")
+    )
+    contrast[rows] = np.maximum(1 + found[:, 0] / population.mean, _LEAST_CONTRAST)
+    sound[rows] = soundness
+    shifts[rows] = found[:, SHIFT]
+    turns[rows] = found[:, TURN]
+    spread = np.diag(covariance) + np.eye(OWN)[0] * _LEAST_CONTRAST_VARIANCE
+    return replace(previous, contrast=contrast, sound=sound, shifts=shifts, turns=turns, spread=spread)
 
 
 def refine(
@@ -226,35 +242,35 @@ def refine(
     means, covariance, unexplained = sample.prior(expected, settings.refine_poses)
     if use is Use.KEPT and settings.refine_latents and channels:
         shared = _shared_noise(likelihood, shapes, sample.rows, channels[0], places[sample.rows, 0])
-        use = _use_of_latents(sample.evidence, unexplained, shared, motions.amplitudes[0])
+        use = _use_of_latents(sample.scores, unexplained, shared, motions.amplitudes[0])
     if use is Use.REPLACED and given_values is not None:
         means, covariance, _ = sample.prior(sample.expected(given_values[:, :1]), settings.refine_poses)
 
-    change = posterior(sample.evidence.about(-means[sample.rows]), covariance)[0] + (means - present)[sample.rows]
+    change = posterior(sample.scores.about(-means[sample.rows]), covariance)[0] + (means - present)[sample.rows]
     change[:, 0] = (1 + change[:, 0]) / population.mean - previous.contrast[sample.rows]
     matters = (use is not Use.KEPT and covariance[OWN:].any()) or _matters(
         change, float(np.sqrt((task.network.positions**2).sum(1).mean()))
     )
     if task.team.agree(previous.passes and not matters):
-        noise = rng.normal(size=places.shape) @ _root(covariance[OWN:, OWN:])
+        noise = rng.normal(size=places.shape) @ root_of(covariance[OWN:, OWN:])
         return task.team.agree(replace(previous, offsets=0 * noise, drawn=noise, settled=True))
 
     updated, soundness, noise = means.copy(), np.ones(len(means)), np.zeros(places.shape)
     others = np.setdiff1d(rows, chosen)
     with progress("Refining particles", len(rows), "image") as bar:
         for block in [chosen, *(others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK))]:
-            evidence = first if block is chosen else weigh_images(likelihood, shapes, block, channels)
-            soundness[block] = population.soundness(*_own_contrast(evidence))
-            change, spread = posterior(evidence.about(present[block] - means[block]), covariance)
+            scores = first if block is chosen else weigh_images(likelihood, shapes, block, channels)
+            soundness[block] = population.soundness(*_own_contrast(scores))
+            change, spread = posterior(scores.about(present[block] - means[block]), covariance)
             updated[block] += change * soundness[block, None]
             # Latents that stay as they are leave all of the doubt that the images find in them.
-            root = _root((covariance if use is Use.KEPT else spread)[..., OWN:, OWN:])
+            root = root_of((covariance if use is Use.KEPT else spread)[..., OWN:, OWN:])
             noise[block] = (root @ rng.normal(size=(len(block), len(channels), 1)))[..., 0]
             bar.update(len(block))
     offsets = (updated[:, OWN:] - places) * (use is not Use.KEPT)
     variances = np.diag(covariance)[:OWN] + np.eye(OWN)[0] * _LEAST_CONTRAST_VARIANCE
     refinement = Refinement(
-        contrast=np.maximum((1 + updated[:, 0]) / population.mean, 0.05),
+        contrast=np.maximum((1 + updated[:, 0]) / population.mean, _LEAST_CONTRAST),
         sound=soundness,
         shifts=updated[:, SHIFT],
         turns=updated[:, TURN],

@@ -6,6 +6,7 @@ likelihood for any amounts of those, and each shape is then just a list of amoun
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,15 +14,14 @@ import numpy as np
 import torch
 from scipy import fft
 
-from spectralchain.fit.evidence import OWN, Evidence
-from spectralchain.fit.probe import Probe, within_tables
-from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.fit.task import Task
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scores import OWN, Scores
 from spectralchain.imaging.slices import spread_on
+from spectralchain.runtime.parallel import Team
 
 _SKETCHES = 64
-_MOST_VOLUMES = 33  # with the other channels, five vectors wide
 _NEGLIGIBLE = 0.003  # of the variance of the shapes' densities, that may be left out
 _SHAPES_AT_ONCE = 32
 _MARGIN = 4  # voxels: two for a bead's spline, and two so that the filter's wrapping joins nothing
@@ -70,88 +70,93 @@ class _Window:
 
 
 @dataclass(frozen=True)
-class Span:
-    """r volumes, orthonormal in what an image can tell, that lead from the mean shape's density to the candidates'."""
+class Family:
+    """c sets of beads."""
 
-    task: Task
-    moves: np.ndarray  # (K, p, 3)
+    count: int
+    beads: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # points (some, p, 3) and weights (some, p)
+
+    @property
+    def groups(self) -> list[np.ndarray]:
+        return np.array_split(np.arange(self.count), -(-self.count // _SHAPES_AT_ONCE))
+
+
+def family_of(task: Task, moves: np.ndarray, candidates: Candidates) -> Family:
+    def beads(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = np.tensordot(np.float32(candidates.values[some]), moves, 1)
+        points += np.float32(task.network.positions)
+        return points, np.broadcast_to(task.scene.weights_in(candidates.rows[some]).cpu().numpy(), points.shape[:2])
+
+    return Family(len(candidates.rows), beads)
+
+
+@dataclass(frozen=True)
+class Span:
+    """r volumes, orthonormal in what an image can tell, that lead from one density to those of a family."""
+
+    team: Team
     window: _Window
-    support: np.ndarray  # (v,) the window's voxels that any candidate reaches
-    mean: np.ndarray  # (v,) the mean shape's density
+    support: np.ndarray  # (v,) the window's voxels that any of the family reaches
+    base: np.ndarray  # (v,) the first density
     duals: np.ndarray  # (v, r): a change of density times these is its amounts
 
-    def amounts(self, candidates: Candidates) -> np.ndarray:
+    def amounts(self, family: Family) -> np.ndarray:
         """(c, r)."""
-        amounts = np.empty((len(candidates.rows), self.duals.shape[1]), np.float32)
+        amounts = np.empty((family.count, self.duals.shape[1]), np.float32)
 
         def work(some: np.ndarray) -> None:
-            beads = zip(*_beads(self.task, self.moves, candidates, some))
             changes = np.empty((len(some), len(self.support)), np.float32)
-            for change, own in zip(changes, beads):
-                np.subtract(self.window.density(*own).take(self.support), self.mean, out=change)
+            for change, own in zip(changes, zip(*family.beads(some))):
+                np.subtract(self.window.density(*own).take(self.support), self.base, out=change)
             amounts[some] = changes @ self.duals
 
-        self.task.team.each(work, _groups(len(amounts)))
+        self.team.each(work, family.groups)
         return amounts
 
 
-def _groups(count: int) -> list[np.ndarray]:
-    return np.array_split(np.arange(count), -(-count // _SHAPES_AT_ONCE))
-
-
-def _beads(task: Task, moves: np.ndarray, candidates: Candidates, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points (some, p, 3) and weights (some, p)."""
-    points = np.tensordot(np.float32(candidates.values[some]), moves, 1)
-    points += np.float32(task.network.positions)
-    return points, np.broadcast_to(task.scene.weights_in(candidates.rows[some]).cpu().numpy(), points.shape[:2])
-
-
-def _window_for(task: Task, moves: np.ndarray, candidates: Candidates, band: Band) -> _Window:
+def _window_for(family: Family, points: np.ndarray, band: Band, team: Team) -> _Window:
     def extremes(some: np.ndarray) -> list[np.ndarray]:
-        points = _beads(task, moves, candidates, some)[0]
-        return [points.min(0), points.max(0)]
+        own = family.beads(some)[0].reshape(-1, 3)
+        return [own.min(0), own.max(0)]
 
-    found = task.team.together(*(partial(extremes, some) for some in _groups(len(candidates.rows))))
-    return task.team.agree(
-        _Window.around(np.stack([np.min(found, (0, 1)), np.max(found, (0, 1))]).reshape(-1, 3), band)
-    )
+    found = team.together(*(partial(extremes, some) for some in family.groups))
+    return team.agree(_Window.around(np.vstack([points, *found]), band))
 
 
-def span_of(task: Task, moves: np.ndarray, candidates: Candidates) -> tuple[Span, Probe, np.ndarray]:
-    """By a randomised SVD of the candidates' densities. Also returns the probe, and the candidates' amounts (c, r)."""
-    calibration, scene, team = calibrated(task, shapes_of(task, moves)), task.scene, task.team
-    # The candidates bring their own parts, and the contrast is integrated out, so neither is the scene's.
-    views = replace(scene.views, contrast=np.sign(scene.views.contrast))
-    whole = replace(scene, views=views, presence=None, bead_weights=scene.bead_weights * torch.from_numpy(scene.shares))
-    likelihood, mean = within_tables(Likelihood(whole, calibration)), task.network.positions + moves[0]
-    window, count = _window_for(task, moves, candidates, likelihood.band), min(_SKETCHES, len(candidates.rows))
-    base, worth = window.density(mean, whole.bead_weights.numpy()), window.worth(calibration.strength)
-    sketches, filtered = np.empty((2, count, len(base)), np.float32)
+def span_of(
+    likelihood: Likelihood, family: Family, base: tuple[np.ndarray, np.ndarray], most: int, priority: np.ndarray
+) -> tuple[Span, list[np.ndarray], np.ndarray]:
+    """By a randomised SVD, from the `base` beads. Also returns the volumes, and the family's amounts (c, r) of them.
+
+    If the `most` volumes cannot hold the whole family, its members count by their `priority` (c,).
+    """
+    team = likelihood.scene.images.team
+    window = _window_for(family, base[0], likelihood.band, team)
+    count = min(_SKETCHES, family.count)
+    first, worth = window.density(*base), window.worth(likelihood.calibration.strength)
+    sketches, filtered = np.empty((2, count, len(first)), np.float32)
 
     def sketch(number: int) -> None:
-        some = np.arange(number, len(candidates.rows), count)
-        (points, weights), signs = (
-            _beads(task, moves, candidates, some),
-            np.resize(np.array([1, -1], np.float32), len(some)),
-        )
-        sketches[number] = (
-            window.density(points.reshape(-1, 3), (weights * signs[:, None]).ravel()) - signs.sum() * base
-        )
+        some = np.arange(number, family.count, count)
+        points, weights = family.beads(some)
+        signs = np.resize(np.array([1, -1], np.float32), len(some))
+        sketches[number] = window.density(points.reshape(-1, 3), (weights * signs[:, None]).ravel())
+        sketches[number] -= signs.sum() * first
         filtered[number] = fft.irfftn(fft.rfftn(sketches[number].reshape(window.shape)) * worth, window.shape).ravel()
 
     team.each(sketch, range(count))
-    support = np.flatnonzero(sketches.any(0) | (base != 0))
+    support = np.flatnonzero(sketches.any(0) | (first != 0))
     sketched, duals = (each.take(support, 1) for each in (sketches, filtered))
     sizes, axes = np.linalg.eigh(sketched.astype(float) @ duals.T)
     whitening = (axes / np.sqrt(sizes.clip(1e-5 * sizes[-1] + 1e-30))).astype(np.float32)
-    rough = Span(task, moves, window, support, base[support], duals.T @ whitening)
-    amounts = rough.amounts(candidates)
-    _, size, turn = np.linalg.svd(amounts, full_matrices=False)
+    rough = Span(team, window, support, first[support], duals.T @ whitening)
+    amounts = rough.amounts(family)
+    _, size, turn = np.linalg.svd(amounts * np.sqrt(priority, dtype=np.float32)[:, None], full_matrices=False)
     left_out = np.cumsum(size[::-1] ** 2)[::-1]
-    turn = turn[: int(np.clip(np.sum(left_out > _NEGLIGIBLE * left_out[0]), 1, _MOST_VOLUMES))].T
+    turn = turn[: int(np.clip(np.sum(left_out > _NEGLIGIBLE * left_out[0]), 1, most))].T
     turn, whitening, amounts, rough_duals = team.agree((turn, whitening, amounts, rough.duals))
-    probe = Probe.of(likelihood, mean, [window.whole(each) for each in (whitening @ turn).T @ sketches])
-    return replace(rough, duals=rough_duals @ turn), probe, amounts @ turn
+    volumes = [window.whole(each) for each in (whitening @ turn).T @ sketches]
+    return replace(rough, duals=rough_duals @ turn), volumes, amounts @ turn
 
 
 @dataclass(frozen=True)
@@ -162,9 +167,9 @@ class Amounts:
     information: torch.Tensor  # (n, pairs): the upper triangle, with the entries off the diagonal doubled
 
     @classmethod
-    def of(cls, evidence: Evidence, poses: np.ndarray, spread: np.ndarray, contrast: float) -> Amounts:
+    def of(cls, scores: Scores, poses: np.ndarray, spread: np.ndarray, contrast: float) -> Amounts:
         """The pose is integrated out. It is `poses` (n, 5) from the given one now, and varies by `spread` (OWN,)."""
-        score, information = evidence.score.sum(1, dtype=float), evidence.information.sum(1, dtype=float)
+        score, information = scores.score.sum(1, dtype=float), scores.information.sum(1, dtype=float)
         score = score + information[:, :, 0] + (information[:, :, 1:OWN] @ poses[..., None])[..., 0]
         score[:, 0] += contrast / spread[0]
         information[:, 0, 0] += 1 / spread[0]

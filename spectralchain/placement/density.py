@@ -15,7 +15,8 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import Beads, Fillers
 from spectralchain.chain.stretches import best_stretches, runs_of
-from spectralchain.imaging.volumes import Grid, Residual, lattice_for
+from spectralchain.imaging.residual_maps import Residual
+from spectralchain.imaging.volumes import Grid, lattice_for
 
 _BLUR = 3.0  # Å: enough to make a protein's inside even, so that its level means something
 _CLEARANCE = 3.5  # Å from a bead, within which density is the model's own: about two beads' distance
@@ -27,6 +28,8 @@ _LEAST_ELECTRONS = 500  # about ten residues; less pulls on the model no more th
 # What is misplaced or moves is looked for this far off: in Å, and in its own radii, since a large domain swings far.
 _NEARBY, _NEARBY_RADII = 20.0, 2.5
 _VACANT = 0.25  # of the density that a residue should have; a domain that swings widely keeps more
+# A bead with less of its density may be elsewhere: in a fifth of the particles, or in most once domains are docked.
+_THINNED, _LEFT = 0.8, 0.5
 _FEWEST_VACANT = 5  # residues in a row; the blur hides fewer
 _CAVITY = 9.0  # Å: hollows of this radius within a region belong to it, as a micelle's core does
 
@@ -129,7 +132,7 @@ def _reach(points: np.ndarray) -> float:
     return max(_NEARBY, _NEARBY_RADII * float(np.sqrt(points.var(0).sum())))
 
 
-def _unbalanced_regions(comparison: Comparison, free: np.ndarray, vacant: np.ndarray) -> np.ndarray:
+def _unbalanced_regions(comparison: Comparison, free: np.ndarray, vacant: np.ndarray, has_settled: bool) -> np.ndarray:
     """Voxels: a number from 1 for each region of excess density that the model near it does not miss."""
     grid, beads, excess, noise = comparison.grid, comparison.beads, comparison.excess, comparison.noise_level
     # A region needs a core. A mere skin is the model's hydration or its blurred side chains, and would join them all.
@@ -140,7 +143,8 @@ def _unbalanced_regions(comparison: Comparison, free: np.ndarray, vacant: np.nda
     mass = np.bincount(blob.ravel(), excess.ravel()) * grid.spacing**3 * beads.protein_density
     seeded = np.unique(blob[core])
     candidates = [each for each in seeded if each and mass[each] * beads.electrons > _LEAST_ELECTRONS]
-    missed = beads.weights * (1 - comparison.support(_BLUR)) * ~vacant[beads.residue]
+    support = comparison.support(_BLUR)
+    missed = beads.weights * (1 - support) * (support < (_LEFT if has_settled else _THINNED)) * ~vacant[beads.residue]
     kept = np.zeros(len(mass), int)
     for number in candidates:
         points = grid.points_of(blob == number)
@@ -195,7 +199,7 @@ def survey(
         scale, solvent = _scale_of(volume, model + filled, residual), empty & (region == 0)
         solvent = solvent if solvent.any() else grid.inside
         comparison = Comparison(grid, beads, nominal, model, volume / scale, residual.noise / scale, solvent)
-        region = _unbalanced_regions(comparison, free, vacant)
+        region = _unbalanced_regions(comparison, free, vacant, has_settled)
         before, vacant = vacant, _vacant(comparison, segment, None if has_settled else free)
         if not region.any() and np.array_equal(before, vacant):
             break

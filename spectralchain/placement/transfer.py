@@ -52,11 +52,11 @@ def _explained(scene: Scene, points: np.ndarray, rows: np.ndarray, ctfs: Sequenc
     band = scene.images.band
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        pair, say = _models_and_images(scene, points, batch), scene.on_device(np.ones(len(batch)))
-        return [torch.stack([products_of(*pair, ctf(batch), say) for ctf in ctfs], 1)]
+        pair, ones = _models_and_images(scene, points, batch), scene.on_device(np.ones(len(batch)))
+        return [torch.stack([products_of(*pair, ctf(batch), ones, ones)[:3] for ctf in ctfs], 1)]
 
     sums = scene.images.add_up(work, rows, scene.floats_each(band) + 8 * len(band))[0].double().numpy()
-    observed, cross, power, _ = sums @ np.eye(band.shells)[band.shell]
+    observed, cross, power = sums @ np.eye(band.shells)[band.shell]
     scale, noise = cross.clip(0) / power.clip(1e-30), (observed / len(rows) / np.bincount(band.shell)).clip(1e-30)
     return scale * cross / noise, scale, noise
 

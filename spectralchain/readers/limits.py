@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from spectralchain.errors import InputError
-from spectralchain.machine import free_gigabytes
+from spectralchain.runtime.machine import free_gigabytes
 
 FEWEST_PARTICLES, MOST_PARTICLES, LARGEST_BOX = 50, 20_000_000, 4096
 MOST_RESIDUES, MOST_ATOMS = 100_000, 5_000_000  # the atoms allow for hydrogens and some water

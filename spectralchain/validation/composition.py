@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spectralchain.chain.beads import compact_groups
-from spectralchain.fit.evidence import (
+from spectralchain.imaging.scores import (
     OWN,
     amplitude_channels,
     centred,
@@ -46,8 +46,8 @@ def judge_part(search: Search, part: np.ndarray, unseen: np.ndarray, image_ids: 
             groups = compact_groups(beads.positions[members], search.bead_segment[members], count)
             domain[members] = domain.max() + 1 + groups
     shifts = shift_channels(likelihood, domain == np.arange(2, domain.max() + 1)[:, None])  # the pose frees the first
-    evidence = weigh_images(likelihood, search.shapes, unseen, [*shifts, *amplitude_channels(likelihood, part[None])])
-    (variance,), (significance,) = variation(centred(evidence.without_nuisance(OWN + len(shifts))), image_ids[unseen])
+    scores = weigh_images(likelihood, search.shapes, unseen, [*shifts, *amplitude_channels(likelihood, part[None])])
+    (variance,), (significance,) = variation(centred(scores.without_nuisance(OWN + len(shifts))), image_ids[unseen])
     support, modelled = search.support(unseen), beads.weights * (beads.residue >= 0)
     whole = max(means_over(support, search.patches, modelled).max(), 1e-6)
     mean = means_over(support, part[None], beads.weights)[0] / whole

@@ -16,11 +16,11 @@ import numpy as np
 import torch
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.evidence import centred, joined, motion_channels, secant_channels, variation, weigh_images
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scores import centred, joined, motion_channels, secant_channels, variation, weigh_images
 from spectralchain.particles.modes import elastic_model, soft_modes
 
 _MODES_SAMPLE = 10_000
@@ -130,7 +130,7 @@ def gain_over(task: Task, moves: np.ndarray, rival: np.ndarray, image_ids: np.nd
 
 def _variation_along_fit(trial: Trial, likelihood: Likelihood, image_ids: np.ndarray) -> tuple[float, float]:
     """Test 2 for the clearest of the main motions: its variance in Å², and that in standard errors."""
-    task, motions = trial.task, principal_motions(trial.moves, 3, trial.task.network.modelled)
+    task, motions = trial.task, principal_motions(trial.moves, trial.task.network.reference, 3)
     if not len(motions.fields):
         return 0.0, 0.0
     rows = sample_rows(
@@ -138,8 +138,8 @@ def _variation_along_fit(trial: Trial, likelihood: Likelihood, image_ids: np.nda
     )
     reach = motions.amplitudes.clip(_LEAST_REACH)
     channels = secant_channels(likelihood, motions.fields * reach[:, None, None])
-    evidence = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
-    variance, significance = variation(centred(evidence.without_nuisance()), image_ids[rows])
+    scores = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
+    variance, significance = variation(centred(scores.without_nuisance()), image_ids[rows])
     best = int(np.argmax(significance))
     # A change of a few residues is small on average, but no fault of the beads imitates it.
     peak = np.sort(np.linalg.norm(motions.fields[best, : task.network.modelled], axis=1))[-_LOCAL_BEADS:].mean()
@@ -151,8 +151,9 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
     gains, ids, free = [], [], []
     for trial in trials:
         task = trial.task
-        rows = sample_rows(trial.unseen, max(3000, len(trial.unseen) // 5), np.random.default_rng(task.seed))
-        rows = rows[:50_000]
+        rows = sample_rows(
+            trial.unseen, int(np.clip(len(trial.unseen) // 5, 3000, 50_000)), np.random.default_rng(task.seed)
+        )
         likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, trial.moves)))
         losses = _nested_losses(trial, likelihood, rows)
         gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
@@ -188,9 +189,9 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     rows, parts = rng.permutation(rows), []
     for block in np.split(rows, [count for count in _MODES_LOOKS if 2 * count <= len(rows)]):
         parts.append(weigh_images(likelihood, shapes, block, channels).without_nuisance())
-        evidence = centred(joined(parts))
-        products = np.einsum("ni,ni->n", evidence.score[:, 0] @ compliance, evidence.score[:, 1])
-        first, second = (evidence.information[:, side] @ compliance for side in (0, 1))
+        scores = centred(joined(parts))
+        products = np.einsum("ni,ni->n", scores.score[:, 0] @ compliance, scores.score[:, 1])
+        first, second = (scores.information[:, side] @ compliance for side in (0, 1))
         variance = np.trace(compliance) * products.sum() / max(np.einsum("nij,nji->", first, second), 1e-30)
         error = np.linalg.norm(np.bincount(image_ids[rows[: len(products)]], products))
         significance = float(products.sum() / max(error, 1e-30))

@@ -13,14 +13,14 @@ from scipy import sparse
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.blocks import times
-from spectralchain.fit.evidence import wedge_of
 from spectralchain.fit.fields import Fields
-from spectralchain.fit.motions import Motions
+from spectralchain.fit.motions import Motions, rigid_motions
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.projection import project_back
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.parallel import Team
-from spectralchain.particles.modes import elastic_model, rigid_motions, soft_modes
+from spectralchain.imaging.scores import wedge_of
+from spectralchain.particles.modes import elastic_model, soft_modes
+from spectralchain.runtime.parallel import Team
 
 _MODES, _FLOPPIEST = 60, 10  # the softest count alike, or a loose end would stand for the whole
 _IMAGES, _SIMULATED = 10_000, 400

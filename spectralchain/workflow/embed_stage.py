@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spectralchain.embedding.basis import embed
-from spectralchain.particles.own_latents import estimate_latents
+from spectralchain.method.order import own_latents
 from spectralchain.records import Particles
 from spectralchain.settings import EmbedSettings
 from spectralchain.store.files import digest_of, save_record
@@ -76,7 +76,7 @@ def embed_own(job: Job, model: Stage, particles: Particles) -> None:
     def work(folder: Path) -> dict[str, Any]:
         journal = FolderJournal(folder, job.team)
         setup = set_up(job, model, particles, np.ones(len(particles), bool), journal, own_latents=True)
-        latents = estimate_latents(setup.whole, setup.sample.beads, settings.own_embedding)
+        latents = own_latents(setup.whole, setup.sample, setup.bodies, settings.own_embedding)
         figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings, own=True))
         return {
             "inputs": {"particles": str(particles.path.resolve())},

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from spectralchain.embedding.reduction import sample_rows
+from spectralchain.method.outcome import Outcome
 from spectralchain.output.paths import main_paths, travel_of
 from spectralchain.output.wording import listed
 from spectralchain.particles.occupancy import MOST_PARTS
@@ -14,7 +15,6 @@ from spectralchain.records import Particles
 from spectralchain.store.results import FitResult
 from spectralchain.validation.confounds import confounds
 from spectralchain.validation.motion import SIGNIFICANT, Validation
-from spectralchain.workflow.pipeline import Outcome
 
 _SWOLLEN = 0.025
 _SERIOUS = 10.0  # the misfit summed over a range: as if ten residues had no density at all
@@ -104,6 +104,11 @@ def density_warnings(inventory: dict[str, Any]) -> list[str]:
         each["residues"] for each in inventory["unexplained"] if each["count"] * abs(each["misfit"]) > _SERIOUS
     ]:
         warnings.append(f"The fit does not explain the images at {listed(serious)}. Do not trust the model there.")
+    if inventory["unfollowed"]:
+        warnings.append(
+            f"The density at {listed(inventory['unfollowed'])} varies or is missing in a way that the models do not "
+            "follow. The uncertainty there is large. More particles, or --latents, may help."
+        )
     if inventory["without_density"] and inventory["unmodelled"]:
         warnings.append(
             f"{listed(inventory['without_density'])} have no density, and other density has no model. If these are the "
@@ -130,7 +135,7 @@ def figures_of(
         "mean_motion": _rounded(result.motion.mean()),
         "largest_motion": _rounded(result.motion.max()),
         "largest_travel": _rounded(
-            travel_of(result, main_paths(result, {"motions": outcome.populations.motions})).max()
+            travel_of(result, main_paths(result, {"motions": outcome.populations.principal})).max()
         ),
         "mean_uncertainty": _rounded(result.uncertainty.mean()),
         "motions": outcome.populations.motions,
@@ -143,6 +148,7 @@ def figures_of(
         "shift_change": _rounded(np.linalg.norm(refinement.shifts[rows], axis=1).mean()),
         "latents_refinement": refinement.latents.value,
         "warnings": _warnings(outcome, given_values, particles, result, halves),
+        "limits": list(outcome.limits),
         "eigenvector_table": [],
     }
     if validation:

@@ -19,6 +19,9 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.skeleton import Skeleton
+from spectralchain.method.order import fit, fit_as_the_paper
+from spectralchain.method.outcome import Outcome
+from spectralchain.method.state import State
 from spectralchain.output.conformations import Conformations
 from spectralchain.output.models import BYTES_PER_ATOM
 from spectralchain.output.particle_files import write_particle_table, write_refined_poses
@@ -47,9 +50,7 @@ from spectralchain.workflow.findings import density_warnings, figures_of, swelli
 from spectralchain.workflow.fitted_images import image_marks
 from spectralchain.workflow.inventory import contents_of, inventory_of, nodes_of, unmodelled_volume
 from spectralchain.workflow.job import FolderJournal, Job, images_digest
-from spectralchain.workflow.pipeline import Outcome, fit
 from spectralchain.workflow.setup import Setup, mismatch, set_up
-from spectralchain.workflow.state import State
 
 log = logging.getLogger(__name__)
 _EXAMPLES = 6
@@ -91,7 +92,9 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
         outcome.coefficients[1:].any() or outcome.state.fields.moves[1:].any()
     )  # rounding must not look like a motion
     moves = np.concatenate([preview[:1] - reference.trace - setup.model.centre, preview[1:]])
-    places = values @ principal_motions(moves, max(_SHOWN_MOTIONS, outcome.populations.motions)).loadings
+    places = (
+        values @ principal_motions(moves, reference.trace, max(_SHOWN_MOTIONS, outcome.populations.principal)).loadings
+    )
     along = sound[np.argsort(places[sound, 0])] if places.size else sound
     example_rows = along[((np.arange(_EXAMPLES) + 0.5) * len(along) / _EXAMPLES).astype(int)]
     return FitResult(
@@ -135,7 +138,10 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         )
         skeleton = Skeleton(chain, load(chain, beads.residue, beads.positions), allowed)
         start = State.at_start(task, embedding, setup.sample, setup.makeup)
-        outcome = fit(start, skeleton, trace_weights(setup.model.reference, beads), settings, journal)
+        if settings.optimiser == "sgd":
+            outcome = fit_as_the_paper(start, skeleton, settings, journal)
+        else:
+            outcome = fit(start, setup.bodies, skeleton, trace_weights(setup.model.reference, beads), settings, journal)
         if abs(outcome.swelling - 1) > _MOST_SWELLING and image_settings.match_check:
             raise mismatch(model, particles, swelling_sentence(outcome.swelling))
         conformations = _conformations(conformations, outcome)
@@ -192,6 +198,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         return {
             "inputs": inputs,
             "map_grid": model.description.get("map_grid"),
+            "is_dark": bool(task.scene.views.contrast[0] < 0),
             "centre_offset": setup.centre_offset,
             "image_marks": image_marks(particles, result.sound_rows),
             "own_latents": bool(embedding.from_images),

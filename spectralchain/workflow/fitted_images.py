@@ -13,7 +13,6 @@ from spectralchain.errors import InputError
 from spectralchain.imaging.ctf import Transfer, transfer_of
 from spectralchain.imaging.gridding import Box
 from spectralchain.imaging.scene import Views
-from spectralchain.loading import band_for, spectrum_reader
 from spectralchain.output.rows import fitted_particle_file
 from spectralchain.placement.frame import with_centre_offset
 from spectralchain.readers.particles import read_particles
@@ -23,6 +22,7 @@ from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED, Particles
 from spectralchain.settings import ParticleSettings, flag
 from spectralchain.store.folder import Stage, input_path
 from spectralchain.store.results import PARTICLE_TABLE, REFINED_POSES
+from spectralchain.workflow.loading import band_for, spectrum_reader
 
 log = logging.getLogger(__name__)
 _MARKED = 5
@@ -90,7 +90,8 @@ def read_fitted_images(fit: Stage, moved_to: Path | None, given: ParticleSetting
     particles = read_particles(fitted_particle_file(fit, moved_to), settings)
     refined = read_relion(fit.folder / REFINED_POSES, float(particles.pixel_size[0]))
     half, contrast = np.loadtxt(fit.folder / PARTICLE_TABLE, delimiter=",", skiprows=1, usecols=(2, 4), ndmin=2).T
-    is_dark = any("dark on a bright" in sentence for sentence in figures["checks"])
+    # Earlier releases kept the sign only as a sentence.
+    is_dark = fit.description.get("is_dark", any("dark on a bright" in sentence for sentence in figures["checks"]))
     ids, transfer = particles.image_ids(), transfer_of(particles.optics)
     forced, marked = fit.description["settings"].get("phase_flipped", "auto"), CTF_PHASE_FLIPPED in transfer.treatment
     if forced != "auto" or (figures.get("phase_flipped") and not marked):

@@ -7,9 +7,10 @@ import time
 
 import numpy as np
 
+from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.field_loss import FieldLoss
-from spectralchain.imaging.scene import Calibration, Likelihood, Scene
-from spectralchain.progress import duration
+from spectralchain.imaging.scene import Likelihood, Scene
+from spectralchain.runtime.progress import duration
 
 log = logging.getLogger(__name__)
 _TRIAL_IMAGES, _TRIAL_FLOATS = 256, 2**22  # at least: some hundredths of a second
@@ -23,7 +24,8 @@ _START = 4.0  # seconds
 def _seconds_per_pass(scene: Scene, points: np.ndarray, rows: np.ndarray) -> float:
     """Of the loss and its gradient for one image, on all threads and processes."""
     shells, fields = scene.images.band.shells, scene.on_device(points[None])
-    likelihood = Likelihood(scene, Calibration(np.ones(shells), np.ones(shells), np.ones(shells), shells))
+    ones = np.ones(shells)
+    likelihood = Likelihood(scene, Calibration(ones, ones, ones, ones, shells))
     count = max(_TRIAL_IMAGES, _TRIAL_FLOATS // likelihood.floats_each) * scene.images.team.size
     rows, constant, times = rows[:count], np.ones((len(scene.views.weight), 1), np.float32), []
     for _ in range(3):  # the first also loads the kernels

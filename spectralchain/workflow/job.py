@@ -11,8 +11,8 @@ from typing import Any
 
 from spectralchain import __version__
 from spectralchain.fit.journal import Journal, Record
-from spectralchain.parallel import Team, assemble
 from spectralchain.records import Particles
+from spectralchain.runtime.parallel import Team, assemble
 from spectralchain.settings import RunSettings
 from spectralchain.store.files import digest_of, load_record, save_record, write_text
 from spectralchain.store.folder import LOG, Stage, bind_particles, claimed, record_inputs, write_summary

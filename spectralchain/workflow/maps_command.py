@@ -19,8 +19,6 @@ from spectralchain.analysis.warp import Warp
 from spectralchain.errors import InputError
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.gridding import SPARSE_FLOOR, USUAL_FLOOR, Box, Sums
-from spectralchain.loading import band_for, spectrum_reader
-from spectralchain.machine import free_gigabytes
 from spectralchain.output.chimerax import maps_script
 from spectralchain.output.map_files import EVIDENCE_NAMES, evidence_files, evidence_writer, map_names, say_evidence
 from spectralchain.output.models import ModelWriter, model_writer, put_in_parallel
@@ -29,9 +27,10 @@ from spectralchain.output.rows import require_space
 from spectralchain.output.states import divided_into_states, require_one_division, state_table
 from spectralchain.output.volumes import write_map
 from spectralchain.output.wording import listed
-from spectralchain.parallel import assemble
 from spectralchain.placement.symmetry import symmetry_warning
-from spectralchain.progress import progress
+from spectralchain.runtime.machine import free_gigabytes
+from spectralchain.runtime.parallel import assemble
+from spectralchain.runtime.progress import progress
 from spectralchain.settings import ComputeSettings, ExportSettings, MapSettings, ParticleSettings
 from spectralchain.store.evidence import EVIDENCE, Curve, Evidence, Matches, evidence_of
 from spectralchain.store.files import write_text
@@ -40,6 +39,7 @@ from spectralchain.store.ownership import Destination
 from spectralchain.store.results import FitResult, Nodes, read_nodes, read_result
 from spectralchain.symmetry import operators_of
 from spectralchain.workflow.fitted_images import FittedImages, box_for, read_fitted_images
+from spectralchain.workflow.loading import band_for, spectrum_reader
 
 log = logging.getLogger(__name__)
 

@@ -21,7 +21,7 @@ from spectralchain.output.movie import movie_of
 from spectralchain.output.paths import main_paths, path_groups, travel_of, typical_values
 from spectralchain.output.story import methods_of, story_of
 from spectralchain.output.wording import NO_MOTION
-from spectralchain.progress import progress
+from spectralchain.runtime.progress import progress
 from spectralchain.settings import RUN_GROUPS, ExportSettings, MeasureSettings, describe
 from spectralchain.store.evidence import evidence_of
 from spectralchain.store.files import write_bytes, write_json, write_text

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
+from spectralchain.bodies.shapes import Bodies
 from spectralchain.chain.beads import Beads, beads_of
 from spectralchain.chain.flexibility import rigid_groups
 from spectralchain.embedding.reduction import sample_rows
@@ -18,7 +19,9 @@ from spectralchain.fit.springs import network_of
 from spectralchain.fit.task import Task
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.scene import Scene, Views
-from spectralchain.loading import band_for, load_images
+from spectralchain.method.makeup import Makeup, Sample, furnished, plain_makeup
+from spectralchain.method.order import find_start
+from spectralchain.method.start import Start, with_domains_parted
 from spectralchain.placement.checks import Checked, check
 from spectralchain.placement.docking import FAIR_AGREEMENT, GOOD_AGREEMENT, Placement
 from spectralchain.placement.frame import (
@@ -37,7 +40,7 @@ from spectralchain.store.results import MODEL
 from spectralchain.validation.split import divide
 from spectralchain.workflow.forecast import say_expected_time
 from spectralchain.workflow.job import Job
-from spectralchain.workflow.makeup import Makeup, Sample, find_makeup, furnished, plain_makeup
+from spectralchain.workflow.loading import band_for, load_images
 from spectralchain.workflow.model_stage import Model
 
 log = logging.getLogger(__name__)
@@ -52,6 +55,7 @@ class Setup:
     model: Model  # placed, with coordinates about `centre`, which is now known
     sample: Sample
     makeup: Makeup
+    bodies: Bodies
     whole: Task  # for all included particles, with the constant as its one eigenvector
     checks: list[str]
     warnings: list[str]
@@ -200,14 +204,24 @@ def _set_up(
     for sentence in warnings:
         log.warning(sentence)
     sample = Sample(replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift), split)
-    network = network_of(sample.beads, reference.segment, rigid_groups(reference.segment, model.limits))
+    network = network_of(
+        sample.beads, reference.segment, rigid_groups(reference.segment, model.limits), reference.nucleic
+    )
     training, held_out = (np.flatnonzero(included & (split.held_out == side)) for side in (False, True))
     constant = np.where(included, 1, np.nan).astype(np.float32)[:, None]
     task = Task(checked.scene, network, constant, training, held_out, job.seed)
-    makeup = plain_makeup(sample) if literal else find_makeup(task, sample, journal)
+    start = (
+        Start(plain_makeup(sample), Bodies.none(task, sample.residues))
+        if literal
+        else find_start(task, sample, journal)
+    )
+    makeup = start.makeup
+    task = with_domains_parted(task, sample, start.bodies)
     flipped = bool(np.any(checked.scene.images.transfer.treatment == CTF_PHASE_FLIPPED))
     placed = replace(model, reference=reference, centre=found)
-    return Setup(placed, sample, makeup, furnished(task, sample, makeup), checks, warnings, flipped, offset)
+    return Setup(
+        placed, sample, makeup, start.bodies, furnished(task, sample, makeup), checks, warnings, flipped, offset
+    )
 
 
 def set_up(

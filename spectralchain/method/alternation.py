@@ -13,11 +13,11 @@ from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.rounds import refit_fields
 from spectralchain.fit.task import Task
-from spectralchain.particles.places import Chart, Places, chart_of, place, supported_motions
+from spectralchain.method.state import REFIT_ROUNDS, State
 from spectralchain.particles.populations import Populations, populations_at_rest, populations_on
+from spectralchain.particles.posteriors import Chart, Posteriors, chart_of, confirmed_motions, place, supported_motions
 from spectralchain.particles.refinement import Refinement, Use, refine
 from spectralchain.settings import EmbedSettings, FitSettings
-from spectralchain.workflow.state import REFIT_ROUNDS, State
 
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
 _STEPS = (4, 2)  # in each round of a refit to new places, which the next draws will move again
@@ -34,6 +34,7 @@ def _embedded_anew(state: State, motions: Motions, count: int) -> State:
     settings = EmbedSettings(eigenvectors=max(2, count), landmarks=_LANDMARKS)
     drawn = team.agree(embed(task.values @ axes, settings, np.random.default_rng(task.seed), team, drawn=True))
     coordinates = drawn.basis.coordinates(state.centres @ axes)
+    drawn = replace(drawn, from_images=state.embedding.from_images)
     centres = replace(drawn, coordinates=coordinates, values=drawn.basis.at(coordinates, team).astype(np.float32))
     mixing = np.linalg.lstsq(drawn.values[rows].astype(float), task.values[rows], rcond=None)[0]
     return replace(
@@ -66,7 +67,7 @@ class Alternation:
     def _placed(self, state: State, motions: Motions, chart: Callable[[], Chart], name: str) -> State:
         """Among the candidates first, and then between them, for as long as the images find them too sparse."""
         predictors = self.given.values if state.refinement.latents is Use.COMBINED else None
-        places = self.journal.once(f"places {name}", Places, lambda: place(chart(), motions, predictors))
+        places = self.journal.once(f"places {name}", Posteriors, lambda: place(chart(), motions, predictors))
         state = state.placed(places.centres, places.draws)
         if state.refinement.settled:
             return state
@@ -91,6 +92,8 @@ class Alternation:
         state = state.placed(draws - drawn + offsets, draws)
         for number in range(1, _REFITS[state.refinement.latents] + 1):
             state = self._placed(state, motions, partial(_chart, state), str(number))
+            if number == 1 and state.embedding.from_images:
+                motions = confirmed_motions(state.task, state.fields, motions)
             state = _embedded_anew(state, motions, self.eigenvectors)
             steps = _LAST_STEPS if number == _REFITS[Use.REPLACED] else _STEPS
             is_last = number == _REFITS[state.refinement.latents]
@@ -115,7 +118,14 @@ class Alternation:
         motions, chart = supported_motions(state.task, state.fields), cache(partial(_chart, state))
         if state.refinement.latents is not Use.KEPT:
             state = self._placed(state, motions, chart, "last")
-        arguments = (motions, state.centres, state.doubts, occupancy, state.sample.split.image_ids)
+        arguments = (
+            motions,
+            state.centres,
+            state.doubts,
+            occupancy,
+            state.sample.split.image_ids,
+            state.sample.residues,
+        )
         return state, self.journal.once(
             "populations", Populations, lambda: team.agree(populations_on(chart(), *arguments))
         )

@@ -1,7 +1,7 @@
-"""Evidence about the amounts of fixed volumes that an image holds beside one shape.
+"""Weighing images: scores for the amounts of fixed volumes that an image holds beside one shape.
 
 An image is exactly linear in those amounts. So this gives its likelihood for any shape that the volumes span, however
-far that is from the first, where evidence.py can only linearise a motion.
+far that is from the first, where scores.py can only linearise a motion.
 """
 
 from __future__ import annotations
@@ -13,14 +13,15 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from spectralchain.compiled import LANES, kernel
-from spectralchain.fit.evidence import OWN, Evidence, wedge_of
 from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.projection import is_compiled
-from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scene import Likelihood, Shapes
+from spectralchain.imaging.scores import OWN, Scores, wedge_of
 from spectralchain.imaging.slices import MOST_SHELLS, OVERSAMPLING, Table, fill_slice, slope_of
-from spectralchain.tiles import tile_product
+from spectralchain.runtime.compiled import LANES, kernel
+from spectralchain.runtime.tiles import tile_product
 
+MOST_VOLUMES = 33  # with the other channels, five vectors wide
 _AT_ONCE = 8  # images, on the torch path
 _FREQUENCIES_AT_ONCE = 32  # whose slices fit the first cache
 
@@ -71,10 +72,11 @@ def within_tables(likelihood: Likelihood) -> Likelihood:
 
 @dataclass(frozen=True)
 class Probe:
-    """Its channels are those of any evidence, followed by one for each volume."""
+    """Its channels are those of any scores, followed by one for each volume."""
 
     likelihood: Likelihood  # within tables
-    points: np.ndarray  # (p, 3) the shape
+    points: np.ndarray  # (p, 3) a typical shape
+    shapes: Shapes
     table: Table
     channels: int
 
@@ -85,14 +87,16 @@ class Probe:
         points: np.ndarray,
         volumes: Sequence[np.ndarray],
         surplus: np.ndarray | None = None,
+        shapes: Shapes | None = None,
     ) -> Probe:
-        """`surplus` is a density that every image holds beside the shape."""
+        """`surplus` is a density that every image holds beside its shape. Without `shapes`, that is `points`."""
         scene, band = likelihood.scene, likelihood.band
         weights = scene.bead_weights.numpy() * scene.shares
         turns = [slope_of(points, weights, points @ spin, band) for spin in np.cross(np.eye(3)[:, None], np.eye(3))]
         densities = dict(enumerate([*turns, *volumes], OWN - 3)) | ({} if surplus is None else {0: surplus})
         count = OWN + len(volumes)
-        return cls(likelihood, points, Table.of(densities, count + 1, band, scene.images.team), count)
+        table = Table.of(densities, count + 1, band, scene.images.team)
+        return cls(likelihood, points, shapes or scene.at_rest(points), table, count)
 
     @cached_property
     def _by_wedge(self) -> tuple[torch.Tensor, torch.Tensor, int]:
@@ -109,7 +113,7 @@ class Probe:
     def _centred(self, batch: np.ndarray) -> tuple[torch.Tensor, ...]:
         """The filters (batch, f), and the shape's and the observed images (batch, f, 2) about the map's centre."""
         scene, band, cameras = self.likelihood.scene, self.likelihood.band, self.likelihood.scene.cameras_in(batch)
-        base = scene.project(scene.on_device(self.points).expand(len(batch), -1, -1), batch, band)
+        base = scene.project(self.shapes(batch), batch, band)
         observed, transfer = self.likelihood.whitened(batch)
         images = unshifted(base, transfer, cameras, band), unshifted(observed, torch.ones_like(transfer), cameras, band)
         return transfer, *map(torch.view_as_real, images)
@@ -153,7 +157,7 @@ class Probe:
         rest = torch.view_as_complex(torch.cat(rests).unflatten(1, (-1, 2)))[:, order.argsort()]
         return torch.cat(products), unshifted(rest, filters, -cameras, self.likelihood.band)
 
-    def weigh(self, rows: np.ndarray) -> Evidence:
+    def weigh(self, rows: np.ndarray) -> Scores:
         """In single precision, as there are many channels."""
         scene = self.likelihood.scene
         order = _by_view(scene.views.rotations[rows])
@@ -161,7 +165,7 @@ class Probe:
             lambda batch: [self._products(batch)], rows[order], self.likelihood.floats_each
         )
         products = products[np.argsort(order)]
-        return Evidence(products[..., :-1, -1], products[..., :-1, :-1])
+        return Scores(products[..., :-1, -1], products[..., :-1, :-1])
 
     def unexplained(self, batch: np.ndarray) -> torch.Tensor:
         """(batch, len(band)) what the channels cannot explain in each set of wedges, as a pull on a projection."""

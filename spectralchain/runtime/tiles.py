@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spectralchain.compiled import LANES, VECTOR, broadcast, multiply_add
+from spectralchain.runtime.compiled import LANES, VECTOR, broadcast, multiply_add
 
 
 def _keep_rolled(builder: Any, back_edge: Any) -> None:

@@ -7,7 +7,7 @@ the distribution's form. It may have separate states, a rare one, a curved path 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,16 +16,16 @@ from scipy.spatial import cKDTree
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import image_matrix
-from spectralchain.fit.evidence import in_parts, positive_part
 from spectralchain.fit.fields import Fields
-from spectralchain.fit.motions import Motions, principal_motions
-from spectralchain.fit.probe import Probe
+from spectralchain.fit.motions import Motions, internal, principal_motions
 from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.imaging.probe import MOST_VOLUMES, Probe, within_tables
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.parallel import Team
+from spectralchain.imaging.scores import centred, covariance_of, in_parts, motion_channels, positive_part, weigh_images
 from spectralchain.particles.refinement import Refinement
-from spectralchain.particles.span import Amounts, Candidates, Span, span_of
-from spectralchain.progress import progress
+from spectralchain.particles.span import Amounts, Candidates, Span, family_of, span_of
+from spectralchain.runtime.parallel import Team
+from spectralchain.runtime.progress import progress
 
 _CANDIDATES = 1000
 _BLOCK, _BLOCKS_SAMPLED = 2000, 5
@@ -36,11 +36,12 @@ _STEPS = 40
 _PLAIN_STEPS, _STRETCH = 4, 1.8
 _MEDIAN_STEPS = 5
 _CACHED_ROWS = 500  # of a table of candidates, that a thread takes at a time
+_CONFIRMED = 0.45  # of the variance of the places: 1 if they are right, and 0 if they are noise
 _BANDS = 8  # the draws then lose a twentieth of their variance
 
 
 @dataclass(frozen=True)
-class Places:
+class Posteriors:
     """Eigenvector values (n, K) of each particle, NaN if it is excluded."""
 
     centres: np.ndarray  # the best guess
@@ -51,6 +52,8 @@ class Places:
 class Chart:
     """Candidates, and what a sample of the images says of them."""
 
+    task: Task
+    moves: np.ndarray  # (K, p, 3)
     candidates: Candidates
     amounts: np.ndarray  # (c, r)
     span: Span
@@ -59,23 +62,23 @@ class Chart:
     blocks: list[np.ndarray]  # the sample's rows
     seen: list[Amounts]
 
-    def evidence(self, rows: np.ndarray) -> Amounts:
+    def weigh(self, rows: np.ndarray) -> Amounts:
         return _amounts_in(self.probe, self.refinement, rows)
 
     def likelihoods(self, amounts: np.ndarray) -> torch.Tensor:
         """(sample, c) logarithms."""
-        return torch.cat(self.span.task.team.together(*(partial(each.likelihoods, amounts) for each in self.seen)))
+        return torch.cat(self.task.team.together(*(partial(each.likelihoods, amounts) for each in self.seen)))
 
     @property
-    def say(self) -> torch.Tensor:
-        """(sample,) each image's say, which is none for junk."""
-        return torch.from_numpy(self.span.task.scene.views.weight[np.concatenate(self.blocks)]).float()
+    def weight(self) -> torch.Tensor:
+        """(sample,) each image's weight, which is none for junk."""
+        return torch.from_numpy(self.task.scene.views.weight[np.concatenate(self.blocks)]).float()
 
 
 def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> Amounts:
     poses = np.column_stack([refinement.shifts[rows], refinement.turns[rows]])
-    evidence, team = probe.weigh(rows), probe.likelihood.scene.images.team
-    parts = in_parts(lambda some: Amounts.of(evidence.of(some), poses[some], refinement.spread, 1.0), len(rows), team)
+    scores, team = probe.weigh(rows), probe.likelihood.scene.images.team
+    parts = in_parts(lambda some: Amounts.of(scores.of(some), poses[some], refinement.spread, 1.0), len(rows), team)
     return Amounts(torch.cat([each.score for each in parts]), torch.cat([each.information for each in parts]))
 
 
@@ -85,12 +88,35 @@ def supported_motions(task: Task, fields: Fields) -> Motions:
     A field of f free numbers, fitted to n images of pure noise together with their places, finds a variance of
     2 √(f / n) times one image's noise (Marchenko and Pastur).
     """
-    motions = principal_motions(fields.moves, len(fields.moves), task.network.modelled, 1e-3)
+    motions = principal_motions(fields.moves, task.network.reference, len(fields.moves), 1e-3)
     likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, fields.moves)))
-    flat = motions.fields.reshape(len(motions.fields), task.network.positions.size).T
+    flat = internal(motions.fields, task.network.positions + fields.moves[0]).T
     signal = np.sum(flat * (image_matrix(task.network.positions, likelihood) @ flat), 0) * motions.amplitudes**2
     chance = 2 * np.sqrt(fields.measured / task.scene.views.weight[task.training].sum())
     return task.team.agree(motions.only((signal > chance) | (np.arange(len(signal)) == 0)))
+
+
+def confirmed_motions(task: Task, fields: Fields, motions: Motions) -> Motions:
+    """Those combinations of the motions along which the images vary, by a fair share of what the places do.
+
+    Domains that were classified one by one may really move together, and a faint motion may be the latents' noise.
+    """
+    if len(motions.fields) < 2:
+        return motions
+    shapes, unit = shapes_of(task, fields.moves), motions.loadings / motions.amplitudes
+    likelihood = Likelihood(task.scene, calibrated(task, shapes))
+    rows = sample_rows(
+        task.training[task.scene.views.weight[task.training] > 0],
+        _BLOCK * _BLOCKS_SAMPLED,
+        np.random.default_rng(task.seed),
+    )
+    channels = motion_channels(likelihood, motions.fields * motions.amplitudes[:, None, None])
+    scores = weigh_images(likelihood, shapes, rows, channels).without_nuisance().about(task.values[rows] @ unit)
+    shares, axes = np.linalg.eigh(covariance_of(centred(scores), np.eye(len(channels))))
+
+    kept = unit @ axes[:, shares >= min(_CONFIRMED, shares[-1])]
+    moves = np.concatenate([fields.moves[:1], np.tensordot((kept @ kept.T)[1:], fields.moves, 1)])
+    return task.team.agree(principal_motions(moves, task.network.reference, kept.shape[1], 1e-3))
 
 
 def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refinement) -> Chart:
@@ -101,7 +127,15 @@ def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refi
     values, others = task.values[chosen], np.roll(chosen, 1)[::2]
     values[::2] += doubts[others]
     candidates = Candidates(values, chosen)
-    span, probe, amounts = span_of(task, moves, candidates)
+    scene = task.scene
+    # The candidates bring their own parts, and the contrast is integrated out, so neither is the scene's.
+    views = replace(scene.views, contrast=np.sign(scene.views.contrast))
+    whole = replace(scene, views=views, presence=None, bead_weights=scene.bead_weights * torch.from_numpy(scene.shares))
+    likelihood = within_tables(Likelihood(whole, calibrated(task, shapes_of(task, moves))))
+    mean = task.network.positions + moves[0]
+    family, base = family_of(task, moves, candidates), (mean, whole.bead_weights.numpy())
+    span, volumes, amounts = span_of(likelihood, family, base, MOST_VOLUMES, np.ones(family.count))
+    probe = Probe.of(likelihood, mean, volumes)
     sample = sample_rows(rows, _BLOCK * _BLOCKS_SAMPLED, rng)
     blocks = np.array_split(sample, -(-len(sample) // _BLOCK))
     seen = []
@@ -109,7 +143,7 @@ def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refi
         for block in blocks:
             seen.append(_amounts_in(probe, refinement, block))
             bar.update(len(block))
-    return Chart(candidates, amounts, span, probe, refinement, blocks, seen)
+    return Chart(task, moves, candidates, amounts, span, probe, refinement, blocks, seen)
 
 
 def relative(logarithms: torch.Tensor) -> torch.Tensor:
@@ -118,16 +152,20 @@ def relative(logarithms: torch.Tensor) -> torch.Tensor:
 
 
 def mixture_weights(
-    likelihoods: torch.Tensor, say: torch.Tensor, team: Team, steps: int = _STEPS, nearness: torch.Tensor | None = None
+    likelihoods: torch.Tensor,
+    counts: torch.Tensor,
+    team: Team,
+    steps: int = _STEPS,
+    nearness: torch.Tensor | None = None,
 ) -> torch.Tensor:
     """(c, b) for likelihoods (n, c) and b ways (n, b) of counting the images.
 
     With `nearness` (n, c), each image's prior is the weights times its row of that, which the likelihoods include.
     """
-    weights = torch.ones(likelihoods.shape[1], say.shape[1])
+    weights = torch.ones(likelihoods.shape[1], counts.shape[1])
 
     def claims(table: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
-        parts = list(zip(table.split(_CACHED_ROWS), say.split(_CACHED_ROWS)))
+        parts = list(zip(table.split(_CACHED_ROWS), counts.split(_CACHED_ROWS)))
         sums = team.lanes(
             lambda lane: torch.stack([(own / (rows @ weights)).T @ rows for rows, own in lane]).sum(0), parts
         )
@@ -207,12 +245,12 @@ def _blocks(chart: Chart, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Amount
     yield from zip(chart.blocks, chart.seen)
     others = np.setdiff1d(rows, np.concatenate(chart.blocks))
     for block in (others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK)):
-        yield block, chart.evidence(block)
+        yield block, chart.weigh(block)
 
 
-def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Places:
-    """`predictors` (n, K) are the eigenvectors of given latents that still have a say."""
-    task, values, sample = chart.span.task, chart.candidates.values, np.concatenate(chart.blocks)
+def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Posteriors:
+    """`predictors` (n, K) are the eigenvectors of given latents that still have a counts."""
+    task, values, sample = chart.task, chart.candidates.values, np.concatenate(chart.blocks)
     places, rows = values @ motions.loadings, np.flatnonzero(np.isfinite(task.values[:, 0]))
     spacing = float(np.median(cKDTree(places).query(places, [3])[0])) / np.sqrt(places.shape[1]) + 1e-3
     hint = None if predictors is None else _Hint.of(predictors, task.values @ motions.loadings, sample, spacing)
@@ -220,16 +258,16 @@ def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Plac
     if hint is not None:
         nearness = relative(hint.nearness(sample, places))
         likelihoods += nearness.log()
-    prior = task.team.agree(mixture_weights(relative(likelihoods), chart.say[:, None], task.team, nearness=nearness))[
-        :, 0
-    ].log()
+    prior = task.team.agree(
+        mixture_weights(relative(likelihoods), chart.weight[:, None], task.team, nearness=nearness)
+    )[:, 0].log()
     centres, draws = np.full_like(task.values, np.nan), np.full_like(task.values, np.nan)
     rng = np.random.default_rng([task.seed, chart.refinement.passes])
     bands = rng.integers(_BANDS, size=(places.shape[1], len(centres)), dtype=np.int8)
 
-    def settle(block: np.ndarray, evidence: Amounts, start: int) -> None:
+    def settle(block: np.ndarray, scores: Amounts, start: int) -> None:
         part = slice(start, start + _CACHED_ROWS)
-        some, own = block[part], Amounts(evidence.score[part], evidence.information[part])
+        some, own = block[part], Amounts(scores.score[part], scores.information[part])
         logarithms = own.likelihoods(chart.amounts).add_(prior)
         posterior = relative(logarithms if hint is None else logarithms.add_(hint.nearness(some, places)))
         centres[some] = _about_the_median(posterior, torch.from_numpy(places).float(), spacing).numpy() @ values
@@ -239,8 +277,8 @@ def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Plac
                 each[some] += motions.values_for(hint.held_back(some, each[some] @ motions.loadings))
 
     with progress("Placing particles", len(rows), "image") as bar:
-        for block, evidence in _blocks(chart, rows):
-            task.team.each(partial(settle, block, evidence), range(0, len(block), _CACHED_ROWS))
+        for block, scores in _blocks(chart, rows):
+            task.team.each(partial(settle, block, scores), range(0, len(block), _CACHED_ROWS))
             bar.update(len(block))
     centres[rows, 0] = draws[rows, 0] = 1
-    return task.team.agree(Places(centres, draws))
+    return task.team.agree(Posteriors(centres, draws))

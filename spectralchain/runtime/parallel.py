@@ -14,7 +14,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from spectralchain.errors import FitError, InputError
-from spectralchain.machine import core_count
+from spectralchain.runtime.machine import core_count
 from spectralchain.settings import ComputeSettings
 
 # The others wait while the leader embeds or writes, for far longer than the ten minutes after which NCCL gives up.

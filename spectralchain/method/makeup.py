@@ -9,24 +9,23 @@ import numpy as np
 import torch
 from scipy.spatial import cKDTree
 
+from spectralchain.bodies.search import MOST_IMAGES
 from spectralchain.chain.beads import Beads, Fillers
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.fields import zero_fields
+from spectralchain.fit.curvature import bead_curvature
 from spectralchain.fit.fillers import fit_filler_weights
-from spectralchain.fit.journal import Journal
-from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.springs import with_fillers
 from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.imaging.residual_maps import residual_of
 from spectralchain.imaging.scene import Likelihood, Presence
-from spectralchain.imaging.volumes import residual_of
 from spectralchain.particles.occupancy import MOST_PARTS, Occupancy, estimate_occupancy
 from spectralchain.particles.parts import RESOLUTION, Search, leads, outline
 from spectralchain.placement.density import Survey, survey
 from spectralchain.validation.composition import judge_part
 from spectralchain.validation.split import Split
 
-_IMAGES = 6000  # for a map, or for each half of the search for parts: more would only find what does no harm
-_MEAN_IMAGES, _MEAN_ROUNDS = 2000, 8  # enough to bring misplaced domains home
+_FEWEST_IMAGES = 6000  # for a map, or for each half of the search for parts
+_PRECISION = 0.25  # Å, to which a map should place a residue by its own density: its noise is then a twentieth of that
 
 
 @dataclass(frozen=True)
@@ -82,11 +81,21 @@ def furnished(task: Task, sample: Sample, makeup: Makeup) -> Task:
     return replace(task, scene=scene, network=network)
 
 
+def images_for_a_map(likelihood: Likelihood, sample: Sample) -> int:
+    """As many as place a residue within `_PRECISION` Å by its own density."""
+    weight = sample.beads.weights.sum() / sample.residues
+    needed = 1 / (_PRECISION**2 * weight**2 * bead_curvature(likelihood)[0] + 1e-30)
+
+    return int(np.clip(needed, _FEWEST_IMAGES, MOST_IMAGES))
+
+
 def look(task: Task, moves: np.ndarray, sample: Sample, has_settled: bool = False) -> Survey:
     """Compare the model, as it moves, with the density."""
     shapes, scene, count = shapes_of(task, moves), task.scene, task.network.modelled
     calibration = replace(calibrated(task, shapes), shells=scene.images.band.shells)
-    rows = sample_rows(task.training, _IMAGES, np.random.default_rng(task.seed))
+    rows = sample_rows(
+        task.training, images_for_a_map(Likelihood(scene, calibration), sample), np.random.default_rng(task.seed)
+    )
     residual, mean = (
         residual_of(Likelihood(scene, calibration), shapes, rows, sample.sides),
         task.network.positions + moves[0],
@@ -114,6 +123,13 @@ def as_surveyed(task: Task, moves: np.ndarray, makeup: Makeup, found: Survey) ->
     return surveyed, np.concatenate([moves[:, :count], carried], 1)
 
 
+def with_riding_fillers(moves: np.ndarray, sample: Sample, makeup: Makeup) -> np.ndarray:
+    """(K, p + f, 3): the moves of the model's beads, and fillers that move as the nearest of those does."""
+    own = moves[:, : len(sample.beads.weights)]
+    nearest = cKDTree(sample.beads.positions + own[0]).query(makeup.fillers.positions)[1]
+    return np.concatenate([own, own[:, nearest] * (np.arange(len(own)) > 0)[:, None, None]], 1)
+
+
 def _likelihood(task: Task, moves: np.ndarray) -> Likelihood:
     return Likelihood(task.scene, calibrated(task, shapes_of(task, moves))).coarsened(RESOLUTION)
 
@@ -133,7 +149,7 @@ def weigh_fillers(task: Task, moves: np.ndarray, makeup: Makeup) -> Makeup:
     return makeup.with_filler_weights(fit_filler_weights(task, moves)) if len(makeup.fillers.weights) else makeup
 
 
-def _with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:
+def with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:
     """Search one half-set for parts and test them on the other. A rare part looks vacant, so all residues count."""
     plain, count = plain_makeup(sample), task.network.modelled
     mean_weights = makeup.fillers.weights * task.scene.shares[count:]
@@ -145,7 +161,8 @@ def _with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -
     beads = Beads(task.network.positions + moves[0], task.scene.bead_weights.numpy(), residue, sample.beads.electrons)
     search = Search(_likelihood(task, moves), shapes_of(task, moves), beads, task.network.segment, sample.sides)
     rows, ids = np.union1d(task.training, task.held_out), sample.split.image_ids
-    seen, unseen = (sample_rows(sample.split.within(rows, side), _IMAGES, rng) for side in (0, 1))
+    count = max(_FEWEST_IMAGES, images_for_a_map(Likelihood(task.scene, calibrated(task, search.shapes)), sample) // 2)
+    seen, unseen = (sample_rows(sample.split.within(rows, side), count, rng) for side in (0, 1))
     tests = ((lead, task.team.agree(judge_part(search, lead, unseen, ids))) for lead in leads(search, seen, ids))
     part, significance = bare.part.copy(), []
     for lead, test in islice((each for each in tests if each[1].passed), MOST_PARTS):
@@ -161,24 +178,3 @@ def _with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -
         return found
     unweighed = furnished(task, sample, replace(found, part=bare.part))
     return weigh_parts(unweighed, moves, found, task.values[:, :1])
-
-
-def find_makeup(task: Task, sample: Sample, journal: Journal) -> Makeup:
-    """For a task of the model's beads alone, whose one eigenvector is the constant.
-
-    If the reference as it lies shows anything, a short fit first brings its domains home, and the search is repeated.
-    """
-
-    rows = sample_rows(task.training, _MEAN_IMAGES, np.random.default_rng(task.seed))
-
-    def examined(task: Task, moves: np.ndarray, makeup: Makeup) -> Makeup:
-        makeup, moves = as_surveyed(task, moves, makeup, look(task, moves, sample))
-        makeup = _with_parts(furnished(task, sample, makeup), moves, sample, makeup)
-        return weigh_fillers(replace(furnished(task, sample, makeup), training=rows), moves, makeup)
-
-    first = journal.once("makeup 1", Makeup, lambda: examined(task, zero_fields(task).moves, plain_makeup(sample)))
-    if first.is_plain:
-        return first
-    whole = furnished(task, sample, first)
-    mean = fit_fields(replace(whole, training=rows), zero_fields(whole), "survey", journal, _MEAN_ROUNDS)
-    return journal.once("makeup 2", Makeup, lambda: examined(whole, mean.moves, first))

@@ -15,10 +15,10 @@ from spectralchain.errors import InputError
 from spectralchain.imaging.band import Band, disc, spectra_of
 from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.images import DiskRows, Images
-from spectralchain.parallel import Team
-from spectralchain.progress import progress
 from spectralchain.readers.stacks import open_stack
 from spectralchain.records import Particles
+from spectralchain.runtime.parallel import Team
+from spectralchain.runtime.progress import progress
 
 log = logging.getLogger(__name__)
 _PIXELS_AT_ONCE = 2**21

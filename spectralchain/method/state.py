@@ -11,9 +11,9 @@ from spectralchain.fit.fields import Fields, zero_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.task import Task
+from spectralchain.method.makeup import Makeup, Sample, furnished
 from spectralchain.particles.refinement import Refinement, unrefined
 from spectralchain.validation.motion import Validation
-from spectralchain.workflow.makeup import Makeup, Sample, furnished
 
 REFIT_ROUNDS = 3
 

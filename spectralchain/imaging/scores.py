@@ -17,7 +17,7 @@ import torch
 from spectralchain.imaging.comparison import filtered_table
 from spectralchain.imaging.projection import project
 from spectralchain.imaging.scene import Likelihood, Shapes
-from spectralchain.parallel import Outcome, Team
+from spectralchain.runtime.parallel import Outcome, Team
 
 # The channels, in order. Those of motions or volumes follow.
 CONTRAST, SHIFT, TURN, OWN = slice(0, 1), slice(1, 3), slice(3, 6), 6
@@ -29,50 +29,65 @@ Channel = Callable[[torch.Tensor, np.ndarray, torch.Tensor], torch.Tensor]
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Scores:
     """For n particles, 2 sets of wedges and c channels. Contrast is relative, shifts are Å and turns are radians."""
 
     score: np.ndarray  # (n, 2, c)
     information: np.ndarray  # (n, 2, c, c)
 
-    def about(self, offsets: np.ndarray) -> Evidence:
+    def about(self, offsets: np.ndarray) -> Scores:
         """The same likelihood for x + offsets, which are (n, c) or (c,)."""
-        return Evidence(self.score + (self.information @ offsets[..., None, :, None])[..., 0], self.information)
+        return Scores(self.score + (self.information @ offsets[..., None, :, None])[..., 0], self.information)
 
-    def of(self, rows: np.ndarray | slice) -> Evidence:
-        return Evidence(self.score[rows], self.information[rows])
+    def add_volumes(self, amounts: np.ndarray, channels: slice) -> None:
+        """In place: for shapes that also hold amounts (n, r) of some volumes, which then share their contrast."""
+        score, information = self.score, self.information
+        change = np.einsum("nhij,nj->nhi", information[..., channels], amounts)
+        score -= change
+        score[..., 0] += np.einsum("nhj,nj->nh", score[..., channels], amounts)
+        information[..., 0] += change
+        information[..., 0, :] += change
+        information[..., 0, 0] += np.einsum("nhj,nj->nh", change[..., channels], amounts)
 
-    def without_nuisance(self, count: int = OWN) -> Evidence:
+    def only(self, channels: np.ndarray) -> Scores:
+        """With the other channels held at zero."""
+        return Scores(self.score[..., channels], self.information[..., channels[:, None], channels])
+
+    def of(self, rows: np.ndarray | slice) -> Scores:
+        return Scores(self.score[rows], self.information[rows])
+
+    def without_nuisance(self, count: int = OWN) -> Scores:
         """The later channels alone, whatever the first `count` may be: by default, the contrast and the pose."""
         own, cross = self.information[..., :count, :count], self.information[..., count:, :count]
         ridge = 1e-4 * np.einsum("nhii->i", own) / (2 * len(own)) + 1e-12
         gain = cross @ np.linalg.inv(own.astype(float) + np.diag(ridge))
         score = self.score[..., count:] - (gain @ self.score[..., :count, None])[..., 0]
-        return Evidence(score, self.information[..., count:, count:] - gain @ cross.swapaxes(-1, -2))
+        return Scores(score, self.information[..., count:, count:] - gain @ cross.swapaxes(-1, -2))
 
-    def along(self, axes: np.ndarray) -> Evidence:
+    def along(self, axes: np.ndarray) -> Scores:
         """For the amounts of combinations (c, q) of the channels."""
         axes = axes.astype(self.score.dtype)
-        return Evidence(self.score @ axes, axes.T @ self.information @ axes)
+        return Scores(self.score @ axes, axes.T @ self.information @ axes)
 
-    def single(self) -> Evidence:
-        return Evidence(self.score.astype(np.float32), self.information.astype(np.float32))
+    def double(self) -> Scores:
+        return Scores(self.score.astype(float), self.information.astype(float))
+
+    def single(self) -> Scores:
+        return Scores(self.score.astype(np.float32), self.information.astype(np.float32))
 
 
 def in_parts(work: Callable[[slice], Outcome], count: int, team: Team) -> list[Outcome]:
-    """The outcomes for pieces of `count` particles' evidence, which stay in the cache, on all threads."""
+    """The outcomes for pieces of `count` particles' scores, which stay in the cache, on all threads."""
     return team.together(*(partial(work, slice(start, start + _CACHED)) for start in range(0, count, _CACHED)))
 
 
-def changed(evidence: Evidence, change: Callable[[Evidence], Evidence], team: Team) -> Evidence:
-    """The same, for a change to each particle's evidence."""
-    return joined(in_parts(lambda some: change(evidence.of(some)), len(evidence.score), team))
+def changed(scores: Scores, change: Callable[[Scores], Scores], team: Team) -> Scores:
+    """The same, for a change to each particle's scores."""
+    return joined(in_parts(lambda some: change(scores.of(some)), len(scores.score), team))
 
 
-def joined(parts: Sequence[Evidence]) -> Evidence:
-    return Evidence(
-        np.concatenate([each.score for each in parts]), np.concatenate([each.information for each in parts])
-    )
+def joined(parts: Sequence[Scores]) -> Scores:
+    return Scores(np.concatenate([each.score for each in parts]), np.concatenate([each.information for each in parts]))
 
 
 def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]:
@@ -141,7 +156,7 @@ def weigh_images(
     channels: Sequence[Channel],
     in_second: np.ndarray | None = None,
     with_own: bool = True,
-) -> Evidence:
+) -> Scores:
     """`in_second` (len(band),) divides the frequencies in another way than by wedges.
 
     The channels follow those of the contrast and the pose, unless `with_own` is off. The density of each part that
@@ -164,8 +179,8 @@ def weigh_images(
         return [products[:, :, :-1, -1], products[:, :, :-1, :-1]]
 
     floats_each = likelihood.floats_each + 4 * (OWN * with_own + len(channels)) * len(band)
-    evidence = Evidence(*(each.astype(float) for each in scene.images.for_each(work, rows, floats_each)))
-    return evidence.without_nuisance(len(parts)) if parts else evidence
+    scores = Scores(*(each.astype(float) for each in scene.images.for_each(work, rows, floats_each)))
+    return scores.without_nuisance(len(parts)) if parts else scores
 
 
 def wedge_of(indices: np.ndarray) -> np.ndarray:
@@ -173,10 +188,10 @@ def wedge_of(indices: np.ndarray) -> np.ndarray:
     return (np.arctan2(indices[:, 1], indices[:, 0]) / (np.pi / 4) + 2.01).astype(int) % 2 == 1
 
 
-def _tempered(evidence: Evidence, covariance: np.ndarray) -> Evidence:
+def _tempered(scores: Scores, covariance: np.ndarray) -> Scores:
     """Down-weight the best images as far as the spread of the numbers themselves limits what one image can tell."""
-    weight = np.linalg.inv(np.eye(len(covariance)) + evidence.information @ covariance)
-    return Evidence((weight @ evidence.score[..., None])[..., 0], weight @ evidence.information)
+    weight = np.linalg.inv(np.eye(len(covariance)) + scores.information @ covariance)
+    return Scores((weight @ scores.score[..., None])[..., 0], weight @ scores.information)
 
 
 def least_signal(images: int) -> float:
@@ -184,21 +199,21 @@ def least_signal(images: int) -> float:
     return 8 / np.sqrt(images)
 
 
-def covariance_of(evidence: Evidence, guess: np.ndarray | None = None) -> np.ndarray:
+def covariance_of(scores: Scores, guess: np.ndarray | None = None) -> np.ndarray:
     """(c, c) second moments of the numbers over the particles, from E[score₁ score₂ᵀ] = information₁ Σ information₂.
 
     Unbiased, and so not always positive. A positive `guess` at it only improves the weights.
     """
-    evidence = evidence if guess is None else _tempered(evidence, guess)
-    size = evidence.score.shape[2]
-    scale = 1 / np.sqrt(np.einsum("nhii->i", evidence.information, dtype=float) / len(evidence.score) + 1e-30)
+    scores = scores if guess is None else _tempered(scores, guess)
+    size = scores.score.shape[2]
+    scale = 1 / np.sqrt(np.einsum("nhii->i", scores.information, dtype=float) / len(scores.score) + 1e-30)
     first, second = (
-        np.multiply(evidence.information[:, half], np.outer(scale, scale), dtype=np.float32).reshape(-1, size**2)
+        np.multiply(scores.information[:, half], np.outer(scale, scale), dtype=np.float32).reshape(-1, size**2)
         for half in (0, 1)
     )
     pairs = (first.T @ second).reshape((size,) * 4).transpose(0, 2, 1, 3)
     system = (pairs + pairs.transpose(1, 0, 3, 2)).reshape(size**2, -1).astype(float)
-    moments = (evidence.score[:, 0] * scale).T @ (evidence.score[:, 1] * scale)
+    moments = (scores.score[:, 0] * scale).T @ (scores.score[:, 1] * scale)
     system += 1e-5 * np.trace(system) / len(system) * np.eye(len(system))
     return np.linalg.solve(system, (moments + moments.T).ravel()).reshape(size, size) * np.outer(scale, scale)
 
@@ -208,15 +223,15 @@ def positive_part(covariance: np.ndarray) -> np.ndarray:
     return vectors * values.clip(0) @ vectors.T
 
 
-def weighted_covariance(evidence: Evidence, team: Team) -> np.ndarray:
+def weighted_covariance(scores: Scores, team: Team) -> np.ndarray:
     """`covariance_of`, with its own first estimate as the guess."""
-    guess = positive_part(covariance_of(evidence))
-    return covariance_of(changed(evidence, lambda some: _tempered(some, guess).single(), team))
+    guess = positive_part(covariance_of(scores))
+    return covariance_of(changed(scores, lambda some: _tempered(some, guess).single(), team))
 
 
-def regression(evidence: Evidence, predictors: np.ndarray) -> np.ndarray:
+def regression(scores: Scores, predictors: np.ndarray) -> np.ndarray:
     """(K, c): the numbers' expected values are predictors (n, K) times this."""
-    information, score = evidence.information.sum(1), evidence.score.sum(1)
+    information, score = scores.information.sum(1), scores.score.sum(1)
     count, size = predictors.shape[1], score.shape[1]
     products = (predictors[:, :, None] * predictors[:, None]).reshape(len(score), -1)
     system = (products.T @ information.reshape(len(score), -1)).reshape(count, count, size, size)
@@ -225,22 +240,34 @@ def regression(evidence: Evidence, predictors: np.ndarray) -> np.ndarray:
     return np.linalg.solve(system, (predictors.T @ score).ravel()).reshape(count, size)
 
 
-def centred(evidence: Evidence) -> Evidence:
-    return evidence.about(-regression(evidence, np.ones((len(evidence.score), 1)))[0])
+def centred(scores: Scores) -> Scores:
+    return scores.about(-regression(scores, np.ones((len(scores.score), 1)))[0])
 
 
-def posterior(evidence: Evidence, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def posterior(scores: Scores, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means (n, c) and covariances (n, c, c) under a prior of mean zero. The prior's covariance may be singular."""
-    spread = covariance @ np.linalg.inv(np.eye(len(covariance)) + evidence.information.sum(1) @ covariance)
-    return (spread @ evidence.score.sum(1)[..., None])[..., 0], spread
+    spread = covariance @ np.linalg.inv(np.eye(len(covariance)) + scores.information.sum(1) @ covariance)
+    return (spread @ scores.score.sum(1)[..., None])[..., 0], spread
 
 
-def variation(evidence: Evidence, image_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric one, which changes smoothly with the covariance (..., q, q) where its eigenvectors do not."""
+    values, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(values.clip(0))[..., None, :] @ axes.swapaxes(-1, -2)
+
+
+def drawn(scores: Scores, covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(n, c) one draw from each `posterior`."""
+    means, spread = posterior(scores, covariance)
+    return means + (root_of(spread) @ rng.normal(size=(*means.shape, 1)))[..., 0]
+
+
+def variation(scores: Scores, image_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each channel (c,) on its own: the variance over the particles, and that in standard errors.
 
     Rows of one image share their noise, so they count as one observation.
     """
-    products = evidence.score[:, 0] * evidence.score[:, 1]
-    expected = np.einsum("nii,nii->i", evidence.information[:, 0], evidence.information[:, 1])
+    products = scores.score[:, 0] * scores.score[:, 1]
+    expected = np.einsum("nii,nii->i", scores.information[:, 0], scores.information[:, 1])
     error = np.array([np.linalg.norm(np.bincount(image_ids, column)) for column in products.T])
     return products.sum(0) / expected.clip(1e-30), products.sum(0) / error.clip(1e-30)

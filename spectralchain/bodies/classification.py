@@ -1,0 +1,198 @@
+"""Drawing every particle's pose of each domain from its posterior, and finding the poses' shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.linalg import block_diag
+
+from spectralchain.bodies.coupling import chosen_from, drawn_together
+from spectralchain.bodies.mixture import Domain, Mixture
+from spectralchain.bodies.rigid import HOME, posed
+from spectralchain.imaging.probe import MOST_VOLUMES, Probe
+from spectralchain.imaging.scores import OWN, Scores, centred, in_parts, variation
+from spectralchain.particles.clusters import best_mixture
+from spectralchain.particles.posteriors import mixture_weights, relative
+from spectralchain.particles.refinement import refine_views
+from spectralchain.particles.span import Amounts, Family, span_of
+
+_VOLUMES_EACH = MOST_VOLUMES // 2  # so that a pass over the images serves at least two domains
+_STEPS = 60  # of the poses' shares: enough to thin out the path between two states
+# A pose stays in the end if each of its particles would lose so many nats without it, as if its nearest rival were
+# about one standard error away. A pose counts as having at least this share, and so many images judge that.
+_DISTINCT, _RAREST_STATE, _JUDGED = 0.1, 0.02, 4000
+# A rarer pose than this must also bring this share of the gain: junk and faults of the model each find some pose.
+_STRAY, _SLIGHT = 0.06, 0.02
+_UNTRIED = 0.3  # the share of a span's effort that goes evenly to all poses, whatever their weights so far
+
+
+@dataclass(frozen=True)
+class _Spanned:
+    """The densities of one domain's classes, as amounts (c + 1, r) of r volumes."""
+
+    number: int
+    volumes: list[np.ndarray]
+    amounts: np.ndarray
+
+
+def _spanned(mixture: Mixture, number: int) -> _Spanned:
+    domain = mixture.domains[number]
+    body = mixture.body_of(domain.members)
+    poses = np.concatenate([domain.poses, HOME[None]])
+
+    def beads(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return posed(poses[some], body.points), body.weights * (some != domain.absent)[:, None]
+
+    priority = domain.shares + _UNTRIED / len(poses)
+    family = Family(len(poses), beads)
+    _, volumes, amounts = span_of(mixture.likelihood, family, (body.points, body.weights), _VOLUMES_EACH, priority)
+    return _Spanned(number, volumes, amounts)
+
+
+def _passes(spans: Sequence[_Spanned]) -> Iterator[list[_Spanned]]:
+    """The domains that share each pass over the images. There is always one, for the views."""
+    together: list[_Spanned] = []
+    for span in spans:
+        if sum(len(each.volumes) for each in (*together, span)) > MOST_VOLUMES:
+            yield together
+            together = []
+        together.append(span)
+    yield together
+
+
+def _fewest_shares(likelihoods: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(c,) shares for likelihoods (n, c), among just the classes whose particles no other class would suit."""
+    step = len(weight) // _JUDGED + 1
+    some, own = likelihoods[::step], weight[::step]
+    kept = np.flatnonzero(best_mixture(some, own)[0] > 1e-3)
+    unmoved = best_mixture(some[:, [0, -1]], own)[1]
+    while len(kept) > 1:
+        shares, best = best_mixture(some[:, kept], own)
+        losses = np.array([best - best_mixture(some[:, np.delete(kept, each)], own)[1] for each in range(len(kept))])
+        each_particle = losses / (shares.clip(_RAREST_STATE) * own.sum())
+        each_particle[(shares < _STRAY) & (losses < _SLIGHT * (best - unmoved))] *= 1e-3
+        if each_particle.min() > _DISTINCT:
+            break
+        kept = np.delete(kept, each_particle.argmin())
+    return np.bincount(kept, best_mixture(likelihoods[:, kept], weight)[0], likelihoods.shape[1])
+
+
+def _redrawn(
+    mixture: Mixture,
+    domain: Domain,
+    logarithms: torch.Tensor,
+    rows: np.ndarray,
+    rng: np.random.Generator,
+    is_last: bool,
+) -> Domain:
+    """Given the log-likelihoods (rows, c + 1) of its classes."""
+    weight = mixture.refinement.sound[rows].astype(
+        np.float32
+    )  # a row of a symmetry expansion says all of its own subunit
+    likelihoods = relative(logarithms)
+    if is_last:
+        shares = _fewest_shares(likelihoods.double().numpy(), weight)
+    else:
+        shares = mixture_weights(likelihoods, torch.from_numpy(weight[:, None]), mixture.task.team, _STEPS)[
+            :, 0
+        ].numpy()
+    drawn = domain.drawn.copy()
+    drawn[rows] = chosen_from(likelihoods.numpy() * shares, rng)
+    table = np.ones((len(drawn), len(shares)), np.float32) if is_last else domain.likelihoods
+    if table is not None:
+        table[rows] = likelihoods.numpy()
+    unmoved = likelihoods[:, [0, -1]].double().numpy()
+    gains = weight * np.log(likelihoods.numpy() @ shares / (unmoved @ best_mixture(unmoved, weight)[0]))
+    gain_error = float(gains.std() * np.sqrt(len(rows)))
+    return replace(
+        domain, shares=shares, drawn=drawn, gain=float(gains.sum()), gain_error=gain_error, likelihoods=table
+    )
+
+
+def _log_likelihoods(
+    mixture: Mixture, scores: Scores, channels: slice, amounts: np.ndarray, drawn: np.ndarray, rows: np.ndarray
+) -> torch.Tensor:
+    """(rows, c + 1) for one domain's amounts, with the others as they are and the contrast and pose integrated out."""
+    refinement = mixture.refinement
+    poses = np.column_stack([refinement.shifts[rows], refinement.turns[rows]])
+
+    def work(some: slice) -> torch.Tensor:
+        own = scores.of(some).only(np.r_[:OWN, channels])
+        own.add_volumes(-amounts[drawn[some]], slice(OWN, None))
+        return Amounts.of(own, poses[some], refinement.spread, 1.0).likelihoods(amounts)
+
+    return torch.cat(in_parts(work, len(rows), mixture.task.team))
+
+
+def _variation(scores: Scores, span: _Spanned, domain: Domain, before: np.ndarray) -> float:
+    """The wedges' agreement along the main motion, given one domain's scores about its classes `before`."""
+    shares, amounts = domain.shares[:-1] / domain.shares[:-1].sum(), span.amounts[:-1]
+    axis = np.linalg.svd((amounts - shares @ amounts) * np.sqrt(shares)[:, None], full_matrices=False)[2][0]
+    about_home = scores.about(np.pad(span.amounts[before], ((0, 0), (OWN, 0))))
+    along = about_home.along(block_diag(np.eye(OWN), axis[:, None])).without_nuisance()
+    return float(variation(centred(along), np.arange(len(before)))[1][0])
+
+
+def _pruned(domain: Domain) -> Domain:
+    """Without the poses that have no share."""
+    assert domain.likelihoods is not None
+    kept = np.union1d(np.flatnonzero(domain.shares), [0, domain.absent])
+    drawn = np.searchsorted(kept, domain.drawn)
+    return replace(
+        domain,
+        poses=domain.poses[kept[:-1]],
+        shares=domain.shares[kept],
+        drawn=drawn,
+        likelihoods=domain.likelihoods[:, kept],
+    )
+
+
+def _pass(
+    mixture: Mixture, spans: list[_Spanned], rows: np.ndarray, rng: np.random.Generator, is_last: bool = False
+) -> Mixture:
+    """Draw some domains anew, one after another, and then refine the views."""
+    team, likelihood = mixture.task.team, mixture.likelihood
+    views = replace(likelihood.scene.views, contrast=mixture.task.scene.views.contrast)
+    likelihood = replace(likelihood, scene=replace(likelihood.scene, views=views))
+    volumes = [volume for span in spans for volume in span.volumes]
+    scores = Probe.of(likelihood, mixture.task.network.positions, volumes, shapes=mixture.shapes).weigh(rows)
+    domains, start = list(mixture.domains), OWN
+    for span in spans:
+        channels = slice(start, start + len(span.volumes))
+        before = domains[span.number].drawn[rows]
+        logarithms = _log_likelihoods(mixture, scores, channels, span.amounts, before, rows)
+        domain = _redrawn(mixture, domains[span.number], logarithms, rows, rng, is_last)
+        own = scores.only(np.r_[:OWN, channels])
+        domains[span.number] = team.agree(replace(domain, variation=_variation(own, span, domain, before)))
+        scores.add_volumes(span.amounts[domains[span.number].drawn[rows]] - span.amounts[before], channels)
+        start = channels.stop
+    refinement = team.agree(refine_views(scores.only(np.arange(OWN)).double(), rows, mixture.refinement))
+    for span in spans * is_last:
+        domains[span.number] = _pruned(domains[span.number])
+    return replace(mixture, domains=tuple(domains), refinement=refinement)
+
+
+def classified(
+    mixture: Mixture, numbers: Sequence[int], rows: np.ndarray, rng: np.random.Generator, is_last: bool = False
+) -> Mixture:
+    """With the shares of these domains that are likeliest for the rows, and their classes and views drawn anew."""
+    for spans in _passes([_spanned(mixture, number) for number in numbers]):
+        mixture = _pass(mixture, spans, rows, rng, is_last)
+    return mixture
+
+
+def coupled(mixture: Mixture, rows: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """With the rows' classes drawn again, as the domains depend on one another. Their poses must be final."""
+    tables = [each.likelihoods[rows] for each in mixture.domains if each.likelihoods is not None]
+    weight = mixture.refinement.sound[rows].astype(np.float32)
+    domains = []
+    for domain, classes in zip(
+        mixture.domains, drawn_together(tables, [each.shares for each in mixture.domains], weight, rng)
+    ):
+        drawn = domain.drawn.copy()
+        drawn[rows] = classes
+        domains.append(replace(domain, drawn=drawn))
+    return replace(mixture, domains=tuple(domains))

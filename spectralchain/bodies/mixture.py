@@ -1,0 +1,96 @@
+"""A model whose domains each have a mixture of poses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from spectralchain.bodies.docking import Body
+from spectralchain.bodies.domains import Contacts
+from spectralchain.bodies.rigid import HOME, posed
+from spectralchain.fit.task import Task, calibrated
+from spectralchain.imaging.probe import within_tables
+from spectralchain.imaging.scene import Likelihood, Presence, Shapes
+from spectralchain.particles.refinement import Refinement
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Residues that move as one, among c poses. The first is the reference's, and class c is the domain's absence."""
+
+    members: np.ndarray  # (m,) bool
+    poses: np.ndarray  # (c, 3, 4)
+    shares: np.ndarray  # (c + 1,)
+    drawn: np.ndarray  # (n,) each particle's class
+    gain: float = 0.0  # nats over a domain that is only ever at home or absent
+    gain_error: float = 0.0
+    variation: float = 0.0  # standard errors by which the images vary along its main motion
+    likelihoods: np.ndarray | None = None  # (n, c + 1), which are kept once its poses are final
+
+    @classmethod
+    def at_home(cls, members: np.ndarray, others: np.ndarray, particles: int) -> Domain:
+        """With some `others` (c - 1, 3, 4) to try."""
+        poses = np.concatenate([HOME[None], others])
+        return cls(members, poses, np.full(len(poses) + 1, 1 / (len(poses) + 1)), np.zeros(particles, int))
+
+    @property
+    def absent(self) -> int:
+        return len(self.poses)
+
+    @property
+    def drawn_poses(self) -> np.ndarray:
+        """(n,) where an absent domain counts as at its commonest pose."""
+        return np.where(self.drawn == self.absent, np.argmax(self.shares[:-1]), self.drawn)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A model with some domains, which share no residue, and the views that suit it."""
+
+    task: Task  # with the given views, and without parts
+    contacts: Contacts
+    residue: np.ndarray  # (p,) the residue that carries each bead, or -1
+    refinement: Refinement
+    domains: tuple[Domain, ...] = ()
+
+    def beads_in(self, members: np.ndarray) -> np.ndarray:
+        """The indices of the beads that some residues (m,) carry."""
+        return np.flatnonzero(members[self.residue] & (self.residue >= 0))
+
+    def body_of(self, members: np.ndarray) -> Body:
+        beads = self.beads_in(members)
+        anchors = self.contacts.points[self.contacts.anchors(members)]
+        return Body(self.task.network.positions[beads], self.task.scene.bead_weights.numpy()[beads], anchors)
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        scene, points = self.task.scene, self.task.network.positions
+        if not self.domains:
+            return scene.at_rest(points)
+        beads = [self.beads_in(domain.members) for domain in self.domains]
+        tables = [posed(domain.poses, points[own]).astype(np.float32) for domain, own in zip(self.domains, beads)]
+        drawn = [domain.drawn_poses for domain in self.domains]
+        reference = np.float32(points)
+
+        def shapes(rows: np.ndarray) -> torch.Tensor:
+            whole = np.tile(reference, (len(rows), 1, 1))
+            for own, table, poses in zip(beads, tables, drawn):
+                whole[:, own] = table[poses[rows]]
+            return scene.on_device(whole)
+
+        return shapes
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """With each particle's own view, and without the domains that it lacks."""
+        part = np.zeros(len(self.residue), int)
+        held = np.ones((len(self.task.values), 1 + len(self.domains)), np.float32)
+        for number, domain in enumerate(self.domains, 1):
+            part[self.beads_in(domain.members)] = number
+            held[:, number] = domain.drawn != domain.absent
+        views = self.refinement.applied_to(self.task.scene.views)
+        scene = replace(self.task.scene, views=views, presence=Presence(part, held) if self.domains else None)
+        return within_tables(Likelihood(scene, calibrated(replace(self.task, scene=scene), self.shapes)))

@@ -1,0 +1,86 @@
+"""Which residues move with a domain? The maps of its classes say, and the fewest contacts are broken."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
+from scipy.spatial import cKDTree
+
+from spectralchain.bodies.domains import Contacts
+from spectralchain.bodies.rigid import posed
+from spectralchain.imaging.volumes import Grid
+
+_NEIGHBOURS = 12  # residues whose densities overlap at this resolution, and which therefore move in or out together
+# For a spring of unit stiffness, where a residue that is plainly in the wrong place costs a half. Breaking the chain
+# then costs as much as three such residues.
+_CUT = 0.012
+_BROKEN = 3.0  # Å of stretch at which a spring counts as half cut
+_UNITS = 1000  # the flow takes whole numbers
+
+
+@dataclass(frozen=True)
+class ClassMap:
+    """What the particles in which a domain has one pose show beyond their shapes."""
+
+    pose: np.ndarray  # (3, 4)
+    share: float
+    pull: np.ndarray  # on the grid's fine voxels
+    curvature: np.ndarray  # a spectrum
+
+
+def _gains(grid: Grid, found: ClassMap, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(m,) nats for each residue: the pull towards the pose, and the pull if it and its neighbours all belong there."""
+    moved = posed(found.pose, points)
+    there, here = (
+        ndimage.map_coordinates(found.pull, each.T * 2 / grid.spacing, order=1, mode="grid-wrap")
+        for each in (moved, points)
+    )
+    distances = np.arange(0, 80, 0.5)
+    by_shell = 2 * np.bincount(grid.shell.ravel(), found.curvature.ravel())[1:] / grid.length**3
+    overlap = np.sinc(2 * np.outer(distances, np.arange(1, grid.shells + 1) / grid.length)) @ by_shell
+    near = cKDTree(points).query(points, min(_NEIGHBOURS, len(points)))[1]
+
+    def between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        apart = np.linalg.norm(first[:, None] - second[near], axis=2)
+        return np.sum(np.interp(apart, distances, overlap) * weights[near], 1)
+
+    whole = 2 * between(points, points) - between(moved, points) - between(points, moved)
+    return weights * (there - here), weights * whole.clip(0)
+
+
+def _cheapest_side(gains: np.ndarray, pairs: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """(m,) bool with the greatest sum of gains (m,), less the costs (e,) of the pairs (e, 2) that it parts."""
+    count = len(gains)
+    source, sink, residues = count, count + 1, np.arange(count)
+    starts = np.r_[pairs[:, 0], pairs[:, 1], np.full(count, source), residues]
+    ends = np.r_[pairs[:, 1], pairs[:, 0], residues, np.full(count, sink)]
+    capacity = np.rint(_UNITS * np.r_[costs, costs, gains.clip(0), (-gains).clip(0)]).astype(np.int32)
+    graph = sparse.csr_matrix((capacity, (starts, ends)), (count + 2, count + 2))
+    spare = graph - maximum_flow(graph, source, sink).flow
+    return np.isin(residues, breadth_first_order(spare > 0, source, return_predecessors=False))
+
+
+def outlined(
+    contacts: Contacts, weights: np.ndarray, members: np.ndarray, free: np.ndarray, grid: Grid, maps: Sequence[ClassMap]
+) -> np.ndarray:
+    """(m,) bool: better `members`, from among the `free` residues. `weights` (m,) are the residues' densities."""
+    points, (first, second) = contacts.points, contacts.pairs.T
+    pull, whole = np.sum([_gains(grid, found, points, weights) for found in maps], 0)
+    gains = (pull + (members - 0.5) * whole) / max(np.quantile(whole[members], 0.75), 1e-30)
+    stretch = np.zeros(len(first))
+    for found in maps:
+        moved = posed(found.pose, points)
+        length = np.linalg.norm(points[first] - points[second], axis=1)
+        for one, other in ((moved[first], points[second]), (points[first], moved[second])):
+            stretch += found.share * (np.linalg.norm(one - other, axis=1) - length) ** 2 / 2
+    stretch /= sum(found.share for found in maps)
+    costs = _CUT * contacts.stiffness * stretch / (stretch + _BROKEN**2)
+    chosen = _cheapest_side(np.where(free, gains.clip(-1, 1), -100), contacts.pairs, costs)
+    # A distant piece may happen to land in density.
+    piece = connected_components(contacts.matrix[chosen][:, chosen], directed=False)[1]
+    chosen[chosen] = np.isin(piece, piece[members[chosen]])
+    return chosen if 2 * np.sum(chosen & members) > members.sum() else members

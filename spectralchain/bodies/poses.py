@@ -1,0 +1,160 @@
+"""Fitting the domains to the maps of their classes, and proposing poses for the next classification."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from spectralchain.bodies.docking import Body, Target, dock_anywhere, dock_nearby
+from spectralchain.bodies.mixture import Domain, Mixture
+from spectralchain.bodies.outline import ClassMap, outlined
+from spectralchain.bodies.rigid import HOME, along_hinge, posed, separations
+from spectralchain.imaging.residual_maps import MapSums, add_into_maps
+
+_MOST_CLASSES = 8  # of one domain: a full turn in steps of 45°, between which a hinge is followed closely
+RAREST = 0.02  # the share of the particles that is worth a map
+_MOST_POSES = 40
+# As shares of the resolution. Poses within a class show in one map, the steps of a path are hard to tell apart, and
+# a rival lies beyond the reach of docking nearby.
+_CLASS_RADIUS, _STEP, _RIVAL = 0.4, 0.15, 0.6
+_ON_TRIAL = 0.1  # the share that a rival is given, so that what sets it apart is among the volumes
+_RIVALS = 2  # poses from each search
+_REACH = np.linspace(-1, 2, 49)  # along a hinge from one class at 0 to the next at 1
+
+
+@dataclass(frozen=True)
+class _Classes:
+    """Groups of a domain's poses, each of which gets a map."""
+
+    leaders: np.ndarray  # (k,) the likeliest pose of each, by descending share; the absence may be one
+    of_pose: np.ndarray  # (c + 1,) from 0, or -1 for a pose that is in none
+
+
+def _classes(domain: Domain, body: Body, resolution: float) -> _Classes:
+    distance = separations(domain.poses, domain.poses, body.points)
+    radius = _CLASS_RADIUS * resolution
+    while True:
+        leaders: list[int] = []
+        left = domain.shares[:-1].copy()
+        while (near := (distance < radius) @ left).max() > RAREST:
+            leaders.append(int(np.argmax(left * (distance[near.argmax()] < radius))))
+            left[distance[leaders[-1]] < radius] = 0
+        if len(leaders) <= _MOST_CLASSES:
+            break
+        radius *= 1.2
+    of_pose = np.full(len(domain.shares), -1)
+    if leaders:
+        of_pose[:-1] = np.where(distance[:, leaders].min(1) < radius, distance[:, leaders].argmin(1), -1)
+    if domain.shares[-1] > RAREST:
+        of_pose[-1] = len(leaders)
+        leaders.append(domain.absent)
+    return _Classes(np.array(leaders, int), of_pose)
+
+
+def _proposals(body: Body, known: np.ndarray, taken: int, step: float) -> np.ndarray:
+    """(c, 3, 4): the known poses, and steps along the hinges that lead to them from the first `taken`, and beyond."""
+    distance = separations(known, known, body.points)
+    order = np.argsort(distance[0], kind="stable")
+    paths = [known]
+    for rank, number in enumerate(order[1:], 1):
+        parents = [each for each in order[:rank] if each < taken]
+        parent = parents[int(np.argmin(distance[number, parents]))]
+        if distance[number, parent] > step:
+            paths.append(along_hinge(known[parent], known[number], _REACH))
+    poses = np.concatenate(paths)
+    poses = poses[body.is_attached(poses) | (np.arange(len(poses)) < len(known))]
+    distance = separations(poses, poses, body.points)
+    chosen = list(range(len(known)))
+    # The steps grow with the distance from what is known, where the poses have to be shared out.
+    widening = 1 + distance[chosen].min(0) / (8 * step)
+    while len(chosen) < _MOST_POSES and (gaps := distance[chosen].min(0) / widening).max() > step / np.sqrt(2):
+        chosen.append(int(np.argmax(gaps)))
+    return poses[chosen]
+
+
+def _target(maps: MapSums, number: int, body: Body, poses: np.ndarray, shares: np.ndarray) -> Target:
+    """A class's map with the domain's own density left in, which its shapes had at these poses."""
+    spectrum = maps.pull(number)
+    if len(poses):
+        weights = np.outer(shares / shares.sum(), body.weights).ravel()
+        spectrum += maps.curvature(number) * maps.grid.of_beads(posed(poses, body.points).reshape(-1, 3), weights)
+    return Target(maps.grid.fine_density(spectrum), maps.grid.spacing / 2)
+
+
+def _members(mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums, first: int) -> np.ndarray:
+    grid, body = maps.grid, mixture.body_of(domain.members)
+    travel = np.append(separations(domain.poses, HOME[None], body.points)[:, 0], 0)
+    away = np.flatnonzero(travel[classes.leaders] > _CLASS_RADIUS * grid.length / grid.shells)
+    # Until most of the domain is found, the particles that are away hold too little of it.
+    if not len(away) or domain.shares[np.isin(classes.of_pose, away)].sum() < domain.shares[-1]:
+        return domain.members
+    shown = [
+        ClassMap(
+            domain.poses[classes.leaders[number]],
+            float(domain.shares[classes.of_pose == number].sum()),
+            grid.fine_density(maps.pull(first + number)),
+            maps.curvature(first + number),
+        )
+        for number in away
+    ]
+    carried = mixture.residue >= 0
+    weights = np.bincount(mixture.residue[carried], mixture.task.scene.bead_weights.numpy()[carried])
+    free = domain.members | ~np.any([each.members for each in mixture.domains], 0)
+    return outlined(mixture.contacts, weights, domain.members, free, grid, shown)
+
+
+def _refitted(
+    mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums, first: int, rows: np.ndarray, seed: list[int]
+) -> Domain:
+    """Its maps start at number `first`."""
+    rng, resolution = np.random.default_rng(seed), maps.grid.length / maps.grid.shells
+    body, radius = mixture.body_of(domain.members), _CLASS_RADIUS * resolution
+    counts = np.bincount(domain.drawn[rows], minlength=len(domain.shares))
+    fitted, away = [], []
+    for number, leader in enumerate(classes.leaders):
+        own = np.flatnonzero((classes.of_pose[:-1] == number) & (counts[:-1] > 0))
+        target = _target(maps, first + number, body, domain.poses[own], counts[own])
+        if leader != domain.absent:
+            fitted.append(dock_nearby(target, body, domain.poses[[leader]])[0])
+        if leader == domain.absent or separations(fitted[-1][None], HOME[None], body.points)[0, 0] > radius:
+            away.append(target)
+    # A domain that has jumped first arrives as a blob, and may lie any way round. Each class flatters its own pose,
+    # so all that are away are searched together, and then the first and the last, which is the absent if there is one.
+    searched = (
+        [Target(np.sum([each.volume for each in away], 0), away[0].spacing), away[0], away[-1]]
+        if len(away) > 1
+        else away
+    )
+    known = np.array([HOME, *fitted])
+    for target in searched:
+        known = np.concatenate([known, dock_anywhere(target, body, known, _RIVAL * resolution, _RIVALS, rng)])
+    poses = _proposals(body, known, 1 + len(fitted), _STEP * resolution)
+    nearest = np.append(separations(domain.poses, poses, body.points).argmin(1), len(poses))
+    shares = np.bincount(nearest, domain.shares, len(poses) + 1).astype(float)
+    shares[1 + len(fitted) : len(known)] += _ON_TRIAL
+    members = _members(mixture, domain, classes, maps, first)
+    return replace(domain, members=members, poses=poses, shares=shares / shares.sum(), drawn=nearest[domain.drawn])
+
+
+def refitted(mixture: Mixture, numbers: list[int], rows: np.ndarray, seed: int) -> Mixture:
+    """With these domains fitted to the maps of their classes in the rows, and given new poses to choose from."""
+    likelihood, team = mixture.likelihood, mixture.task.team
+    domains = [mixture.domains[number] for number in numbers]
+    classes = [_classes(each, mixture.body_of(each.members), likelihood.band.resolution) for each in domains]
+    firsts = np.cumsum([0, *(len(each.leaders) for each in classes)])
+    columns = [
+        np.where(own.of_pose < 0, -1, first + own.of_pose)[domain.drawn]
+        for domain, own, first in zip(domains, classes, firsts)
+    ]
+    maps = add_into_maps(likelihood, mixture.shapes, rows, np.column_stack(columns), int(firsts[-1]))
+    jobs = [
+        partial(_refitted, mixture, domain, own, maps, int(first), rows, [seed, number])
+        for number, domain, own, first in zip(numbers, domains, classes, firsts)
+    ]
+    changed = list(mixture.domains)
+    for number, domain in zip(numbers, team.by_leader(lambda: team.together(*jobs))):
+        others = np.any([0 * domain.members, *(each.members for each in changed if each is not changed[number])], 0)
+        changed[number] = replace(domain, members=domain.members & ~others)
+    return replace(mixture, domains=tuple(changed))

@@ -1,0 +1,154 @@
+"""The search for domains that jump or swing: rounds of classifying the particles, making maps and docking in them.
+
+It goes in waves, since a large motion hides the others until it has been taken out.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from spectralchain.bodies.classification import classified, coupled
+from spectralchain.bodies.domains import SMALLEST_DOMAIN, Contacts
+from spectralchain.bodies.leads import Variation, pieces_of, variation_of
+from spectralchain.bodies.mixture import Domain, Mixture
+from spectralchain.bodies.poses import RAREST, refitted
+from spectralchain.bodies.rigid import HOME, along_hinge, separations
+from spectralchain.bodies.shapes import Bodies, bodies_of
+from spectralchain.fit.task import Task
+from spectralchain.particles.refinement import unrefined
+from spectralchain.runtime.progress import progress
+
+log = logging.getLogger(__name__)
+_GLANCE = 200  # images, which tell how bright they are
+_FEWEST_IMAGES, MOST_IMAGES = 1500, 24_000  # the fewest fill a map's frequencies, and the most take 300 MB
+_LEAD = 8.0  # standard errors: twice what chance reaches, as a fainter piece has too little outline to be docked
+_WANTED = 25.0  # standard errors by which a lead should show in the images that dock it
+_LEAST_SIZE = 0.6  # Å: a piece that varies by less is within the reach of the elastic fit
+_ECHO = 0.25  # of the clearest signal: a piece that overlaps a moving one in projection seems to vary by less
+_SHARED = 0.2  # of its residues, that a piece may have in common with others
+_FAINT = 0.25  # of its density, that a domain must lack on average to be sought elsewhere; looser folds lack less
+_FIRST_STEPS = np.array([-6, -3, 3, 6])  # Å along the motion that a lead shows
+_MOST_LEADS, _MOST_WAVES = 12, 4  # which bound the maps' memory and the time; a run that reaches them says so
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # the first finds the place and the second the orientation; a full turn takes five
+_SETTLED = 0.05  # of a domain's gain, that two rounds add
+_CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand poses gains in noise; standard errors
+_NEAR = 2.0  # Å, root mean square: the elastic fit follows a domain that stays within this, and with less noise
+
+
+def _needed(found: Variation) -> int:
+    """How many images show the least variation that matters in a typical piece."""
+    images = (_LEAD / (_LEAST_SIZE**2 * np.median(found.information))) ** 2
+    return int(np.clip(images, _FEWEST_IMAGES, MOST_IMAGES))
+
+
+def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """The pieces (d, m) that vary or are faint, the clearest first, with their residues that are not `taken`."""
+    is_loop = pieces.sum(1) < SMALLEST_DOMAIN
+    varies = (found.significance > _LEAD) & (found.size > _LEAST_SIZE)
+    varies &= pieces @ taken.astype(int) < _SHARED * pieces.sum(1)
+    varies &= found.signal > _ECHO * found.signal[varies].max(initial=0)
+    # A loop beside a domain that moves is likely to be a part of it.
+    varies &= ~is_loop | (found.signal > found.signal[varies & ~is_loop].max(initial=0))
+    is_faint = (found.lack > _FAINT) & (found.lack_significance > _LEAD) & ~is_loop
+    clarity = np.where(varies, found.signal, -1 / found.lack_significance.clip(1))
+    leads = []
+    for number in np.argsort(-clarity, kind="stable"):
+        if (varies | is_faint)[number] and np.mean(taken[pieces[number]]) < _SHARED:
+            leads.append((int(number), pieces[number] & ~taken))
+            taken = taken | pieces[number]
+    return leads
+
+
+def _travel(mixture: Mixture, domain: Domain) -> float:
+    """Å from the reference, root mean square over the residues and the particles."""
+    travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
+    return float(np.sqrt(np.average(travel**2, weights=domain.shares[:-1] + 1e-12)))
+
+
+def _moves(mixture: Mixture, domain: Domain) -> bool:
+    return _travel(mixture, domain) > _NEAR and domain.gain - _CHANCE_GAIN > _SIGNIFICANT * domain.gain_error
+
+
+def _at_home_or_absent(domain: Domain) -> Domain:
+    shares = np.array([1 - domain.shares[-1], domain.shares[-1]])
+    return Domain(domain.members, HOME[None], shares, (domain.drawn == domain.absent).astype(int))
+
+
+def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Rounds, until no new domain gains any more. One that goes nowhere is kept only if it goes missing."""
+    old = mixture.domains
+    domains = [*old, *new]
+    active = list(range(len(old), len(domains)))
+    gains: list[list[float]] = []
+    with progress("Docking domains", None, "round") as bar:
+        while active and len(gains) <= _MOST_ROUNDS:
+            mixture = replace(mixture, domains=tuple(domains))
+            if gains:
+                mixture = refitted(mixture, active, rows, int(rng.integers(2**31)))
+            mixture = classified(mixture, active, rows, rng)
+            domains = list(mixture.domains)
+            gains.append([each.gain for each in domains])
+            is_searched = len(gains) > _FEWEST_ROUNDS
+            for number in list(active):
+                domain = domains[number]
+                is_at_hand = _travel(mixture, domain) < _NEAR / 2 and domain.shares[-1] < RAREST
+                if is_at_hand or (is_searched and not _moves(mixture, domain)):
+                    domains[number] = _at_home_or_absent(domain)
+                    active.remove(number)
+                elif is_searched and domain.gain < (1 + _SETTLED) * gains[-3][number]:
+                    active.remove(number)
+            bar.update()
+    kept = [each for each in domains[len(old) :] if _moves(mixture, each) or each.shares[-1] > _FAINT / 2]
+    return replace(mixture, domains=(*old, *kept))
+
+
+def _for_all(mixture: Mixture, rows: np.ndarray, seen: int, rng: np.random.Generator) -> Mixture:
+    """With every row's classes drawn, where the first `seen` have been already."""
+    if seen < len(rows):
+        rest = rows[min(seen, len(rows) - _FEWEST_IMAGES) :]
+        for block in np.array_split(rest, -(-len(rest) // MOST_IMAGES)):
+            mixture = classified(mixture, range(len(mixture.domains)), np.sort(block), rng)
+    return coupled(mixture, rows, rng) if len(mixture.domains) > 1 else mixture
+
+
+def find_bodies(task: Task, residue: np.ndarray, image_ids: np.ndarray) -> Bodies:
+    """For a task without parts whose one eigenvector is the constant. `residue` is that of the model's beads."""
+    rng, team = np.random.default_rng(task.seed), task.team
+    contacts = Contacts.of(task.network, residue)
+    pieces = pieces_of(task, contacts, residue)
+    if not len(pieces.members):
+        return Bodies.none(task, len(contacts.points))
+    mixture = Mixture(task, contacts, pieces.residue, unrefined(len(task.values)))
+
+    def variation(rows: np.ndarray) -> Variation:
+        return team.agree(variation_of(mixture.likelihood, mixture.shapes, pieces, rows, image_ids))
+
+    rows = rng.permutation(np.flatnonzero(np.isfinite(task.values[:, 0])))
+    sample = np.sort(rows[: _needed(variation(rows[:_GLANCE]))])
+    mixture = classified(mixture, [], sample, rng)
+    tried, is_cut_short = np.zeros(len(contacts.points), bool), True
+    for _ in range(_MOST_WAVES):
+        found = variation(sample)
+        leads = _leads(found, pieces.members, np.any([tried, *(each.members for each in mixture.domains)], 0))
+        known, new, clarity = len(mixture.domains), [], np.inf
+        for number, members in leads[:_MOST_LEADS]:
+            new.append(Domain.at_home(members, along_hinge(HOME, found.hinge[number], _FIRST_STEPS), len(task.values)))
+            clarity = min(clarity, max(found.significance[number], found.lack_significance[number] / 2))
+            tried |= members
+        count = min(len(sample), MOST_IMAGES // 2, max(_FEWEST_IMAGES, int(len(sample) * (_WANTED / clarity) ** 2)))
+        mixture = _followed(mixture, new, np.sort(rows[:count]), rng) if new else mixture
+        if len(mixture.domains) > known:
+            mixture = classified(mixture, range(known, len(mixture.domains)), sample, rng, is_last=True)
+        elif len(leads) <= _MOST_LEADS:
+            is_cut_short = False
+            break
+    if any(_moves(mixture, each) for each in mixture.domains):
+        mixture = _for_all(mixture, rows, len(sample), rng)
+    moving = [each for each in mixture.domains if _moves(mixture, each)]
+    for each in moving:
+        sizes = each.members.sum(), _travel(mixture, each), np.count_nonzero(each.shares[:-1])
+        log.info("A domain of %d residues lies %.1f Å from the model's, in %d poses.", *sizes)
+    return team.agree(bodies_of(mixture, moving, len(sample), is_cut_short))

@@ -1,0 +1,116 @@
+"""Adding images into maps. What is added is each image's residual, weighted as its likelihood weighs it.
+
+For particles of fixed shapes, these maps hold all that the images say about any density that they share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from spectralchain.imaging.comparison import unshifted
+from spectralchain.imaging.gridding import add_slices, fold
+from spectralchain.imaging.scene import Likelihood, Shapes
+from spectralchain.imaging.volumes import Grid
+
+_COMPONENTS_AT_ONCE = 2**17  # their slices then stay in the cache
+_DAMPING = 0.02  # of a shell's mean coverage: frequencies that fewer images reach are shrunk to zero
+_FAINTEST = 0.3  # the most fading that is undone, which only the box's corners reach
+# Gives a factor for each frequency (batch, len(band)) of a batch of rows.
+Regressor = Callable[[np.ndarray], np.ndarray]
+
+
+def _unfaded(grid: Grid, spectrum: np.ndarray) -> np.ndarray:
+    """Without the fading towards the edges that linear interpolation causes."""
+    fading = np.sinc(grid.axis / grid.length) ** 2
+    density = grid.density(spectrum * (grid.shell > 0))
+    return grid.spectrum(density / (fading[:, None, None] * fading[:, None] * fading).clip(_FAINTEST))
+
+
+@dataclass(frozen=True)
+class MapSums:
+    """For c classes of particles, at each frequency of a grid."""
+
+    grid: Grid
+    scale: np.ndarray  # (shells,) from the beads' weights to the images' grey scale
+    volumes: np.ndarray  # (c, ..., 3): CTF times residual, in two parts, and CTF², both over the noise's variance
+
+    def _sums(self, number: int) -> np.ndarray:
+        return self.volumes[number, ..., 0] + 1j * self.volumes[number, ..., 1]
+
+    def pull(self, number: int) -> np.ndarray:
+        """A spectrum: the nats that a class gains for each unit of weight that is added at a place."""
+        return _unfaded(self.grid, self._sums(number)) * self.grid.by_shell(self.scale) * self.grid.length**3
+
+    def curvature(self, number: int) -> np.ndarray:
+        """The filter that takes the spectrum of some added density to the pull that it would take away."""
+        return self.volumes[number, ..., 2] * self.grid.by_shell(self.scale**2) * self.grid.length**3
+
+
+def add_into_maps(
+    likelihood: Likelihood,
+    shapes: Shapes,
+    rows: np.ndarray,
+    classes: np.ndarray,
+    count: int,
+    regressor: Regressor | None = None,
+) -> MapSums:
+    """`count` maps. Each particle goes into those in its row of `classes` (n, k): from 0, or -1 for none.
+
+    With a `regressor`, the maps are of what a unit of it adds to an image.
+    """
+    scene, band, calibration = likelihood.scene, likelihood.band, likelihood.calibration
+    grid = Grid.of(band)
+    unscaled = Likelihood(scene, replace(calibration, scale=np.ones_like(calibration.scale)))
+    scale = scene.on_device(calibration.scale[band.shell])
+    indices = scene.on_device(band.indices)
+
+    def slices_of(batch: np.ndarray) -> torch.Tensor:
+        observed, filters = unscaled.whitened(batch)
+        rest = observed.sub_(scene.project(shapes(batch), batch, band).mul_(scale * filters))
+        if regressor is not None:
+            filters = filters * scene.on_device(regressor(batch))
+        weighted = filters * scene.on_device(scene.views.weight[batch, None])
+        parts = torch.view_as_real(unshifted(rest, weighted, scene.cameras_in(batch), band))
+        return torch.cat([parts, (weighted * filters)[..., None]], 2)
+
+    def work(share: np.ndarray) -> list[torch.Tensor]:
+        volumes = indices.new_zeros((count, *grid.radius.shape, 3))
+        # Particles of like classes follow one another, so that few maps are in use at a time.
+        share = share[np.lexsort(classes[share].T)]
+        for batch in np.array_split(share, -(-len(share) // max(1, _COMPONENTS_AT_ONCE // len(band)))):
+            slices, axes = slices_of(batch), scene.cameras_in(batch)[..., :3]
+            for column in classes[batch].T:
+                add_slices(indices, axes, slices, column, volumes)
+        return [volumes]
+
+    volumes = scene.images.add_up(work, rows, None)[0].numpy()  # one share for each thread, as the volumes are large
+    for volume in volumes:
+        fold(volume)
+    return MapSums(grid, calibration.scale, volumes)
+
+
+@dataclass(frozen=True)
+class Residual:
+    """A reconstruction of the images less the model's, on the images' grey scale."""
+
+    grid: Grid
+    spectrum: np.ndarray
+    noise: np.ndarray  # a spectrum of like noise with no signal: half the difference of the half-sets
+    coverage: np.ndarray  # the inverse of the noise's variance at each frequency
+
+
+def residual_of(
+    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, half: np.ndarray, regressor: Regressor | None = None
+) -> Residual:
+    """`half` (n,) is 0 or 1."""
+    maps = add_into_maps(likelihood, shapes, rows, half[:, None], 2, regressor)
+    grid, (first, second) = maps.grid, maps.volumes
+    coverage = first[..., 2] + second[..., 2]
+    ones = np.ones_like(coverage)
+    damped = coverage + grid.by_shell(_DAMPING * grid.dot(coverage, ones) / grid.dot(ones, ones)) + 1e-20
+    spectra = [_unfaded(grid, (each[..., 0] + 1j * each[..., 1]) / damped) for each in (first + second, first - second)]
+    return Residual(grid, spectra[0], spectra[1], coverage)

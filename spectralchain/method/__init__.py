@@ -1,0 +1,1 @@
+"""The steps of a fit. order.py has them on one page."""

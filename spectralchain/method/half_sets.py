@@ -1,0 +1,88 @@
+"""The first fit of the fields, and its verdict on unseen images."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spectralchain.bodies.shapes import Bodies
+from spectralchain.fit.fields import Fields, docked_fields
+from spectralchain.fit.journal import Journal
+from spectralchain.fit.rounds import fit_fields
+from spectralchain.fit.strengths import Strengths
+from spectralchain.method.state import State
+from spectralchain.settings import FitSettings
+from spectralchain.validation.motion import SIGNIFICANT, Trial, Validation, gain_over, validate, variation_in_soft_modes
+
+_ROUGH_ROUNDS = 4  # as many as take the subset to a whole half-set
+
+
+def started(state: State, bodies: Bodies, journal: Journal) -> State:
+    """Start from the domains' poses, as far as the eigenvectors follow them and the held-out images bear that out."""
+    task, rows = state.task, state.task.training
+
+    def work() -> Fields:
+        mixing = np.linalg.lstsq(task.values[rows].astype(float), bodies.values[rows], rcond=None)[0]
+
+        moves, none = np.tensordot(mixing, bodies.moves, 1).astype(np.float32), state.fields.moves
+        for simpler in (np.concatenate([moves[:1], none[1:]]), none):
+            is_better = task.team.agree(gain_over(task, moves, simpler, state.sample.split.image_ids)) > SIGNIFICANT
+            moves = moves if is_better else simpler
+        return task.team.agree(docked_fields(moves))
+
+    return replace(state, fields=journal.once("start", Fields, work)) if bodies.moves.any() else state
+
+
+def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tuple[State, list[Trial]]:
+    """Two fits that start apart and see different images, and their average as a start for the whole."""
+    task, split, trials, fits = state.task, state.sample.split, [], []
+    for side in (0, 1):
+        own = replace(task, training=split.within(task.training, side), held_out=split.within(task.held_out, side))
+        fits.append(fit_fields(own, state.fields, f"half {side + 1}", journal, most_rounds, is_trial=True))
+        trials.append(Trial(own, fits[-1].moves, split.within(task.training, 1 - side)))
+    first, second = fits
+    strengths = Strengths.of((first.strengths.covariance + second.strengths.covariance) / 2, task.network.has_fillers)
+    average = Fields(
+        (first.moves + second.moves) / 2, first.docked, strengths, len(task.training), measured=first.measured
+    )
+    return replace(state, fields=average), trials
+
+
+def _judge(state: State, trials: list[Trial], journal: Journal) -> Validation:
+    image_ids = state.sample.split.image_ids
+
+    def work() -> Validation:
+        validation = validate(trials, image_ids, state.sample.residues)
+        if not validation.is_conclusive:
+            mean = state.restricted(np.arange(len(state.kept)) == 0)
+            significance = variation_in_soft_modes(mean.task, mean.fields, image_ids)
+            validation = replace(validation, modes_significance=significance)
+        return state.task.team.agree(validation)
+
+    return journal.once("validation", Validation, work)
+
+
+def fitted_and_judged(state: State, halves: bool, journal: Journal) -> State:
+    """Fit, judge on unseen images and, with half-sets, fit all images with the eigenvectors that passed."""
+    if not halves:
+        state = state.fitted("all", journal)
+        trial = Trial(state.task, state.fields.moves, state.task.held_out)
+        return replace(state, validation=_judge(state, [trial], journal))
+    # From docked domains, latents of our own need only a rough fit: every particle is about to be placed again.
+    rough = state.embedding.from_images and state.fields.moves[1:].any()
+    state, trials = _fit_halves(state, _ROUGH_ROUNDS if rough else None, journal)
+    validation = _judge(state, trials, journal)
+    kept = validation.supported
+    return (
+        replace(state, validation=validation)
+        .restricted(kept)
+        .fitted("all", journal, 2 if rough and kept[1:].any() else None)
+    )
+
+
+def has_motion(state: State, settings: FitSettings) -> bool:
+    validation = state.validation
+    assert validation is not None
+    # Without half-sets the tests on unseen images have few of them, so any sign of motion will do.
+    return validation.motion_detected or (not settings.validation and validation.images_vary)

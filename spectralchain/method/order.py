@@ -1,0 +1,97 @@
+"""The order of a whole fit. The numbers are those of the steps in docs/method.md.
+
+The images have been read and the model placed (steps 1 and 2). Steps 3 to 5 need no latents, and step 5 gives some.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from spectralchain.bodies.shapes import Bodies
+from spectralchain.fit.journal import Journal
+from spectralchain.fit.sgd import fit_by_sgd
+from spectralchain.fit.skeleton import Skeleton
+from spectralchain.fit.task import Task
+from spectralchain.method.alternation import Alternation
+from spectralchain.method.half_sets import fitted_and_judged, has_motion, started
+from spectralchain.method.makeup import (
+    Sample,
+)
+from spectralchain.method.outcome import Outcome, angles_of, checked, limits_of
+from spectralchain.method.second_look import looked_again, weighed_again
+from spectralchain.method.start import Start, docked_domains, made_up
+from spectralchain.method.state import State
+from spectralchain.particles.own_latents import estimate_latents
+from spectralchain.particles.populations import populations_at_rest
+from spectralchain.settings import FitSettings
+
+
+def find_start(task: Task, sample: Sample, journal: Journal) -> Start:
+    """For a task of the model's beads alone, whose one eigenvector is the constant."""
+    # 3. Domains that jump or swing
+    docked = journal.once("bodies", Start, partial(docked_domains, task, sample))
+    # 4. What the particles are made of
+    return made_up(task, sample, docked, journal)
+
+
+def own_latents(task: Task, sample: Sample, bodies: Bodies, route: str) -> np.ndarray:
+    """(n, q), if none were given."""
+    # 5. The domains' coordinates, and the covariance of what they leave
+    return estimate_latents(replace(task, values=bodies.values), bodies.moves, sample.beads, route, bodies.images)
+
+
+def fit_as_the_paper(start: State, skeleton: Skeleton, settings: FitSettings, journal: Journal) -> Outcome:
+    """Plain SGD on the angles' coefficients, in place of all the steps that follow the embedding."""
+    skeleton = replace(skeleton, allowed=skeleton.allowed[: len(start.kept)])
+    coefficients = fit_by_sgd(start.task, skeleton, settings, journal).matrix
+    populations = populations_at_rest(start.makeup.occupancy, start.task.scene.views.weight)
+    return Outcome(start, skeleton, coefficients, np.full(start.sample.residues, np.nan), populations)
+
+
+def fit(
+    state: State,
+    bodies: Bodies,
+    skeleton: Skeleton,
+    to_trace: sparse.csr_matrix,
+    settings: FitSettings,
+    journal: Journal,
+) -> Outcome:
+    """From a state with the latents' eigenvectors (step 6).
+
+    `skeleton.allowed` has a row for each eigenvector that was asked for, which the embedding may lack. `to_trace`
+    (m, p) takes the moves of the model's beads to the residues'.
+    """
+    # 7. Fields, from the domains' poses on, and the verdict of the half-sets
+    state = started(state, bodies, journal)
+    state = fitted_and_judged(state, settings.validation, journal)
+    state = weighed_again(state, "fillers", journal)
+    moves = has_motion(state, settings)
+
+    # 8. Particles and fields in turn. A limit on a range's eigenvectors speaks of the given ones, which then stay.
+    is_limited = (skeleton.allowed[1:] != skeleton.allowed[-1]).any()
+    settings = replace(settings, refine_latents=bool(settings.refine_latents and moves and not is_limited))
+    alternation = Alternation(state.task, settings, len(skeleton.allowed), journal)
+    state = alternation.refined(state)
+
+    # 9. A second look at the density, with the motion undone
+    state, survey = looked_again(state, journal)
+
+    # 10. Sites and populations
+    state, populations = alternation.concluded(state, moves)
+
+    # 11. The last check, and the uncertainty
+    check, uncertainty = None, np.full(state.sample.residues, np.nan)
+    if settings.validation:
+        state, check, uncertainty = checked(state, bodies.images, to_trace, journal)
+
+    # 12. The chain follows the fields, unless its flexibility is limited
+    coefficients = np.zeros((0, skeleton.chain.size), np.float32)
+    if (skeleton.allowed != skeleton.chain.movable).any():
+        skeleton, coefficients = angles_of(state, skeleton, journal)
+
+    limits = limits_of(bodies, populations, len(state.task.values), len(skeleton.allowed))
+    return Outcome(state, skeleton, coefficients, uncertainty, populations, survey, check, limits)

@@ -1,0 +1,81 @@
+"""What is found before any latents: the domains that go far, and what the particles are made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from spectralchain.bodies.search import find_bodies
+from spectralchain.bodies.shapes import Bodies
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.fields import docked_fields, parted_network, zero_fields
+from spectralchain.fit.journal import Journal
+from spectralchain.fit.rounds import fit_fields
+from spectralchain.fit.task import Task
+from spectralchain.method.makeup import (
+    Makeup,
+    Sample,
+    as_surveyed,
+    furnished,
+    look,
+    plain_makeup,
+    weigh_fillers,
+    with_parts,
+    with_riding_fillers,
+)
+
+_WEIGHED_IMAGES = 6000  # for the fillers' first weights, which are fitted to all the images later
+_MEAN_IMAGES, _MEAN_ROUNDS = 2000, 8  # enough to take out errors of the model that would pass for missing density
+
+
+@dataclass(frozen=True)
+class Start:
+    """What is known of the particles before any latents."""
+
+    makeup: Makeup
+    bodies: Bodies  # its moves are those of the makeup's beads
+
+
+def _weighed(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:
+    rows = sample_rows(task.training, _WEIGHED_IMAGES, np.random.default_rng(task.seed))
+    return weigh_fillers(replace(furnished(task, sample, makeup), training=rows), moves, makeup)
+
+
+def _examined(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:
+    """With the density surveyed and the parts searched for, while the particles make these moves."""
+    task = furnished(task, sample, makeup)
+    makeup, moves = as_surveyed(task, moves, makeup, look(task, moves, sample, has_settled=True))
+    return _weighed(task, moves, sample, with_parts(furnished(task, sample, makeup), moves, sample, makeup))
+
+
+def with_domains_parted(task: Task, sample: Sample, bodies: Bodies) -> Task:
+    """For a task of the model's beads alone."""
+    if not bodies.domain.any():
+        return task
+    moves, domain = bodies.moves[:, : task.network.modelled], bodies.domain[sample.beads.residue]
+    return replace(task, network=parted_network(replace(task, values=bodies.values), moves, domain))
+
+
+def docked_domains(task: Task, sample: Sample) -> Start:
+    """For a task of the model's beads alone. Density that no piece of the model could fill is background meanwhile."""
+    still = zero_fields(task).moves
+    makeup, still = as_surveyed(task, still, plain_makeup(sample), look(task, still, sample))
+    makeup = _weighed(task, still, sample, makeup)
+    return Start(makeup, find_bodies(furnished(task, sample, makeup), sample.beads.residue, sample.split.image_ids))
+
+
+def made_up(task: Task, sample: Sample, docked: Start, journal: Journal) -> Start:
+    """If the particles hold anything but the model, a short fit takes out its errors, and the search is repeated."""
+    bodies = docked.bodies
+    task = replace(with_domains_parted(task, sample, bodies), values=bodies.values)
+    makeup = journal.once("makeup 1", Makeup, partial(_examined, task, bodies.moves, sample, docked.makeup))
+    if not makeup.is_plain:
+        rows = sample_rows(task.training, _MEAN_IMAGES, np.random.default_rng(task.seed))
+        start = docked_fields(with_riding_fillers(bodies.moves, sample, makeup))
+        fields = fit_fields(
+            replace(furnished(task, sample, makeup), training=rows), start, "survey", journal, _MEAN_ROUNDS
+        )
+        makeup = journal.once("makeup 2", Makeup, partial(_examined, task, fields.moves, sample, makeup))
+    return Start(makeup, replace(bodies, moves=with_riding_fillers(bodies.moves, sample, makeup)))

@@ -1,0 +1,1 @@
+"""Threads, processes, compiled kernels and progress: what every part runs on."""

@@ -1,0 +1,96 @@
+"""The last check of a fit, domain by domain. Is it better than the reference, and does the density still vary there?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from spectralchain.bodies.domains import SMALLEST_DOMAIN, Contacts
+from spectralchain.bodies.leads import Pieces, Variation, pieces_of, variation_of
+from spectralchain.bodies.rigid import posed
+from spectralchain.chain.beads import compact_groups
+from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.motions import internal
+from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.imaging.residual_maps import add_into_maps
+from spectralchain.imaging.scene import Likelihood
+from spectralchain.validation.motion import SIGNIFICANT
+
+_DOMAIN_RESIDUES, _MOST_DOMAINS = 100, 40
+_STILL = 0.5  # Å, root mean square: the mean of a domain that moves more is no shape to compare with the reference's
+_NEIGHBOURS = 24  # beads, over which a domain that returns to the reference is blended with those that do not
+_FAINT = 0.3  # of its density, that a domain must lack to be elsewhere; a loose fold lacks less
+_UNSEEN = 2.0  # times the size that is measured: the pose takes up half, and a pull grows ever less with the distance
+UNFOLLOWED = 2.0  # Å, from which a doubt is worth a warning
+
+
+@dataclass(frozen=True)
+class Check:
+    mean: np.ndarray  # (p, 3) Å: the moves to the mean structure that stand
+    returned: np.ndarray  # (m,) bool: where the fit was no better than the reference
+    doubt: np.ndarray  # (m,) Å, root mean square: what the density does and the model does not
+
+
+def _no_better(
+    task: Task, likelihood: Likelihood, moves: np.ndarray, residue: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The beads (p,) whose domain the held-out images' map prefers as in the reference, and their way back."""
+    network, count = task.network, int(residue.max()) + 1
+    mean = network.reference + moves[0, : network.modelled]
+    domains = int(np.clip(count // _DOMAIN_RESIDUES, 1, _MOST_DOMAINS))
+    domain = compact_groups(network.reference[:count], network.segment[:count], domains)[residue]
+    back = -internal(moves[:1, : network.modelled], network.reference).reshape(-1, 3)
+    motion = np.sqrt((internal(moves[1:, : network.modelled], mean).reshape(-1, len(mean), 3) ** 2).sum((0, 2)))
+    maps = add_into_maps(likelihood, shapes_of(task, moves), task.held_out, np.zeros((len(task.values), 1), int), 1)
+    grid, weights = maps.grid, task.scene.bead_weights.numpy() * task.scene.shares
+    pull, curvature = maps.pull(0), maps.curvature(0)
+
+    def gains_by_returning(own: np.ndarray) -> bool:
+        if motion[own].mean() > _STILL:
+            return False
+        change = grid.of_beads(np.vstack([mean[own] + back[own], mean[own]]), np.append(weights[own], -weights[own]))
+        return bool(grid.dot(change, pull - curvature * change / 2).sum() > 0)
+
+    jobs = [partial(gains_by_returning, np.flatnonzero(domain == each)) for each in range(domain.max() + 1)]
+    return np.array(task.team.by_leader(lambda: task.team.together(*jobs)))[domain], back
+
+
+def _doubts(pieces: Pieces, found: Variation) -> np.ndarray:
+    """(m,) Å: for each residue, the most that any of its pieces clearly does."""
+    count = pieces.members.shape[1]
+    doubt = np.zeros(count)
+    sizes = pieces.members.sum(1)
+    varies = found.significance > SIGNIFICANT
+    lack = found.lack * (
+        (found.lack > _FAINT) & (found.lack_significance > 2 * SIGNIFICANT) & (sizes >= SMALLEST_DOMAIN)
+    )
+    for number in np.flatnonzero(varies | (lack > 0)):
+        own = np.flatnonzero(pieces.members[number])
+        points = pieces.points[own]
+        shifts = np.linalg.norm(posed(found.hinge[number], points) - points, axis=1) * _UNSEEN * found.shift[number]
+        # Density that is not where it should be has gone about as far as the piece is large.
+        gone = max(found.amount[number] * varies[number], lack[number]) * np.sqrt(points.var(0).sum())
+        doubt[own] = np.maximum(doubt[own], np.hypot(shifts * varies[number], gone))
+    return doubt
+
+
+def last_check(task: Task, moves: np.ndarray, residue: np.ndarray, image_ids: np.ndarray, images: int) -> Check:
+    """Of moves (K, p, 3), on so many `images`. `residue` is that of each of the model's beads."""
+    network, shapes = task.network, shapes_of(task, moves)
+    likelihood = Likelihood(task.scene, calibrated(task, shapes))
+    returned, back = _no_better(task, likelihood, moves, residue)
+    near = cKDTree(network.reference).query(network.reference, min(_NEIGHBOURS, network.modelled))[1]
+    mean = moves[0].copy()
+    mean[: network.modelled] += back * returned[near].mean(1, keepdims=True)
+    pieces = pieces_of(task, Contacts.of(network, residue), residue)
+    pieces = replace(pieces, points=network.positions + moves[0])
+    doubt = np.zeros(pieces.members.shape[1])
+    if len(pieces.members):
+        rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), images, np.random.default_rng(task.seed))
+        found = variation_of(likelihood, shapes, pieces, rows, image_ids)
+
+        doubt = _doubts(pieces, found)
+    return task.team.agree(Check(mean, returned[: len(doubt)], doubt))

@@ -1,0 +1,107 @@
+"""Rigid domains, sites, their states, and the last check."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import specimens
+from helpers import QUICK, inputs_of
+from scipy.spatial.transform import Rotation
+from specimens import IN_B
+
+import spectralchain
+from spectralchain.bodies.coupling import drawn_together
+from spectralchain.bodies.docking import Body, Target, dock_anywhere
+from spectralchain.bodies.rigid import HOME, along_hinge, posed, separations, turns_about
+from spectralchain.fit.motions import principal_motions
+from spectralchain.imaging.band import disc
+from spectralchain.imaging.volumes import Grid
+from spectralchain.method import order
+from spectralchain.particles.occupancy import Occupancy
+from spectralchain.particles.populations import populations_at_rest
+from spectralchain.particles.sites import independent_motions, sites_of
+from spectralchain.store.files import load_npz
+
+
+def turn(degrees, pivot):
+    rotation = Rotation.from_rotvec(np.radians(degrees) * np.array([[0.6, 0, 0.8]])).as_matrix()
+    return turns_about(rotation, pivot[None], np.zeros((1, 3)))[0]
+
+
+def test_a_hinge_is_followed_between_two_poses_and_beyond():
+    pivot = np.array([5.0, -20, 9])
+    found = along_hinge(turn(10, pivot), turn(70, pivot), np.array([-1, 0.5, 4]))
+    np.testing.assert_allclose(found, [turn(each, pivot) for each in (-50, 40, 250)], atol=1e-6)
+
+
+def test_a_domain_is_docked_the_right_way_round_from_afar():
+    points, grid = specimens.pair()[0, IN_B], Grid.of(disc(200.0, 22))
+    body, pose = Body(points, np.ones(214), points[:1]), turn(140, points[0])[None]
+    spectrum = grid.of_beads(posed(pose[0], points), body.weights) * grid.radius * (grid.shell > 0)
+    target = Target(grid.fine_density(spectrum), grid.spacing / 2)
+    found = dock_anywhere(target, body, HOME[None], 5.0, 1, np.random.default_rng(0))
+    assert separations(pose, HOME[None], points) > 25 and separations(found, pose, points) < 0.3
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_domains_that_move_together_are_drawn_together(together):
+    rng = np.random.default_rng(0)
+    states = np.broadcast_to(rng.integers(2, size=(1 if together else 2, 5000)), (2, 5000))
+    seen = 2 * states + rng.normal(size=states.shape)
+    likelihoods = [np.exp(-0.5 * (each[:, None] - [0, 2]) ** 2) for each in seen]
+    first, second = drawn_together(likelihoods, [np.full(2, 0.5)] * 2, np.ones(5000), rng)
+    assert np.corrcoef(first, second)[0, 1] == pytest.approx(float(together), abs=0.1)  # one by one gives 0.3
+
+
+def test_a_turn_of_the_whole_is_no_motion():
+    points = specimens.pair()[0]
+    bend = specimens.pair([5])[0] - points
+    moves = np.stack([0 * points, np.cross([0, 0.3, 0], points) + [5, 0, 0], bend])
+    motions = principal_motions(moves, points, 2)
+    assert len(motions.fields) == 1 and abs(motions.loadings[1, 0]) < 1e-6
+
+
+def test_mixed_motions_are_sorted_into_their_sites():
+    frames = specimens.petals(6)[[0, 32, 8]]
+    first, second = frames[1:] - frames[0]
+    moves = np.stack([0 * first, first + second + [1, 0, 0], first - 0.7 * second])
+    sites = sites_of(principal_motions(moves, frames[0], 2), frames[0], np.repeat(np.arange(6), 42))
+    assert [np.flatnonzero(site.members).tolist() for site in sites] == [[*range(42)], [*range(84, 126)]]
+    np.testing.assert_allclose(sites[0].steps @ sites[1].loadings, 0, atol=1e-6)
+
+
+def test_a_bent_or_closed_path_is_one_motion_and_a_sheet_two():
+    first, second = np.random.default_rng(0).uniform(-np.pi, np.pi, (2, 1000))
+    shapes = [(first, first**2), (np.cos(first), np.sin(first)), (first, second, first * second)]
+    assert [independent_motions(np.column_stack(each), np.ones(1000)) for each in shapes] == [1, 1, 2]
+
+
+def test_seven_independent_parts_are_counted_although_every_combination_is_rare():
+    held = np.random.default_rng(0).integers(2, size=(20_000, 7)).astype(np.float32)
+    found = populations_at_rest(Occupancy(held, held, np.ones(7)), np.ones(20_000))
+    assert found.shares == pytest.approx(np.full(128, 1 / 128), abs=0.003)
+
+
+def test_many_rare_states_do_not_erase_the_common_ones(tmp_path):
+    away = np.array([bin(number).count("1") for number in range(32)])
+    shares = 0.2**away * 0.8 ** (5 - away)
+    data = specimens.write(tmp_path, specimens.petals(5), count=1500, snr=0.6, shares=list(shares))
+    summary = spectralchain.run(**inputs_of(data, latents=None), out=tmp_path / "run", resolution=9.0, eigenvectors=8)
+    assert summary["populations"][:6] == pytest.approx(np.sort(shares)[:-7:-1], abs=0.035)
+    np.testing.assert_allclose([site["shares"] for site in summary["sites"]], [[0.8, 0.2]] * 5, atol=0.04)
+    assert load_npz(tmp_path / "run/fit/embedding.npz")["from_images"]
+
+
+def test_a_domain_that_the_fit_has_made_worse_returns_to_the_reference(tmp_path, monkeypatch):
+    def with_b_pushed(state, *rest, checked=order.checked):
+        moves = state.fields.moves.copy()
+        moves[0, : len(IN_B)] += specimens.pair([6])[0] - specimens.pair()[0]
+        return checked(replace(state, fields=replace(state.fields, moves=moves)), *rest)
+
+    monkeypatch.setattr(order, "checked", with_b_pushed)
+    data = specimens.write(tmp_path, specimens.pair([0, 0]), count=500)
+    summary = spectralchain.run(**inputs_of(data), out=tmp_path / "run", **QUICK)
+    fitted, true = spectralchain.traces(tmp_path / "run")[0], np.load(data / "truth.npz")["trace"][0]
+    fitted, true = fitted - fitted.mean(0), true - true.mean(0)
+    assert Rotation.align_vectors(true, fitted)[1] / np.sqrt(len(true)) < 0.3  # it was 1.0
+    assert any(each.startswith("B:") for each in summary["as_reference"])

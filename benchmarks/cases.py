@@ -38,6 +38,7 @@ CASES = {
     "kinase-alone": Case(_KINASE, False),
     "incomplete": Case({**_COMPLEX, "scenario": "incomplete"}, True),
     **{name: Case({**_COMPLEX, "scenario": name}, False) for name in ("occupancy", "circle", "arms")},
+    "jump": Case({"count": 8000, "scenario": "jump", "signal": "real", "pixel_size": 3.0, "pose_error": 2.0}, False),
 }
 
 

@@ -85,6 +85,8 @@ class ProtSpectralChainSimulate(ProtSpectralChainBase):
         return [*self._methods(), f"The right answer is in {self.getDataFolder() / 'truth.npz'}."]
 
     def _methods(self) -> list[str]:
+        if self.getEnumText("signal") == "real":
+            return [f"{self.count.get()} images were simulated with the signal and the noise of real ones."]
         return [
             f"{self.count.get()} images were simulated with white noise, "
             f"at a signal-to-noise ratio of {self.snr.get()}."

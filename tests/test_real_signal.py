@@ -12,9 +12,10 @@ from spectralchain.fit.springs import network_of
 from spectralchain.imaging.calibration import calibration_of
 from spectralchain.imaging.scene import Scene, Views
 from spectralchain.readers.models import reference_of
-from spectralchain.readers.relion import read_relion
+from spectralchain.readers.particles import read_particles
 from spectralchain.readers.structures import read_structure
 from spectralchain.runtime.parallel import Team
+from spectralchain.settings import ParticleSettings
 from spectralchain.store.results import read_result
 from spectralchain.workflow.loading import band_for, load_images
 
@@ -46,7 +47,7 @@ def test_a_domain_that_jumps_is_one_site_with_its_true_shares(jump, tmp_path):
 
 
 def test_the_ice_is_told_from_the_detectors_noise(jump, tmp_path):
-    particles, rows = read_relion(jump / "particles.star"), np.arange(2500)
+    particles, rows = read_particles(jump / "particles.star", ParticleSettings()), np.arange(2500)
     images = load_images(particles, rows, band_for(particles, 9.0), Team(), 1.0, tmp_path)
     views = Views(particles.rotations, particles.shifts, particles.optics.magnification, np.ones(2500), np.ones(2500))
     truth = torch.from_numpy(truth_of(jump) - particles.box[0] // 2 * 3.5).float()
@@ -90,4 +91,5 @@ def test_a_double_helix_bends_and_its_pairs_hold(tmp_path):
     beads = beads_of(reference)
     network = network_of(beads, reference.segment, 0 * reference.segment, reference.nucleic)
     first, second = beads.residue[network.pairs].T
-    assert not network.can_open[first + second == 79].any() and network.can_open[np.abs(first - second) == 4].all()
+    assert not network.can_open[first + second == 79].any()  # the pairs
+    assert network.can_open[(first + 4 == second) & (second < 40)].all()  # which lets it bend

@@ -83,6 +83,11 @@ def _target(maps: MapSums, number: int, body: Body, poses: np.ndarray, shares: n
     return Target(maps.grid.fine_density(spectrum), maps.grid.spacing / 2)
 
 
+def _yields_to(domain: Domain, other: Domain) -> bool:
+    """Whether a domain may turn out to be just a part of the other."""
+    return domain.likelihoods is None and 2 * domain.members.sum() < other.members.sum()
+
+
 def _members(mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums, first: int) -> np.ndarray:
     grid, body = maps.grid, mixture.body_of(domain.members)
     travel = np.append(separations(domain.poses, HOME[None], body.points)[:, 0], 0)
@@ -101,7 +106,8 @@ def _members(mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums,
     ]
     carried = mixture.residue >= 0
     weights = np.bincount(mixture.residue[carried], mixture.task.scene.bead_weights.numpy()[carried])
-    free = domain.members | ~np.any([each.members for each in mixture.domains], 0)
+    held = [each.members for each in mixture.domains if not _yields_to(each, domain)]
+    free = domain.members | ~np.any(held, 0)
     return outlined(mixture.contacts, weights, domain.members, free, grid, shown)
 
 
@@ -138,6 +144,17 @@ def _refitted(
     return replace(domain, members=members, poses=poses, shares=shares / shares.sum(), drawn=nearest[domain.drawn])
 
 
+def _apart(domains: list[Domain]) -> tuple[Domain, ...]:
+    """With each residue in the largest domain that claims it. One that loses most of its own is left with none."""
+    taken = np.zeros_like(domains[0].members)
+    for number in np.argsort([-each.members.sum() for each in domains], kind="stable"):
+        claimed = domains[number].members
+        own = claimed & ~taken
+        domains[number] = replace(domains[number], members=own & (2 * own.sum() > claimed.sum()))
+        taken |= domains[number].members
+    return tuple(domains)
+
+
 def refitted(mixture: Mixture, numbers: list[int], rows: np.ndarray, seed: int) -> Mixture:
     """With these domains fitted to the maps of their classes in the rows, and given new poses to choose from."""
     likelihood, team = mixture.likelihood, mixture.task.team
@@ -155,6 +172,5 @@ def refitted(mixture: Mixture, numbers: list[int], rows: np.ndarray, seed: int) 
     ]
     changed = list(mixture.domains)
     for number, domain in zip(numbers, team.by_leader(lambda: team.together(*jobs))):
-        others = np.any([0 * domain.members, *(each.members for each in changed if each is not changed[number])], 0)
-        changed[number] = replace(domain, members=domain.members & ~others)
-    return replace(mixture, domains=tuple(changed))
+        changed[number] = domain
+    return replace(mixture, domains=_apart(changed))

@@ -28,6 +28,7 @@ _LEAD = 8.0  # standard errors: twice what chance reaches, as a fainter piece ha
 _WANTED = 25.0  # standard errors by which a lead should show in the images that dock it
 _LEAST_SIZE = 0.6  # Å: a piece that varies by less is within the reach of the elastic fit
 _ECHO = 0.25  # of the clearest signal: a piece that overlaps a moving one in projection seems to vary by less
+_AS_CLEAR = 0.8  # of the signal of a piece: a larger one that adds a quarter of still residues has less
 _SHARED = 0.2  # of its residues, that a piece may have in common with others
 _FAINT = 0.25  # of its density, that a domain must lack on average to be sought elsewhere; looser folds lack less
 _FIRST_STEPS = np.array([-6, -3, 3, 6])  # Å along the motion that a lead shows
@@ -56,9 +57,15 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray) -> list[tupl
     clarity = np.where(varies, found.signal, -1 / found.lack_significance.clip(1))
     leads = []
     for number in np.argsort(-clarity, kind="stable"):
-        if (varies | is_faint)[number] and np.mean(taken[pieces[number]]) < _SHARED:
-            leads.append((int(number), pieces[number] & ~taken))
-            taken = taken | pieces[number]
+        if not (varies | is_faint)[number] or np.mean(taken[pieces[number]]) >= _SHARED:
+            continue
+        # The signal of a wide motion levels off, so a part of a domain may seem as clear as the whole.
+        wholes = np.flatnonzero(varies & (found.signal >= _AS_CLEAR * found.signal[number]))
+        holds_it = pieces[wholes][:, pieces[number]].mean(1) > 1 - _SHARED
+        is_free = pieces[wholes][:, taken].sum(1) < _SHARED * pieces[wholes].sum(1)
+        whole = max([number, *wholes[holds_it & is_free]], key=lambda each: pieces[each].sum())
+        leads.append((int(whole), pieces[whole] & ~taken))
+        taken = taken | pieces[whole]
     return leads
 
 
@@ -88,6 +95,7 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
             mixture = replace(mixture, domains=tuple(domains))
             if gains:
                 mixture = refitted(mixture, active, rows, int(rng.integers(2**31)))
+                active = [number for number in active if mixture.domains[number].members.any()]
             mixture = classified(mixture, active, rows, rng)
             domains = list(mixture.domains)
             gains.append([each.gain for each in domains])
@@ -101,7 +109,8 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
                 elif is_searched and domain.gain < (1 + _SETTLED) * gains[-3][number]:
                     active.remove(number)
             bar.update()
-    kept = [each for each in domains[len(old) :] if _moves(mixture, each) or each.shares[-1] > _FAINT / 2]
+    left = [each for each in domains[len(old) :] if each.members.any()]
+    kept = [each for each in left if _moves(mixture, each) or each.shares[-1] > _FAINT / 2]
     return replace(mixture, domains=(*old, *kept))
 
 

@@ -60,7 +60,10 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
     turn = _most_local(right.reshape(fields.shape))
     # From the principal coordinates at unit variance to those of the local motions
     mixing = left * size.clip(1e-6 * size[0]) @ turn.T / np.sqrt(count)
-    travel = np.linalg.norm((turn @ right).reshape(fields.shape), axis=2)
+    # Where everything moves, each motion has a core of its own.
+    local = [_against_the_core(field[None], points)[0] for field in (turn @ right).reshape(fields.shape)]
+    travel = np.linalg.norm(local, axis=2)
+    travel /= np.linalg.norm(travel, axis=1, keepdims=True).clip(1e-12)
     site = connected_components(travel @ travel.T > _SHARED, directed=False)[1]
     loadings, steps = (
         motions.loadings / motions.amplitudes @ mixing,

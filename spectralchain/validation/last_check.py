@@ -23,6 +23,7 @@ _DOMAIN_RESIDUES, _MOST_DOMAINS = 100, 40
 _STILL = 0.5  # Å, root mean square: the mean of a domain that moves more is no shape to compare with the reference's
 _NEIGHBOURS = 24  # beads, over which a domain that returns to the reference is blended with those that do not
 _FAINT = 0.3  # of its density, that a domain must lack to be elsewhere; a loose fold lacks less
+_CLEAR = 6.0  # standard errors, which none of some thousand pieces reaches by chance
 _UNSEEN = 2.0  # times the size that is measured: the pose takes up half, and a pull grows ever less with the distance
 UNFOLLOWED = 2.0  # Å, from which a doubt is worth a warning
 
@@ -63,7 +64,7 @@ def _doubts(pieces: Pieces, found: Variation) -> np.ndarray:
     count = pieces.members.shape[1]
     doubt = np.zeros(count)
     sizes = pieces.members.sum(1)
-    varies = found.significance > SIGNIFICANT
+    varies = found.significance > _CLEAR
     lack = found.lack * (
         (found.lack > _FAINT) & (found.lack_significance > 2 * SIGNIFICANT) & (sizes >= SMALLEST_DOMAIN)
     )

@@ -28,7 +28,7 @@ _LEAD = 8.0  # standard errors: twice what chance reaches, as a fainter piece ha
 _WANTED = 25.0  # standard errors by which a lead should show in the images that dock it
 _LEAST_SIZE = 0.6  # Å: a piece that varies by less is within the reach of the elastic fit
 _ECHO = 0.25  # of the clearest signal: a piece that overlaps a moving one in projection seems to vary by less
-_AS_CLEAR = 0.8  # of the signal of a piece: a larger one that adds a quarter of still residues has less
+_AS_CLEAR = 0.6  # of the signal of a piece: one of twice the size has less, if the other half is still
 _SHARED = 0.2  # of its residues, that a piece may have in common with others
 _FAINT = 0.25  # of its density, that a domain must lack on average to be sought elsewhere; looser folds lack less
 _FIRST_STEPS = np.array([-6, -3, 3, 6])  # Å along the motion that a lead shows
@@ -63,7 +63,7 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray) -> list[tupl
         wholes = np.flatnonzero(varies & (found.signal >= _AS_CLEAR * found.signal[number]))
         holds_it = pieces[wholes][:, pieces[number]].mean(1) > 1 - _SHARED
         is_free = pieces[wholes][:, taken].sum(1) < _SHARED * pieces[wholes].sum(1)
-        whole = max([number, *wholes[holds_it & is_free]], key=lambda each: pieces[each].sum())
+        whole = min([number, *wholes[holds_it & is_free]])  # the one that is most loosely attached
         leads.append((int(whole), pieces[whole] & ~taken))
         taken = taken | pieces[whole]
     return leads
@@ -76,6 +76,11 @@ def _travel(mixture: Mixture, domain: Domain) -> float:
 
 
 def _moves(mixture: Mixture, domain: Domain) -> bool:
+    # A loop fits any stray density, so it must be found elsewhere more often than nowhere.
+    if domain.members.sum() < SMALLEST_DOMAIN:
+        travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
+        if domain.shares[:-1][travel > _NEAR].sum() < domain.shares[-1]:
+            return False
     return _travel(mixture, domain) > _NEAR and domain.gain - _CHANCE_GAIN > _SIGNIFICANT * domain.gain_error
 
 

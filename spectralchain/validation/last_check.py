@@ -43,20 +43,24 @@ def _no_better(
     mean = network.reference + moves[0, : network.modelled]
     domains = int(np.clip(count // _DOMAIN_RESIDUES, 1, _MOST_DOMAINS))
     domain = compact_groups(network.reference[:count], network.segment[:count], domains)[residue]
-    back = -internal(moves[:1, : network.modelled], network.reference).reshape(-1, 3)
     motion = np.sqrt((internal(moves[1:, : network.modelled], mean).reshape(-1, len(mean), 3) ** 2).sum((0, 2)))
     maps = add_into_maps(likelihood, shapes_of(task, moves), task.held_out, np.zeros((len(task.values), 1), int), 1)
     grid, weights = maps.grid, task.scene.bead_weights.numpy() * task.scene.shares
     pull, curvature = maps.pull(0), maps.curvature(0)
 
-    def gains_by_returning(own: np.ndarray) -> bool:
+    def gain(back: np.ndarray, own: np.ndarray) -> float:
         if motion[own].mean() > _STILL:
-            return False
+            return 0.0
         change = grid.of_beads(np.vstack([mean[own] + back[own], mean[own]]), np.append(weights[own], -weights[own]))
-        return bool(grid.dot(change, pull - curvature * change / 2).sum() > 0)
+        return max(0.0, float(grid.dot(change, pull - curvature * change / 2).sum()))
 
-    jobs = [partial(gains_by_returning, np.flatnonzero(domain == each)) for each in range(domain.max() + 1)]
-    return np.array(task.team.by_leader(lambda: task.team.together(*jobs)))[domain], back
+    # The reference as it was placed, and as it lies best on the fit
+    own_moves = moves[:1, : network.modelled]
+    ways = [-own_moves[0], -internal(own_moves, network.reference).reshape(-1, 3)]
+    jobs = [partial(gain, way, np.flatnonzero(domain == each)) for way in ways for each in range(domain.max() + 1)]
+    gains = np.reshape(task.team.by_leader(lambda: task.team.together(*jobs)), (len(ways), -1))
+    best = int(gains.sum(1).argmax())
+    return gains[best, domain] > 0, ways[best]
 
 
 def _doubts(pieces: Pieces, found: Variation) -> np.ndarray:

@@ -150,6 +150,16 @@ def _site_shares(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
     return table
 
 
+def _motions_of(sites: list[Site], labels: list[np.ndarray], census: _Census) -> int:
+    """Continuous sites are counted together, since one may just follow others. A few states would fit any curve."""
+    groups = [site.loadings for site, label in zip(sites, labels) if label.max() > 0]
+    continuous = [site.loadings for site, label in zip(sites, labels) if label.max() <= 0]
+    if continuous:
+        left, sizes, _ = np.linalg.svd(np.hstack(continuous), full_matrices=False)
+        groups.append(left * sizes)
+    return sum(independent_motions(census.chart.candidates.values @ each, census.weights) for each in groups)
+
+
 def populations_on(
     chart: Chart, motions: Motions, centres: np.ndarray, doubts: np.ndarray, occupancy: Occupancy,
     image_ids: np.ndarray, residues: int,
@@ -178,7 +188,7 @@ def populations_on(
     )[1]
     return replace(
         _counted(candidates.values, weights, label[likely[nearest]], found),
-        motions=sum(independent_motions(candidates.values @ site.loadings, census.weights) for site in sites),
+        motions=_motions_of(sites, at_sites, census),
         principal=len(motions.fields),
         doubt=float(np.sqrt(np.mean((doubts[sample] @ motions.loadings)[:, 0] ** 2))),
         site_members=np.array([site.members for site in sites]),

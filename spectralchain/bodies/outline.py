@@ -19,6 +19,7 @@ _NEIGHBOURS = 12  # residues whose densities overlap at this resolution, and whi
 # then costs as much as three such residues.
 _CUT = 0.012
 _BROKEN = 3.0  # Å of stretch at which a spring counts as half cut
+_TURN = 4  # residues, within which a spring stands for the chain's own stiffness
 _UNITS = 1000  # the flow takes whole numbers
 
 
@@ -78,7 +79,10 @@ def outlined(
         for one, other in ((moved[first], points[second]), (points[first], moved[second])):
             stretch += found.share * (np.linalg.norm(one - other, axis=1) - length) ** 2 / 2
     stretch /= sum(found.share for found in maps)
-    costs = _CUT * contacts.stiffness * stretch / (stretch + _BROKEN**2)
+    # A contact just breaks. The chain has to give up the length, so it parts where it is stretched least.
+    in_chain = (second - first <= _TURN) & (contacts.segment[first] == contacts.segment[second])
+    stretch /= _BROKEN**2
+    costs = _CUT * contacts.stiffness * np.where(in_chain, np.log1p(stretch), stretch / (1 + stretch))
     chosen = _cheapest_side(np.where(free, gains.clip(-1, 1), -100), contacts.pairs, costs)
     # A distant piece may happen to land in density.
     piece = connected_components(contacts.matrix[chosen][:, chosen], directed=False)[1]

@@ -60,7 +60,7 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray) -> list[tupl
         if not (varies | is_faint)[number] or np.mean(taken[pieces[number]]) >= _SHARED:
             continue
         # The signal of a wide motion levels off, so a part of a domain may seem as clear as the whole.
-        wholes = np.flatnonzero(varies & (found.signal >= _AS_CLEAR * found.signal[number]))
+        wholes = np.flatnonzero(varies & ~is_loop[number] & (found.signal >= _AS_CLEAR * found.signal[number]))
         holds_it = pieces[wholes][:, pieces[number]].mean(1) > 1 - _SHARED
         is_free = pieces[wholes][:, taken].sum(1) < _SHARED * pieces[wholes].sum(1)
         whole = min([number, *wholes[holds_it & is_free]])  # the one that is most loosely attached

@@ -14,6 +14,7 @@ from spectralchain.fit.task import Task
 _VARIES = 4.0  # standard errors. A domain that the images do not show to vary keeps only its mean pose.
 # A motion of a domain is left to the elastic fit if it is under so many Å, or this share of its largest.
 _NEGLIGIBLE, _SLIGHT = 0.3, 0.05
+_REFOLDED = 10  # residues over which a pull on the chain fades: a linker, or the helix that it leads into
 _SLACK = 2.0  # Å that each residue of a linker takes up: about what it gains from coiled to straight
 
 
@@ -24,13 +25,16 @@ class Bodies:
     values: np.ndarray  # (n, K) from each particle's posterior: a constant, and then each domain's coordinates
     moves: np.ndarray  # (K, p, 3) Å
     domain: np.ndarray  # (m,) from 1; 0 for residues that stay
+    doubt: np.ndarray  # (m,) Å, root mean square, about how the chain gets from one domain to the next
+    found: np.ndarray  # (m,) the share of the particles that show each residue, which is 1 in a domain that moves
     images: int  # how many it takes to see a small piece vary, or as many as there are or may be used
     is_cut_short: bool  # whether the search left leads untried
 
     @classmethod
     def none(cls, task: Task, residues: int) -> Bodies:
         moves = np.zeros((1, *task.network.positions.shape), np.float32)
-        return cls(task.values[:, :1], moves, np.zeros(residues, int), len(task.training), False)
+        still = np.zeros(residues, int)
+        return cls(task.values[:, :1], moves, still, np.zeros(residues), np.ones(residues), len(task.training), False)
 
 
 def _following(mixture: Mixture, members: np.ndarray, taken: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -48,6 +52,21 @@ def _following(mixture: Mixture, members: np.ndarray, taken: np.ndarray, shifts:
                 break
             share[residue] = max(share[residue], 1 - step / (length + 1))
     return np.where(mixture.residue >= 0, share[mixture.residue], 0)
+
+
+def _doubt_at_joints(mixture: Mixture, moving: Sequence[Domain], number: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(m,) Å. Where domains (m,) pull the chain apart, it refolds in a way that rigid bodies only guess at."""
+    segment, points = mixture.contacts.segment, mixture.contacts.points
+    doubt = np.zeros(len(points))
+    for joint in np.flatnonzero((number[1:] != number[:-1]) & (segment[1:] == segment[:-1])):
+        sides = [moving[each - 1] if each else None for each in number[joint : joint + 2]]
+        first, second = (
+            posed(side.poses, points[[joint]])[side.drawn_poses[rows], 0] if side else points[joint] for side in sides
+        )
+        gap = np.sqrt(np.mean(np.sum((first - second) ** 2, 1)))
+        fading = np.exp(-np.abs(np.arange(len(points)) - joint) / _REFOLDED) * (segment == segment[joint])
+        doubt = np.maximum(doubt, gap / 2 * fading)  # either side may give way
+    return doubt
 
 
 def _principal(mixture: Mixture, domain: Domain, shares: np.ndarray) -> np.ndarray:
@@ -76,4 +95,8 @@ def bodies_of(mixture: Mixture, moving: Sequence[Domain], images: int, is_cut_sh
         fields.append(np.tensordot(coordinates.T * shares, shifts, 1))
         values.append(coordinates[domain.drawn_poses] * constant)
     moves = np.concatenate([mean, *fields]).astype(np.float32)
-    return Bodies(np.hstack(values).astype(np.float32), moves, number, images, is_cut_short)
+    doubt = _doubt_at_joints(mixture, moving, number, rows)
+    found = np.ones(len(number))
+    for domain in mixture.domains:
+        found[domain.members & (number == 0)] = 1 - domain.shares[-1]
+    return Bodies(np.hstack(values).astype(np.float32), moves, number, doubt, found, images, is_cut_short)

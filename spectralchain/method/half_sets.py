@@ -27,8 +27,8 @@ def started(state: State, bodies: Bodies, journal: Journal) -> State:
 
         moves, none = np.tensordot(mixing, bodies.moves, 1).astype(np.float32), state.fields.moves
         for simpler in (np.concatenate([moves[:1], none[1:]]), none):
-            is_better = task.team.agree(gain_over(task, moves, simpler, state.sample.split.image_ids)) > SIGNIFICANT
-            moves = moves if is_better else simpler
+            gain = task.team.agree(gain_over((task, moves), (task, simpler), state.sample.split.image_ids))
+            moves = moves if gain > SIGNIFICANT else simpler
         return task.team.agree(docked_fields(moves))
 
     return replace(state, fields=journal.once("start", Fields, work)) if bodies.moves.any() else state

@@ -13,15 +13,16 @@ from spectralchain.bodies.search import MOST_IMAGES
 from spectralchain.chain.beads import Beads, Fillers
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import bead_curvature
-from spectralchain.fit.fillers import fit_filler_weights
 from spectralchain.fit.springs import with_fillers
 from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.fit.weights import fit_filler_weights, fit_levels
 from spectralchain.imaging.residual_maps import residual_of
 from spectralchain.imaging.scene import Likelihood, Presence
 from spectralchain.particles.occupancy import MOST_PARTS, Occupancy, estimate_occupancy
 from spectralchain.particles.parts import RESOLUTION, Search, leads, outline
 from spectralchain.placement.density import Survey, survey
 from spectralchain.validation.composition import judge_part
+from spectralchain.validation.motion import SIGNIFICANT, gain_over
 from spectralchain.validation.split import Split
 
 _FEWEST_IMAGES = 6000  # for a map, or for each half of the search for parts
@@ -38,6 +39,7 @@ class Makeup:
     part: np.ndarray  # (p + f,) from 1; 0 for beads that every particle holds
     occupancy: Occupancy
     significance: np.ndarray  # (j,) of each part's coming and going, in standard errors
+    levels: np.ndarray  # (p,) how strongly the images show each of the model's beads, beside 1 for its atoms' weight
 
     @property
     def is_plain(self) -> bool:
@@ -68,13 +70,14 @@ def plain_makeup(sample: Sample) -> Makeup:
     none, nobody = np.zeros(0), np.zeros((len(sample.split.half), 0), np.float32)
     fillers, beads = Fillers(np.zeros((0, 3)), none, none.astype(int)), sample.beads
     vacant, part = np.zeros(sample.residues, bool), np.zeros(len(beads.weights), int)
-    return Makeup(fillers, np.zeros_like(beads.positions), vacant, part, Occupancy(nobody, nobody, none), none)
+    occupancy = Occupancy(nobody, nobody, none)
+    return Makeup(fillers, np.zeros_like(beads.positions), vacant, part, occupancy, none, np.ones(len(part)))
 
 
 def furnished(task: Task, sample: Sample, makeup: Makeup) -> Task:
     """The task with this makeup in place of the one that it had."""
     beads, draws = sample.beads, makeup.occupancy.draws
-    weights = np.append(beads.weights * ~makeup.vacant[beads.residue], makeup.fillers.weights)
+    weights = np.append(beads.weights * makeup.levels * ~makeup.vacant[beads.residue], makeup.fillers.weights)
     presence = Presence(makeup.part, np.insert(draws, 0, 1, 1)) if makeup.part.any() else None
     scene = replace(task.scene, bead_weights=torch.from_numpy(weights).float(), presence=presence)
     network = with_fillers(task.network.of_model(), makeup.mean, makeup.fillers, beads.protein_density)
@@ -147,6 +150,14 @@ def weigh_parts(task: Task, moves: np.ndarray, makeup: Makeup, predictors: np.nd
 
 def weigh_fillers(task: Task, moves: np.ndarray, makeup: Makeup) -> Makeup:
     return makeup.with_filler_weights(fit_filler_weights(task, moves)) if len(makeup.fillers.weights) else makeup
+
+
+def weigh_beads(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:
+    """With the beads' levels fitted, if the held-out images bear that out."""
+    nominal = sample.beads.weights * ~makeup.vacant[sample.beads.residue]
+    weighed = replace(makeup, levels=fit_levels(task, moves, nominal))
+    gain = gain_over((furnished(task, sample, weighed), moves), (task, moves), sample.split.image_ids)
+    return task.team.agree(weighed if gain > SIGNIFICANT else makeup)
 
 
 def with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:

@@ -68,7 +68,7 @@ def fit(
     # 7. Fields, from the domains' poses on, and the verdict of the half-sets
     state = started(state, bodies, journal)
     state = fitted_and_judged(state, settings.validation, journal)
-    state = weighed_again(state, "fillers", journal)
+    state = weighed_again(state, "weighed", journal)
     moves = has_motion(state, settings)
 
     # 8. Particles and fields in turn. A limit on a range's eigenvectors speaks of the given ones, which then stay.
@@ -86,7 +86,7 @@ def fit(
     # 11. The last check, and the uncertainty
     check, uncertainty = None, np.full(state.sample.residues, np.nan)
     if settings.validation:
-        state, check, uncertainty = checked(state, bodies.images, to_trace, journal)
+        state, check, uncertainty = checked(state, bodies, to_trace, journal)
 
     # 12. The chain follows the fields, unless its flexibility is limited
     coefficients = np.zeros((0, skeleton.chain.size), np.float32)

@@ -78,14 +78,17 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
 
 
 def checked(
-    state: State, images: int, to_trace: sparse.csr_matrix, journal: Journal
+    state: State, bodies: Bodies, to_trace: sparse.csr_matrix, journal: Journal
 ) -> tuple[State, Check, np.ndarray]:
     """With the reference where the fit is no better, and the uncertainty (m,) in Å with the check's doubt."""
     moves, sample = state.fields.moves, state.sample
-    work = partial(last_check, state.task, moves, sample.beads.residue, sample.split.image_ids, images)
+    # A level that was fitted would hide a domain that is often elsewhere.
+    task = state.made_of(replace(state.makeup, levels=np.ones_like(state.makeup.levels))).task
+    work = partial(last_check, task, moves, sample.beads.residue, sample.split.image_ids, bodies.images)
     check = journal.once("check", Check, work)
     fields = replace(state.fields, moves=np.concatenate([check.mean[None], moves[1:]]))
-    return replace(state, fields=fields), check, np.hypot(_uncertainty(state, to_trace), check.doubt)
+    doubts = _uncertainty(state, to_trace), check.doubt, bodies.doubt * state.fields.docked.any()
+    return replace(state, fields=fields), check, np.linalg.norm(doubts, axis=0)
 
 
 def limits_of(bodies: Bodies, populations: Populations, particles: int, eigenvectors: int) -> tuple[str, ...]:

@@ -5,25 +5,39 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from spectralchain.fit.journal import Journal
-from spectralchain.method.makeup import Makeup, as_surveyed, look, weigh_fillers, weigh_parts, with_riding_fillers
+from spectralchain.method.makeup import (
+    Makeup,
+    as_surveyed,
+    look,
+    weigh_beads,
+    weigh_fillers,
+    weigh_parts,
+    with_riding_fillers,
+)
 from spectralchain.method.state import REFIT_ROUNDS, State
 from spectralchain.placement.density import Survey
 
 
 def weighed_again(state: State, name: str, journal: Journal) -> State:
-    """Now that the motion is known, weigh the parts and the fillers again. Sharper fillers show more of the motion."""
+    """Now that the motion is known, weigh the parts, the beads and the fillers. Sharper ones show more of it."""
     if state.makeup.part.any():
         # Latents that we drew from the images would count an image's noise twice.
         predictors = state.embedding.values[:, : 1 if state.embedding.from_images else None]
         step = partial(weigh_parts, state.task, state.fields.moves, state.makeup, predictors)
         state = state.made_of(journal.once(f"parts {name}", Makeup, step))
+    before = state.makeup
+    step = partial(weigh_beads, state.task, state.fields.moves, state.sample, state.makeup)
+    state = state.made_of(journal.once(f"levels {name}", Makeup, step))
     if len(state.makeup.fillers.weights):
         step = partial(weigh_fillers, state.task, state.fields.moves, state.makeup)
         state = state.made_of(journal.once(f"weights {name}", Makeup, step))
-        is_refitted_next = state.embedding.from_images and not state.refinement.passes and len(state.fields.moves) > 1
-        state = state if is_refitted_next else state.fitted(name, journal, REFIT_ROUNDS)
-    return state
+    elif np.array_equal(before.levels, state.makeup.levels):
+        return state
+    is_refitted_next = state.embedding.from_images and not state.refinement.passes and len(state.fields.moves) > 1
+    return state if is_refitted_next else state.fitted(name, journal, REFIT_ROUNDS)
 
 
 def looked_again(state: State, journal: Journal) -> tuple[State, Survey]:

@@ -78,4 +78,7 @@ def made_up(task: Task, sample: Sample, docked: Start, journal: Journal) -> Star
             replace(furnished(task, sample, makeup), training=rows), start, "survey", journal, _MEAN_ROUNDS
         )
         makeup = journal.once("makeup 2", Makeup, partial(_examined, task, fields.moves, sample, makeup))
+    # What is often missing but too small to be a part is at least faint.
+    residue = sample.beads.residue
+    makeup = replace(makeup, levels=np.where(makeup.part[: len(residue)] == 0, bodies.found[residue], 1))
     return Start(makeup, replace(bodies, moves=with_riding_fillers(bodies.moves, sample, makeup)))

@@ -10,7 +10,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -115,13 +115,14 @@ def mean_and_error(samples: np.ndarray, image_ids: np.ndarray) -> tuple[np.ndarr
     return mean, error.clip(1e-12)
 
 
-def gain_over(task: Task, moves: np.ndarray, rival: np.ndarray, image_ids: np.ndarray) -> float:
-    """By how many standard errors some moves (K, p, 3) explain the held-out images better than others."""
-    shapes, other = shapes_of(task, moves), shapes_of(task, rival)
+def gain_over(fit: tuple[Task, np.ndarray], rival: tuple[Task, np.ndarray], image_ids: np.ndarray) -> float:
+    """By how many standard errors a task's beads and moves (K, p, 3) explain the held-out images better than others."""
+    task, shapes, other = fit[0], shapes_of(*fit), shapes_of(*rival)
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
+    beside = replace(likelihood, scene=rival[0].scene)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        return [likelihood.losses(other(batch), batch) - likelihood.losses(shapes(batch), batch)]
+        return [beside.losses(other(batch), batch) - likelihood.losses(shapes(batch), batch)]
 
     (gains,) = task.scene.images.for_each(work, task.held_out, likelihood.floats_each)
     gain, error = mean_and_error(gains[:, None].astype(float), image_ids[task.held_out])

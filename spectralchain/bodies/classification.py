@@ -105,10 +105,16 @@ def _redrawn(
     if table is not None:
         table[rows] = likelihoods.numpy()
     unmoved = likelihoods[:, [0, -1]].double().numpy()
-    gains = weight * np.log(likelihoods.numpy() @ shares / (unmoved @ best_mixture(unmoved, weight)[0]))
-    gain_error = float(gains.std() * np.sqrt(len(rows)))
+    at_home_or_absent = unmoved @ best_mixture(unmoved, weight)[0]
+    gains = weight * np.log(likelihoods.numpy() @ shares / at_home_or_absent)
     return replace(
-        domain, shares=shares, drawn=drawn, gain=float(gains.sum()), gain_error=gain_error, likelihoods=table
+        domain,
+        shares=shares,
+        drawn=drawn,
+        gain=float(gains.sum()),
+        gain_error=float(gains.std() * np.sqrt(len(rows))),
+        hole=float(weight @ np.log(at_home_or_absent / unmoved[:, 0])),
+        likelihoods=table,
     )
 
 

@@ -27,6 +27,7 @@ class Domain:
     drawn: np.ndarray  # (n,) each particle's class
     gain: float = 0.0  # nats over a domain that is only ever at home or absent
     gain_error: float = 0.0
+    hole: float = 0.0  # nats that such a domain gains over one that is always at home
     variation: float = 0.0  # standard errors by which the images vary along its main motion
     likelihoods: np.ndarray | None = None  # (n, c + 1), which are kept once its poses are final
 

@@ -1,4 +1,4 @@
-"""Which residues move with a domain? The maps of its classes say, and the fewest contacts are broken."""
+"""Which residues move or go with a domain? The maps of its classes say, and the fewest contacts are broken."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _UNITS = 1000  # the flow takes whole numbers
 class ClassMap:
     """What the particles in which a domain has one pose show beyond their shapes."""
 
-    pose: np.ndarray  # (3, 4)
+    pose: np.ndarray | None  # (3, 4), or none for the particles that lack the domain
     share: float
     pull: np.ndarray  # on the grid's fine voxels
     curvature: np.ndarray  # a spectrum
@@ -35,11 +35,6 @@ class ClassMap:
 
 def _gains(grid: Grid, found: ClassMap, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(m,) nats for each residue: the pull towards the pose, and the pull if it and its neighbours all belong there."""
-    moved = posed(found.pose, points)
-    there, here = (
-        ndimage.map_coordinates(found.pull, each.T * 2 / grid.spacing, order=1, mode="grid-wrap")
-        for each in (moved, points)
-    )
     distances = np.arange(0, 80, 0.5)
     by_shell = 2 * np.bincount(grid.shell.ravel(), found.curvature.ravel())[1:] / grid.length**3
     overlap = np.sinc(2 * np.outer(distances, np.arange(1, grid.shells + 1) / grid.length)) @ by_shell
@@ -49,8 +44,23 @@ def _gains(grid: Grid, found: ClassMap, points: np.ndarray, weights: np.ndarray)
         apart = np.linalg.norm(first[:, None] - second[near], axis=2)
         return np.sum(np.interp(apart, distances, overlap) * weights[near], 1)
 
-    whole = 2 * between(points, points) - between(moved, points) - between(points, moved)
-    return weights * (there - here), weights * whole.clip(0)
+    def pull_at(places: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(found.pull, places.T * 2 / grid.spacing, order=1, mode="grid-wrap")
+
+    pull, whole = -pull_at(points), between(points, points)
+    if found.pose is not None:
+        moved = posed(found.pose, points)
+        pull, whole = pull + pull_at(moved), 2 * whole - between(moved, points) - between(points, moved)
+    return weights * pull, weights * whole.clip(0)
+
+
+def _stretch(contacts: Contacts, pose: np.ndarray | None) -> np.ndarray:
+    """(e,) Å²: how each spring would be stretched if just one of its ends took the pose."""
+    if pose is None:
+        return np.full(len(contacts.pairs), _BROKEN**2)
+    ends, moved = contacts.points[contacts.pairs], posed(pose, contacts.points)[contacts.pairs]
+    lengths = np.linalg.norm(ends[:, :1] - ends[:, 1:], axis=2)
+    return np.mean((np.linalg.norm(moved - ends[:, ::-1], axis=2) - lengths) ** 2, 1)
 
 
 def _cheapest_side(gains: np.ndarray, pairs: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -72,13 +82,7 @@ def outlined(
     points, (first, second) = contacts.points, contacts.pairs.T
     pull, whole = np.sum([_gains(grid, found, points, weights) for found in maps], 0)
     gains = (pull + (members - 0.5) * whole) / max(np.quantile(whole[members], 0.75), 1e-30)
-    stretch = np.zeros(len(first))
-    for found in maps:
-        moved = posed(found.pose, points)
-        length = np.linalg.norm(points[first] - points[second], axis=1)
-        for one, other in ((moved[first], points[second]), (points[first], moved[second])):
-            stretch += found.share * (np.linalg.norm(one - other, axis=1) - length) ** 2 / 2
-    stretch /= sum(found.share for found in maps)
+    stretch = np.average([_stretch(contacts, found.pose) for found in maps], 0, [found.share for found in maps])
     # A contact just breaks. The chain has to give up the length, so it parts where it is stretched least.
     in_chain = (second - first <= _TURN) & (contacts.segment[first] == contacts.segment[second])
     stretch /= _BROKEN**2

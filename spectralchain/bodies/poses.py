@@ -92,12 +92,14 @@ def _members(mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums,
     grid, body = maps.grid, mixture.body_of(domain.members)
     travel = np.append(separations(domain.poses, HOME[None], body.points)[:, 0], 0)
     away = np.flatnonzero(travel[classes.leaders] > _CLASS_RADIUS * grid.length / grid.shells)
-    # Until most of the domain is found, the particles that are away hold too little of it.
-    if not len(away) or domain.shares[np.isin(classes.of_pose, away)].sum() < domain.shares[-1]:
+    # Until most of the domain is found, the hole that it leaves says more.
+    if domain.shares[np.isin(classes.of_pose, away)].sum() < domain.shares[-1]:
+        away = np.flatnonzero(classes.leaders == domain.absent)
+    if not len(away):
         return domain.members
     shown = [
         ClassMap(
-            domain.poses[classes.leaders[number]],
+            None if classes.leaders[number] == domain.absent else domain.poses[classes.leaders[number]],
             float(domain.shares[classes.of_pose == number].sum()),
             grid.fine_density(maps.pull(first + number)),
             maps.curvature(first + number),

@@ -36,6 +36,7 @@ _MOST_LEADS, _MOST_WAVES = 12, 4  # which bound the maps' memory and the time; a
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # the first finds the place and the second the orientation; a full turn takes five
 _SETTLED = 0.05  # of a domain's gain, that two rounds add
 _CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand poses gains in noise; standard errors
+_ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it arrives, and stray density does not
 _NEAR = 2.0  # Å, root mean square: the elastic fit follows a domain that stays within this, and with less noise
 
 
@@ -76,12 +77,8 @@ def _travel(mixture: Mixture, domain: Domain) -> float:
 
 
 def _moves(mixture: Mixture, domain: Domain) -> bool:
-    # A loop fits any stray density, so it must be found elsewhere more often than nowhere.
-    if domain.members.sum() < SMALLEST_DOMAIN:
-        travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
-        if domain.shares[:-1][travel > _NEAR].sum() < domain.shares[-1]:
-            return False
-    return _travel(mixture, domain) > _NEAR and domain.gain - _CHANCE_GAIN > _SIGNIFICANT * domain.gain_error
+    is_clear = domain.gain - _CHANCE_GAIN > _SIGNIFICANT * domain.gain_error
+    return _travel(mixture, domain) > _NEAR and is_clear and domain.gain > _ARRIVED * domain.hole
 
 
 def _at_home_or_absent(domain: Domain) -> Domain:

@@ -10,15 +10,17 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.spatial import cKDTree
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.fields import Fields, curvature_at, prior_at, spring_landmarks
+from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prior_at, spring_landmarks
 from spectralchain.fit.springs import Prior
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
 
 _FIELDS_DRAWN, _FEWEST_REPLICATES = 48, 6  # which leave each residue's figure about 15% of noise
 _IMAGES = 3000  # the noise of more is the same, but larger by the root of their number
+_NEIGHBOURS = 12  # residues: a residue's first shell
 _SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
 
 
@@ -70,6 +72,20 @@ def field_variance(task: Task, fields: Fields, to_trace: sparse.csr_matrix, imag
     errors = curvature.solve(forces.numpy(), fields.strengths.values, _SOLVER_STEPS)
     of_beads = errors.reshape(len(points), -1)[: to_trace.shape[1]]
     return task.team.agree(np.sum((to_trace @ of_beads) ** 2, 1) / replicates)
+
+
+def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
+    """(m,) Å². Where the fit has pulled a residue out of its fold, the prior has held back about as much again.
+
+    The typical strain is taken off, as the prior's draws stand for that.
+    """
+    landmarks, reference = spring_landmarks(task), task.network.reference[:residues]
+    points = landmark_points(task.network, landmarks, fields.moves)[:residues]
+    lengths, near = cKDTree(reference).query(reference, list(range(2, min(residues, _NEIGHBOURS + 1) + 1)))
+    changes = np.stack([np.linalg.norm(points - points[each], axis=1) for each in near.T], 1) - lengths[..., None]
+    # The median leaves out an interface that opens, and a length shows one of three directions.
+    variance = 3 * np.median(changes**2 @ landmarks.weights, 1)
+    return (variance - np.median(variance)).clip(0)
 
 
 def place_variance(errors: np.ndarray, moves: np.ndarray, to_trace: sparse.csr_matrix) -> np.ndarray:

@@ -23,7 +23,7 @@ from spectralchain.particles.posteriors import supported_motions
 from spectralchain.placement.density import Survey
 from spectralchain.validation.last_check import Check, last_check
 from spectralchain.validation.remainder import remaining_variance
-from spectralchain.validation.uncertainty import field_variance, place_variance, refolding_variance
+from spectralchain.validation.uncertainty import blur_variance, field_variance, place_variance, refolding_variance
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,9 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     of_fields = field_variance(task, state.fields, to_trace, state.sample.split.image_ids)
     of_places = place_variance(state.doubts[sound], state.fields.moves, to_trace)
     rest = remaining_variance(task, state.fields, supported_motions(task, state.fields), to_trace)
-    return np.sqrt(of_fields + of_places + rest + refolding_variance(task, state.fields, state.sample.residues))
+    of_folds = refolding_variance(task, state.fields, state.sample.residues)
+    of_blur = blur_variance(task, state.fields.moves, state.sample.beads, state.makeup.levels)
+    return np.sqrt(of_fields + of_places + rest + of_folds + of_blur)
 
 
 def checked(

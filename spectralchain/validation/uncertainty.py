@@ -12,6 +12,7 @@ import torch
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from spectralchain.chain.beads import Beads
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prior_at, spring_landmarks
 from spectralchain.fit.springs import Prior
@@ -86,6 +87,17 @@ def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     # The median leaves out an interface that opens, and a length shows one of three directions.
     variance = 3 * np.median(changes**2 @ landmarks.weights, 1)
     return (variance - np.median(variance)).clip(0)
+
+
+def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarray) -> np.ndarray:
+    """(m,) Å²: the spread that would make a residue as faint as its beads' `levels` (p,) are, beyond their scatter."""
+    faintness = -np.log(np.bincount(beads.residue, levels * beads.weights) / np.bincount(beads.residue, beads.weights))
+    faintness -= np.median(faintness)
+    excess = faintness - 3 * np.median(np.abs(faintness))  # two standard deviations
+    likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, moves)))
+    band, strength = likelihood.band, likelihood.calibration.strength[likelihood.band.shell] + 1e-30
+    square = np.average((band.frequencies**2).sum(1), weights=strength)
+    return 3 * excess.clip(0) / (2 * np.pi**2 * square)  # the Debye-Waller factor, for three directions
 
 
 def place_variance(errors: np.ndarray, moves: np.ndarray, to_trace: sparse.csr_matrix) -> np.ndarray:

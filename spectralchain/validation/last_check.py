@@ -63,8 +63,11 @@ def _no_better(
     return gains[best, domain] > 0, ways[best]
 
 
-def _doubts(pieces: Pieces, found: Variation) -> np.ndarray:
-    """(m,) Å: for each residue, the most that any of its pieces clearly does."""
+def _doubts(pieces: Pieces, found: Variation, in_parts: np.ndarray) -> np.ndarray:
+    """(m,) Å: for each residue, the most that any of its pieces clearly does.
+
+    The density of the residues `in_parts` (m,) varies anyway, as some particles' parts are drawn wrongly.
+    """
     count = pieces.members.shape[1]
     doubt = np.zeros(count)
     sizes = pieces.members.sum(1)
@@ -72,7 +75,8 @@ def _doubts(pieces: Pieces, found: Variation) -> np.ndarray:
     lack = found.lack * (
         (found.lack > _FAINT) & (found.lack_significance > 2 * SIGNIFICANT) & (sizes >= SMALLEST_DOMAIN)
     )
-    for number in np.flatnonzero(varies | (lack > 0)):
+    is_part = (pieces.members[:, in_parts].sum(1) > sizes / 4) & (found.shift < found.size / 2)
+    for number in np.flatnonzero((varies | (lack > 0)) & ~is_part):
         own = np.flatnonzero(pieces.members[number])
         points = pieces.points[own]
         shifts = np.linalg.norm(posed(found.hinge[number], points) - points, axis=1) * _UNSEEN * found.shift[number]
@@ -96,6 +100,5 @@ def last_check(task: Task, moves: np.ndarray, residue: np.ndarray, image_ids: np
     if len(pieces.members):
         rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), images, np.random.default_rng(task.seed))
         found = variation_of(likelihood, shapes, pieces, rows, image_ids)
-
-        doubt = _doubts(pieces, found)
+        doubt = _doubts(pieces, found, task.scene.shares[: len(doubt)] < 1)
     return task.team.agree(Check(mean, returned[: len(doubt)], doubt))

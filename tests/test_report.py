@@ -101,7 +101,7 @@ def test_each_motion_plays_and_the_cartoon_shows_chains_and_residues(page):
     Select(page.find_element(By.ID, "motion")).select_by_index(
         len(Select(page.find_element(By.ID, "motion")).options) - 1
     )
-    motions = read_summary(page.folder / "run")["motions"]
+    motions = read_result(page.folder / "run").places.shape[1]
     assert motions > 1 and text_of(page, "caption").startswith(f"Motion {motions}")
     webdriver.ActionChains(page).move_to_element(page.find_element(By.ID, "play")).perform()  # so that no name is shown
     before = view_of(page)

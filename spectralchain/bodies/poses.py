@@ -69,6 +69,7 @@ def _proposals(body: Body, known: np.ndarray, taken: int, step: float) -> np.nda
     chosen = list(range(len(known)))
     # The steps grow with the distance from what is known, where the poses have to be shared out.
     widening = 1 + distance[chosen].min(0) / (8 * step)
+    widening += np.linspace(0, 0.01, len(poses))  # even steps would leave ties to rounding
     while len(chosen) < _MOST_POSES and (gaps := distance[chosen].min(0) / widening).max() > step / np.sqrt(2):
         chosen.append(int(np.argmax(gaps)))
     return poses[chosen]

@@ -29,6 +29,7 @@ _WANTED = 25.0  # standard errors by which a lead should show in the images that
 _LEAST_SIZE = 0.6  # Å: a piece that varies by less is within the reach of the elastic fit
 _ECHO = 0.25  # of the clearest signal: a piece that overlaps a moving one in projection seems to vary by less
 _AS_CLEAR = 0.6  # of the signal of a piece: one of twice the size has less, if the other half is still
+_LOOSER = 0.5  # of a piece's contacts, that a larger one must stay under to be the domain instead
 _SHARED = 0.2  # of its residues, that a piece may have in common with others
 _FAINT = 0.25  # of its density, that a domain must lack on average to be sought elsewhere; looser folds lack less
 _FIRST_STEPS = np.array([-6, -3, 3, 6])  # Å along the motion that a lead shows
@@ -46,7 +47,7 @@ def _needed(found: Variation) -> int:
     return int(np.clip(images, _FEWEST_IMAGES, MOST_IMAGES))
 
 
-def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray) -> list[tuple[int, np.ndarray]]:
+def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, contacts: Contacts) -> list[tuple[int, np.ndarray]]:
     """The pieces (d, m) that vary or are faint, the clearest first, with their residues that are not `taken`."""
     is_loop = pieces.sum(1) < SMALLEST_DOMAIN
     varies = (found.significance > _LEAD) & (found.size > _LEAST_SIZE)
@@ -64,7 +65,9 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray) -> list[tupl
         wholes = np.flatnonzero(varies & ~is_loop[number] & (found.signal >= _AS_CLEAR * found.signal[number]))
         holds_it = pieces[wholes][:, pieces[number]].mean(1) > 1 - _SHARED
         is_free = pieces[wholes][:, taken].sum(1) < _SHARED * pieces[wholes].sum(1)
-        whole = min([number, *wholes[holds_it & is_free]])  # the one that is most loosely attached
+        rivals = np.append(number, wholes[holds_it & is_free])
+        cuts = ((pieces[rivals] @ contacts.matrix) * ~pieces[rivals]).sum(1)
+        whole = rivals[cuts.argmin()] if cuts.min() < _LOOSER * cuts[0] else number
         leads.append((int(whole), pieces[whole] & ~taken))
         taken = taken | pieces[whole]
     return leads
@@ -143,7 +146,8 @@ def find_bodies(task: Task, residue: np.ndarray, image_ids: np.ndarray) -> Bodie
     tried, is_cut_short = np.zeros(len(contacts.points), bool), True
     for _ in range(_MOST_WAVES):
         found = variation(sample)
-        leads = _leads(found, pieces.members, np.any([tried, *(each.members for each in mixture.domains)], 0))
+        taken = np.any([tried, *(each.members for each in mixture.domains)], 0)
+        leads = _leads(found, pieces.members, taken, contacts)
         known, new, clarity = len(mixture.domains), [], np.inf
         for number, members in leads[:_MOST_LEADS]:
             new.append(Domain.at_home(members, along_hinge(HOME, found.hinge[number], _FIRST_STEPS), len(task.values)))

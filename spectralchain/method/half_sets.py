@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from spectralchain.bodies.shapes import Bodies
+from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields, docked_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import fit_fields
@@ -15,23 +16,42 @@ from spectralchain.method.state import State
 from spectralchain.settings import FitSettings
 from spectralchain.validation.motion import SIGNIFICANT, Trial, Validation, gain_over, validate, variation_in_soft_modes
 
+_TRIAL_IMAGES, _TRIAL_ROUNDS = 1000, 16  # enough for the prior to loosen, and for a domain to swing as far as it will
 _ROUGH_ROUNDS = 4  # as many as take the subset to a whole half-set
 
 
+def _reaches_further(docked: State, plain: State, journal: Journal) -> bool:
+    """Whether a short fit from the docked domains explains the held-out images better than one from the reference."""
+    task, fits = docked.task, []
+    rows = sample_rows(task.training, _TRIAL_IMAGES, np.random.default_rng(task.seed))
+    for name, state in (("docked start", docked), ("plain start", plain)):
+        fields = fit_fields(replace(state.task, training=rows), state.fields, name, journal, _TRIAL_ROUNDS)
+        fits.append((state.task, fields.moves))
+    return task.team.agree(gain_over(fits[0], fits[1], docked.sample.split.image_ids)) > SIGNIFICANT
+
+
 def started(state: State, bodies: Bodies, journal: Journal) -> State:
-    """Start from the domains' poses, as far as the eigenvectors follow them and the held-out images bear that out."""
+    """Start from the domains' poses, as far as the eigenvectors follow them and the held-out images bear that out.
+
+    Where given latents lead the elastic fit as far by themselves, it does without the domains and their noise.
+    """
     task, rows = state.task, state.task.training
+    if not bodies.moves.any():
+        return state
 
     def work() -> Fields:
         mixing = np.linalg.lstsq(task.values[rows].astype(float), bodies.values[rows], rcond=None)[0]
-
         moves, none = np.tensordot(mixing, bodies.moves, 1).astype(np.float32), state.fields.moves
         for simpler in (np.concatenate([moves[:1], none[1:]]), none):
             gain = task.team.agree(gain_over((task, moves), (task, simpler), state.sample.split.image_ids))
             moves = moves if gain > SIGNIFICANT else simpler
         return task.team.agree(docked_fields(moves))
 
-    return replace(state, fields=journal.once("start", Fields, work)) if bodies.moves.any() else state
+    docked = replace(state, fields=journal.once("start", Fields, work))
+    plain = replace(state, task=replace(task, network=state.sample.network)).made_of(state.makeup)
+    if not docked.fields.moves.any():
+        return plain
+    return docked if state.embedding.from_images or _reaches_further(docked, plain, journal) else plain
 
 
 def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tuple[State, list[Trial]]:

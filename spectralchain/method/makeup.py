@@ -13,7 +13,7 @@ from spectralchain.bodies.search import MOST_IMAGES
 from spectralchain.chain.beads import Beads, Fillers
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import bead_curvature
-from spectralchain.fit.springs import with_fillers
+from spectralchain.fit.springs import Network, with_fillers
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.fit.weights import fit_filler_weights, fit_levels
 from spectralchain.imaging.residual_maps import residual_of
@@ -54,6 +54,7 @@ class Sample:
     """The model's beads and the images, which every step here needs."""
 
     beads: Beads
+    network: Network  # of the model as it was given
     split: Split
 
     @property

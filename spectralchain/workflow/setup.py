@@ -203,10 +203,9 @@ def _set_up(
     warnings = [sentence for sentence in (checked.fault, checked.warning, doubt, symmetry) if sentence]
     for sentence in warnings:
         log.warning(sentence)
-    sample = Sample(replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift), split)
-    network = network_of(
-        sample.beads, reference.segment, rigid_groups(reference.segment, model.limits), reference.nucleic
-    )
+    beads = replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift)
+    network = network_of(beads, reference.segment, rigid_groups(reference.segment, model.limits), reference.nucleic)
+    sample = Sample(beads, network, split)
     training, held_out = (np.flatnonzero(included & (split.held_out == side)) for side in (False, True))
     constant = np.where(included, 1, np.nan).astype(np.float32)[:, None]
     task = Task(checked.scene, network, constant, training, held_out, job.seed)

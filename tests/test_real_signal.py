@@ -53,8 +53,8 @@ def test_the_ice_is_told_from_the_detectors_noise(jump, tmp_path):
     truth = torch.from_numpy(truth_of(jump) - particles.box[0] // 2 * 3.5).float()
     found = calibration_of(Scene(images, views, torch.ones(truth.shape[1])).shell_sums(truth.__getitem__, rows))
     periods = images.band.length / np.arange(1, images.band.shells + 1)
-    told = (periods > 15) & (periods < 35)  # where the CTFs differ, and the ice is strong
-    np.testing.assert_allclose((found.ice / found.noise)[told], (periods[told] / 19.6) ** 2.6, rtol=0.35)
+    told = periods < 26  # where the CTFs begin to differ
+    np.testing.assert_allclose((found.ice / found.noise)[told], (periods[told] / 19.6) ** 2.6, rtol=0.25)
 
 
 def duplex(pairs, bend):

@@ -12,7 +12,9 @@ from scipy.linalg import block_diag
 from spectralchain.bodies.coupling import chosen_from, drawn_together
 from spectralchain.bodies.mixture import Domain, Mixture
 from spectralchain.bodies.rigid import HOME, posed
+from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.probe import MOST_VOLUMES, Probe
+from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.scores import OWN, Scores, centred, in_parts, variation
 from spectralchain.particles.clusters import best_mixture
 from spectralchain.particles.posteriors import mixture_weights, relative
@@ -157,12 +159,17 @@ def _pruned(domain: Domain) -> Domain:
 
 
 def _pass(
-    mixture: Mixture, spans: list[_Spanned], rows: np.ndarray, rng: np.random.Generator, is_last: bool = False
+    mixture: Mixture,
+    calibration: Calibration,
+    spans: list[_Spanned],
+    rows: np.ndarray,
+    rng: np.random.Generator,
+    is_last: bool,
 ) -> Mixture:
-    """Draw some domains anew, one after another, and then refine the views."""
-    team, likelihood = mixture.task.team, mixture.likelihood
-    views = replace(likelihood.scene.views, contrast=mixture.task.scene.views.contrast)
-    likelihood = replace(likelihood, scene=replace(likelihood.scene, views=views))
+    """Draw some domains anew, one after another, and then refine the views. The spans are in this `calibration`."""
+    team, scene = mixture.task.team, mixture.likelihood.scene
+    views = replace(scene.views, contrast=mixture.task.scene.views.contrast)
+    likelihood = Likelihood(replace(scene, views=views), calibration)
     volumes = [volume for span in spans for volume in span.volumes]
     scores = Probe.of(likelihood, mixture.task.network.positions, volumes, shapes=mixture.shapes).weigh(rows)
     domains, start = list(mixture.domains), OWN
@@ -185,8 +192,9 @@ def classified(
     mixture: Mixture, numbers: Sequence[int], rows: np.ndarray, rng: np.random.Generator, is_last: bool = False
 ) -> Mixture:
     """With the shares of these domains that are likeliest for the rows, and their classes and views drawn anew."""
+    calibration = mixture.likelihood.calibration
     for spans in _passes([_spanned(mixture, number) for number in numbers]):
-        mixture = _pass(mixture, spans, rows, rng, is_last)
+        mixture = _pass(mixture, calibration, spans, rows, rng, is_last)
     return mixture
 
 

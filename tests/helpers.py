@@ -47,10 +47,10 @@ def copy_of(data, folder):
     return Path(shutil.copytree(data, folder / "data"))
 
 
-def first_release(folder):
-    """Unpack what release 0.1.0 wrote; see data/make_first_release.py."""
-    subprocess.run(["tar", "-xf", ROOT / "tests/data/first_release.tar.xz", "-C", Path(folder).parent], check=True)
-    return Path(folder).with_name("first_release").rename(folder)
+def released(name, folder):
+    """Unpack what a release wrote; see data/make_release.py."""
+    subprocess.run(["tar", "-xf", ROOT / f"tests/data/{name}.tar.xz", "-C", Path(folder).parent], check=True)
+    return Path(folder).with_name(name).rename(folder)
 
 
 def edit_particles(data, change):

@@ -17,7 +17,6 @@ from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
 import spectralchain
-from spectralchain.store.folder import read_summary
 from spectralchain.store.results import read_result
 
 ODD_CHAIN = "</script><b>"

@@ -13,7 +13,7 @@ import matplotlib
 import mrcfile
 import numpy as np
 import pytest
-from helpers import QUICK, error_of, first_release, scipion_variables
+from helpers import QUICK, error_of, released, scipion_variables
 
 HOME = Path(tempfile.mkdtemp(prefix="spectralchain-scipion-"))
 os.environ.update(scipion_variables(HOME))  # pyworkflow reads these when it is first imported
@@ -393,10 +393,12 @@ def test_parts_and_missing_density_reach_the_outputs_the_states_and_the_viewer(p
     assert "comes and goes" in actions["showDensity"]()[0].figure.axes[0].get_legend_handles_labels()[1]
 
 
-def test_a_project_of_the_first_release_opens_shows_and_goes_on(project):
-    name = Path(
-        shutil.move(str(first_release(HOME / "first") / "FirstRelease"), Path(project.project.path).parent)
-    ).name
+@pytest.mark.parametrize(
+    ("release", "name", "of_parts"),
+    [("first_release", "FirstRelease", "not tested"), ("format_2", "Format2", "No change of composition")],
+)
+def test_a_project_of_an_earlier_release_opens_shows_and_goes_on(project, release, name, of_parts):
+    shutil.move(str(released(release, HOME / name) / name), Path(project.project.path).parent)
     old = Project(name)
     try:
         runs = {type(each): each for each in old.project.getRuns()}
@@ -405,9 +407,13 @@ def test_a_project_of_the_first_release_opens_shows_and_goes_on(project):
         fitted, exported = runs[ProtSpectralChainFit], runs[ProtSpectralChainExport]
         assert fitted.summary()[0].startswith("Motion detected") and fitted.validate() == []
         actions = viewer_of(old, fitted)._getVisualizeDict()
-        assert actions["showMotion"]()[0].figure.axes and "not tested" in actions["showOccupancy"]()[0].getMessage()
+        assert actions["showMotion"]()[0].figure.axes and of_parts in actions["showOccupancy"]()[0].getMessage()
         again = old.run(
-            ProtSpectralChainExport, inputParticles=fitted.outputParticles, particleIds="2", states=2, relax=False
+            ProtSpectralChainExport,
+            inputParticles=fitted.outputParticles,
+            particleIds="2",
+            states=2,
+            relax=release == "format_2",
         )
         np.testing.assert_allclose(trace_in(again.outputModels[2]), trace_in(exported.outputModels[2]), atol=2e-3)
         assert again.outputState01.getIdSet() == exported.outputState01.getIdSet()

@@ -28,8 +28,9 @@ _LEAD = 8.0  # standard errors: twice what chance reaches, as a fainter piece ha
 _WANTED = 25.0  # standard errors by which a lead should show in the images that dock it
 _LEAST_SIZE = 0.6  # Å: a piece that varies by less is within the reach of the elastic fit
 _ECHO = 0.25  # of the clearest signal: a piece that overlaps a moving one in projection seems to vary by less
-_AS_CLEAR = 0.6  # of the signal of a piece: one of twice the size has less, if the other half is still
-_LOOSER = 0.5  # of a piece's contacts, that a larger one must stay under to be the domain instead
+# Of the signal of a piece: a larger one that adds a quarter of still residues has less. Half of this will do for one
+# that the contacts plainly show as the domain.
+_AS_CLEAR = 0.8
 _SHARED = 0.2  # of its residues, that a piece may have in common with others
 _FAINT = 0.25  # of its density, that a domain must lack on average to be sought elsewhere; looser folds lack less
 _FIRST_STEPS = np.array([-6, -3, 3, 6])  # Å along the motion that a lead shows
@@ -47,6 +48,19 @@ def _needed(found: Variation) -> int:
     return int(np.clip(images, _FEWEST_IMAGES, MOST_IMAGES))
 
 
+def _whole_of(number: int, found: Variation, pieces: np.ndarray, taken: np.ndarray, contacts: Contacts) -> int:
+    """The domain that a piece is part of. The signal of a wide motion levels off, so a tip may seem the clearest."""
+    own = pieces[number]
+    holds_it = pieces[:, own].mean(1) > 1 - _SHARED
+    is_free = pieces[:, taken].sum(1) < _SHARED * pieces.sum(1)
+    wholes = np.flatnonzero(holds_it & is_free & (found.significance > _LEAD))
+    touching = (own @ contacts.matrix) * ~own
+    hangs_on_it = pieces[wholes] @ touching > touching.sum() / 2
+    is_looser = ((pieces[wholes] @ contacts.matrix) * ~pieces[wholes]).sum(1) < touching.sum() / 2
+    is_clear = found.signal[wholes] >= np.where(is_looser, _AS_CLEAR / 2, _AS_CLEAR) * found.signal[number]
+    return int(min([number, *wholes[hangs_on_it & is_clear]]))  # the first is the most loosely attached
+
+
 def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, contacts: Contacts) -> list[tuple[int, np.ndarray]]:
     """The pieces (d, m) that vary or are faint, the clearest first, with their residues that are not `taken`."""
     is_loop = pieces.sum(1) < SMALLEST_DOMAIN
@@ -61,13 +75,7 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, contacts: Co
     for number in np.argsort(-clarity, kind="stable"):
         if not (varies | is_faint)[number] or np.mean(taken[pieces[number]]) >= _SHARED:
             continue
-        # The signal of a wide motion levels off, so a part of a domain may seem as clear as the whole.
-        wholes = np.flatnonzero(varies & ~is_loop[number] & (found.signal >= _AS_CLEAR * found.signal[number]))
-        holds_it = pieces[wholes][:, pieces[number]].mean(1) > 1 - _SHARED
-        is_free = pieces[wholes][:, taken].sum(1) < _SHARED * pieces[wholes].sum(1)
-        rivals = np.append(number, wholes[holds_it & is_free])
-        cuts = ((pieces[rivals] @ contacts.matrix) * ~pieces[rivals]).sum(1)
-        whole = rivals[cuts.argmin()] if cuts.min() < _LOOSER * cuts[0] else number
+        whole = number if is_loop[number] else _whole_of(number, found, pieces, taken, contacts)
         leads.append((int(whole), pieces[whole] & ~taken))
         taken = taken | pieces[whole]
     return leads
@@ -157,6 +165,7 @@ def find_bodies(task: Task, residue: np.ndarray, image_ids: np.ndarray) -> Bodie
         mixture = _followed(mixture, new, np.sort(rows[:count]), rng) if new else mixture
         if len(mixture.domains) > known:
             mixture = classified(mixture, range(known, len(mixture.domains)), sample, rng, is_last=True)
+            tried[:] = False  # what failed beside a larger motion may succeed without it
         elif len(leads) <= _MOST_LEADS:
             is_cut_short = False
             break

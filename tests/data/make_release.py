@@ -1,7 +1,7 @@
-"""Writes first_release.tar.xz: a run folder, its exports and a Scipion project, as release 0.1.0 leaves them.
+"""Writes an archive of a run folder, its exports and a Scipion project, as the installed release leaves them.
 
-Install commit a3551d5 with Scipion, and run this with tests/ on the PYTHONPATH. Logs, plots and the reports' copy of
-their 3D library are left out for size.
+Install commit a3551d5 (0.1.0) or 729cc4a (0.3.0) with Scipion, and run this with tests/ on the PYTHONPATH. Logs, plots
+and the reports' copy of their 3D library are left out for size.
 """
 
 from __future__ import annotations
@@ -18,7 +18,10 @@ import spectralchain
 from spectralchain.cli import main
 from spectralchain.simulation import EXAMPLE
 
-FOLDER = Path("/tmp/first_release")  # the stages record it
+NAME, PROJECT = {"0.1.0": ("first_release", "FirstRelease"), "0.3.0": ("format_2", "Format2")}[
+    spectralchain.__version__
+]
+FOLDER = Path("/tmp") / NAME  # the stages record it
 SIMULATION = {"count": 200, "snr": 2.0, "pixel_size": 4.0, "box": 20}
 
 
@@ -43,7 +46,7 @@ def write_project() -> None:
     from spectralchain import protocols
 
     pwem.Domain.getPlugins()
-    project = Manager().createProject("FirstRelease")
+    project = Manager().createProject(PROJECT)
     os.chdir(project.path)
 
     def run(name: str, **form: object) -> object:
@@ -71,8 +74,7 @@ def wanted(member: tarfile.TarInfo) -> tarfile.TarInfo | None:
 
 
 if __name__ == "__main__":
-    assert spectralchain.__version__ == "0.1.0"
-    archive_path = Path(__file__).resolve().with_name("first_release.tar.xz")
+    archive_path = Path(__file__).resolve().with_name(f"{NAME}.tar.xz")
     FOLDER.mkdir()
     os.chdir(FOLDER)
     write_run()

@@ -1,12 +1,13 @@
-"""What release 0.1.0 stored still opens. The files were written by that release; see data/make_first_release.py."""
+"""What releases 0.1.0 and 0.3.0 stored still opens. They wrote the files; see data/make_release.py."""
 
 import json
 import shutil
+from pathlib import Path
 
 import mrcfile
 import numpy as np
 import pytest
-from helpers import first_release, inputs_of
+from helpers import inputs_of, released
 
 import spectralchain
 from spectralchain.cli import main
@@ -14,7 +15,7 @@ from spectralchain.cli import main
 
 @pytest.fixture
 def old(tmp_path, monkeypatch):
-    monkeypatch.chdir(first_release(tmp_path / "old"))
+    monkeypatch.chdir(released("first_release", tmp_path / "old"))
     return tmp_path / "old"
 
 
@@ -71,3 +72,15 @@ def test_its_run_gives_maps_and_measurements_although_it_has_moved(old):
         found["quantities"]["A:55 to A:169"][:10], np.linalg.norm(traces[:, 54] - traces[:, 168], axis=1), atol=0.01
     )
     assert (old / "measured/motion.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_run_of_format_2_gives_what_it_did_and_every_output(tmp_path, monkeypatch):
+    monkeypatch.chdir(released("format_2", tmp_path / "old"))
+    before = Path("run/fit/stage.json").read_bytes()
+    summary = spectralchain.run(**inputs_of(tmp_path / "old/data"), out="run", eigenvectors=3)
+    assert summary["motion_detected"] and Path("run/fit/stage.json").read_bytes() == before
+    np.testing.assert_allclose(spectralchain.traces("run", "0-9"), np.load("traces.npy"), atol=1e-3)
+    assert "Motion detected" in spectralchain.report("run").read_text()
+    assert main(["states", "run", "--out=states", "--states=2"]) == 0 and len(list(Path("states").glob("*.pdb"))) == 2
+    spectralchain.maps("run", "maps", states=2)
+    assert np.corrcoef(*(mrcfile.read(path).ravel() for path in ("maps/corrected.mrc", "data/map.mrc")))[0, 1] > 0.7

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _MOST_POSES = 40
 _CLASS_RADIUS, _STEP, _RIVAL = 0.4, 0.15, 0.6
 _ON_TRIAL = 0.1  # the share that a rival is given, so that what sets it apart is among the volumes
 _RIVALS = 2  # poses from each search
+_CARRIED = 0.5  # of its way from home, that a part lies from where the whole takes it; a free one lies over 1
 _REACH = np.linspace(-1, 2, 49)  # along a hinge from one class at 0 to the next at 1
 
 
@@ -156,6 +158,27 @@ def _apart(domains: list[Domain]) -> tuple[Domain, ...]:
         domains[number] = replace(domains[number], members=own & (2 * own.sum() > claimed.sum()))
         taken |= domains[number].members
     return tuple(domains)
+
+
+def _is_carried(mixture: Mixture, domain: Domain, larger: Domain, rows: np.ndarray) -> bool:
+    """Whether a domain is mostly found where a larger one that it touches would take it."""
+    if not mixture.contacts.matrix[domain.members][:, larger.members].nnz:
+        return False
+    rows = rows[(domain.drawn[rows] != domain.absent) & (larger.drawn[rows] != larger.absent)]
+    apart = separations(domain.poses, larger.poses, mixture.body_of(domain.members).points)
+    from_carried, from_home = apart[domain.drawn[rows], larger.drawn[rows]], apart[domain.drawn[rows], 0]
+    return bool(from_carried.sum() < _CARRIED * from_home.sum())
+
+
+def merged(mixture: Mixture, numbers: list[int], rows: np.ndarray) -> Mixture:
+    """With each of these domains that is just a part of another of them given to it, and left with no residues."""
+    domains = list(mixture.domains)
+    for number, other in permutations(numbers, 2):
+        own, larger = domains[number], domains[other]
+        if 0 < own.members.sum() <= larger.members.sum() and _is_carried(mixture, own, larger, rows):
+            domains[other] = replace(larger, members=larger.members | own.members)
+            domains[number] = replace(own, members=np.zeros_like(own.members))
+    return replace(mixture, domains=tuple(domains))
 
 
 def refitted(mixture: Mixture, numbers: list[int], rows: np.ndarray, seed: int) -> Mixture:

@@ -14,7 +14,7 @@ from spectralchain.bodies.classification import classified, coupled
 from spectralchain.bodies.domains import SMALLEST_DOMAIN, Contacts
 from spectralchain.bodies.leads import Variation, pieces_of, variation_of
 from spectralchain.bodies.mixture import Domain, Mixture
-from spectralchain.bodies.poses import RAREST, refitted
+from spectralchain.bodies.poses import RAREST, merged, refitted
 from spectralchain.bodies.rigid import HOME, along_hinge, separations
 from spectralchain.bodies.shapes import Bodies, bodies_of
 from spectralchain.fit.task import Task
@@ -97,6 +97,10 @@ def _at_home_or_absent(domain: Domain) -> Domain:
     return Domain(domain.members, HOME[None], shares, (domain.drawn == domain.absent).astype(int))
 
 
+def _with_residues(mixture: Mixture, numbers: list[int]) -> list[int]:
+    return [number for number in numbers if mixture.domains[number].members.any()]
+
+
 def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.random.Generator) -> Mixture:
     """Rounds, until no new domain gains any more. One that goes nowhere is kept only if it goes missing."""
     old = mixture.domains
@@ -107,8 +111,9 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
         while active and len(gains) <= _MOST_ROUNDS:
             mixture = replace(mixture, domains=tuple(domains))
             if gains:
-                mixture = refitted(mixture, active, rows, int(rng.integers(2**31)))
-                active = [number for number in active if mixture.domains[number].members.any()]
+                mixture = merged(mixture, active, rows) if len(gains) > 1 else mixture
+                mixture = refitted(mixture, _with_residues(mixture, active), rows, int(rng.integers(2**31)))
+                active = _with_residues(mixture, active)
             mixture = classified(mixture, active, rows, rng)
             domains = list(mixture.domains)
             gains.append([each.gain for each in domains])

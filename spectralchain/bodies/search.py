@@ -9,9 +9,10 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from spectralchain.bodies.classification import classified, coupled
-from spectralchain.bodies.domains import SMALLEST_DOMAIN, Contacts
+from spectralchain.bodies.domains import LOOP_STEP, SMALLEST_DOMAIN, Contacts
 from spectralchain.bodies.leads import Variation, pieces_of, variation_of
 from spectralchain.bodies.mixture import Domain, Mixture
 from spectralchain.bodies.poses import RAREST, merged, refitted
@@ -69,6 +70,7 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, contacts: Co
     varies &= found.signal > _ECHO * found.signal[varies].max(initial=0)
     # A loop beside a domain that moves is likely to be a part of it.
     varies &= ~is_loop | (found.signal > found.signal[varies & ~is_loop].max(initial=0))
+    varies &= ~is_loop | ~pieces[:, ndimage.binary_dilation(taken, iterations=LOOP_STEP)].any(1)
     is_faint = (found.lack > _FAINT) & (found.lack_significance > _LEAD) & ~is_loop
     clarity = np.where(varies, found.signal, -1 / found.lack_significance.clip(1))
     leads = []

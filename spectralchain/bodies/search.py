@@ -41,6 +41,7 @@ _SETTLED = 0.05  # of a domain's gain, that two rounds add
 _CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand poses gains in noise; standard errors
 _ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it arrives, and stray density does not
 _NEAR = 2.0  # Å, root mean square: the elastic fit follows a domain that stays within this, and with less noise
+_NEAR_FILLERS = 5.0  # the same while there are fillers, whose rough first weights pull a small domain nearly so far
 
 
 def _needed(found: Variation) -> int:
@@ -91,7 +92,8 @@ def _travel(mixture: Mixture, domain: Domain) -> float:
 
 def _moves(mixture: Mixture, domain: Domain) -> bool:
     is_clear = domain.gain - _CHANCE_GAIN > _SIGNIFICANT * domain.gain_error
-    return _travel(mixture, domain) > _NEAR and is_clear and domain.gain > _ARRIVED * domain.hole
+    near = _NEAR_FILLERS if mixture.task.network.has_fillers else _NEAR
+    return _travel(mixture, domain) > near and is_clear and domain.gain > _ARRIVED * domain.hole
 
 
 def _at_home_or_absent(domain: Domain) -> Domain:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
+from spectralchain.bodies.domains import LOOP_STEP
 from spectralchain.bodies.search import find_bodies
 from spectralchain.bodies.shapes import Bodies
 from spectralchain.embedding.reduction import sample_rows
@@ -14,6 +16,7 @@ from spectralchain.fit.fields import docked_fields, parted_network, zero_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.task import Task
+from spectralchain.fit.weights import fit_levels
 from spectralchain.method.makeup import (
     Makeup,
     Sample,
@@ -50,6 +53,14 @@ def _examined(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> 
     return _weighed(task, moves, sample, with_parts(furnished(task, sample, makeup), moves, sample, makeup))
 
 
+def _with_faint_pieces(task: Task, sample: Sample, makeup: Makeup, bodies: Bodies, is_faint: np.ndarray) -> Makeup:
+    """With levels for the residues (m,) that are often missing but no part, and for those beside them."""
+    beads, moves = sample.beads, with_riding_fillers(bodies.moves, sample, makeup)
+    nominal = beads.weights * ~makeup.vacant[beads.residue]
+    levels = fit_levels(furnished(task, sample, makeup), moves, nominal)
+    return replace(makeup, levels=np.where(binary_dilation(is_faint, iterations=LOOP_STEP)[beads.residue], levels, 1))
+
+
 def with_domains_parted(task: Task, sample: Sample, bodies: Bodies) -> Task:
     """For a task of the model's beads alone."""
     if not bodies.domain.any():
@@ -78,7 +89,7 @@ def made_up(task: Task, sample: Sample, docked: Start, journal: Journal) -> Star
             replace(furnished(task, sample, makeup), training=rows), start, "survey", journal, _MEAN_ROUNDS
         )
         makeup = journal.once("makeup 2", Makeup, partial(_examined, task, fields.moves, sample, makeup))
-    # What is often missing but too small to be a part is at least faint.
-    residue = sample.beads.residue
-    makeup = replace(makeup, levels=np.where(makeup.part[: len(residue)] == 0, bodies.found[residue], 1))
+    is_faint = (bodies.found < 1) & (makeup.part[: sample.residues] == 0)
+    if is_faint.any():
+        makeup = journal.once("faint", Makeup, partial(_with_faint_pieces, task, sample, makeup, bodies, is_faint))
     return Start(makeup, replace(bodies, moves=with_riding_fillers(bodies.moves, sample, makeup)))

@@ -7,6 +7,9 @@ from helpers import atom_line, inputs_of
 from scipy.spatial.transform import Rotation
 
 import spectralchain
+from spectralchain.bodies.docking import Body
+from spectralchain.bodies.domains import Contacts
+from spectralchain.bodies.rigid import turns_about
 from spectralchain.chain.beads import beads_of
 from spectralchain.fit.springs import network_of
 from spectralchain.imaging.calibration import calibration_of
@@ -19,6 +22,7 @@ from spectralchain.settings import ParticleSettings
 from spectralchain.store.results import read_result
 from spectralchain.workflow.loading import band_for, load_images
 
+pytestmark = pytest.mark.usefixtures("no_plots")
 REAL = {"signal": "real", "pixel_size": 3.5, "pose_error": 1.5}
 JUMPING = slice(214, 428)
 
@@ -93,3 +97,10 @@ def test_a_double_helix_bends_and_its_pairs_hold(tmp_path):
     first, second = beads.residue[network.pairs].T
     assert not network.can_open[first + second == 79].any()  # the pairs
     assert network.can_open[(first + 4 == second) & (second < 40)].all()  # which lets it bend
+    # A stretch of the helix may tilt, but not turn over about its axis.
+    contacts, stretch = Contacts.of(network, beads.residue), np.abs(np.abs(np.arange(80) - 39.5) - 20) < 5
+    ends = contacts.points[contacts.stems(stretch)]
+    body, middle = Body(contacts.points[stretch], np.ones(20), ends, ends), ends.mean(0)
+    turns = Rotation.from_euler("xz", [[15, 0], [0, 180]], degrees=True).as_matrix()
+    assert contacts.stems(stretch).tolist() == [15, 24, 55, 64]
+    assert body.is_attached(turns_about(turns, np.tile(middle, (2, 1)), np.zeros((2, 3)))).tolist() == [True, False]

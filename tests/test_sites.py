@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import specimens
 from helpers import QUICK, inputs_of
+from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 from specimens import IN_B
 
 import spectralchain
+from spectralchain.bodies import search
 from spectralchain.bodies.coupling import drawn_together
 from spectralchain.bodies.docking import Body, Target, dock_anywhere
 from spectralchain.bodies.rigid import HOME, along_hinge, posed, separations, turns_about
@@ -21,6 +23,8 @@ from spectralchain.particles.occupancy import Occupancy
 from spectralchain.particles.populations import populations_at_rest
 from spectralchain.particles.sites import independent_motions, sites_of
 from spectralchain.store.files import load_npz
+
+pytestmark = pytest.mark.usefixtures("no_plots")
 
 
 def turn(degrees, pivot):
@@ -41,6 +45,32 @@ def test_a_domain_is_docked_the_right_way_round_from_afar():
     target = Target(grid.fine_density(spectrum), grid.spacing / 2)
     found = dock_anywhere(target, body, HOME[None], 5.0, 1, np.random.default_rng(0))
     assert separations(pose, HOME[None], points) > 25 and separations(found, pose, points) < 0.3
+
+
+def test_a_body_overlaps_a_map_by_its_interpolated_values_across_the_edges():
+    rng = np.random.default_rng(0)
+    volume, points, weights = rng.normal(size=(9, 9, 9)), rng.normal(0, 30, (50, 3)), rng.random(50)
+    poses = np.array([HOME, turn(140, points[0])])
+    expected = [
+        map_coordinates(volume, each.T / 2, order=1, mode="grid-wrap") @ weights for each in posed(poses, points)
+    ]
+    assert Target(volume, 2.0).overlaps(Body(points, weights, points[:1]), poses) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_clear_lead_that_comes_to_nothing_does_not_hide_a_fainter_one(tmp_path, monkeypatch):
+    waves = []
+
+    def in_vain(mixture, new, *_):
+        waves.append(np.any([each.members for each in new], 0).reshape(4, 42).mean(1).round().tolist())
+        return mixture
+
+    monkeypatch.setattr(search, "_followed", in_vain)
+    monkeypatch.setattr(search, "_ECHO", 0.8)  # in so small a molecule, signals level off before they differ fourfold
+    frames = specimens.petals(4)[[0, 2, 8, 10]]
+    frames[:, 84:126] = 0.3 * frames[:, 84:126] + 0.7 * frames[:, 84:126].mean(0)
+    data = specimens.write(tmp_path, frames, count=1500, snr=1.0)
+    spectralchain.run(**inputs_of(data), out=tmp_path / "run", validation=False, resolution=9.0, eigenvectors=3)
+    assert waves[0] == [1, 0, 0, 0] and any(wave[2] for wave in waves[1:])
 
 
 @pytest.mark.parametrize("together", [False, True])

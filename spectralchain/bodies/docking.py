@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,6 +14,7 @@ from spectralchain.runtime.compiled import kernel
 _TRIES = 12_000  # orientations: each has another within about 8°
 _SLACK = 4.0  # Å, by which a try shifts along each axis, since a hinge is seldom just at an anchor
 _TETHER = 24.0  # Å: the furthest that the stillest anchor may go, which is a linker of seven residues pulled straight
+_STEM_TETHER = 8.0  # the same in a double helix, which has no slack and looks much alike when it is turned over
 _FUNNEL = ((1000, 2), (250, 3))  # the tries that go on, and the steps that they take
 _FINALISTS = 24
 _SEARCHED_POINTS = 120  # enough to outline a domain of any size
@@ -20,23 +22,39 @@ _FIRST_STEP, _LAST_STEP = 3.0, 0.05  # Å
 
 
 @kernel
+def _in_plane(flat: np.ndarray, corner: np.uint64, side: np.uint64, y: np.float32, z: np.float32) -> np.float32:
+    """The value between four voxels of a flattened cube."""
+    below, beside = corner + side, np.uint64(1)
+    first = flat[corner] + z * (flat[corner + beside] - flat[corner])
+    second = flat[below] + z * (flat[below + beside] - flat[below])
+    return first + y * (second - first)
+
+
+@kernel
 def _overlaps(volume: np.ndarray, poses: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(c,) weighted sums of a periodic volume at the points (v, 3), for poses (c, 3, 4) that give voxels."""
-    size = len(volume)
+    """(c,) weighted sums of a volume at the points (3, v), for poses (c, 3, 4) that give voxels.
+
+    The volume is periodic, with its first two planes along each axis repeated at the end.
+    """
+    flat, side, period = volume.ravel(), np.uint64(len(volume)), np.float32(len(volume) - 2)
+    corners, fractions = np.empty(points.shape, np.int32), np.empty(points.shape, np.float32)
     totals = np.zeros(len(poses))
-    for number, pose in enumerate(poses):
-        for point in range(len(points)):
-            a, b, c = points[point]
-            x = pose[0, 0] * a + pose[0, 1] * b + pose[0, 2] * c + pose[0, 3] + 4 * size
-            y = pose[1, 0] * a + pose[1, 1] * b + pose[1, 2] * c + pose[1, 3] + 4 * size
-            z = pose[2, 0] * a + pose[2, 1] * b + pose[2, 2] * c + pose[2, 3] + 4 * size
-            i, j, k = int(x), int(y), int(z)
-            x, y, z = x - i, y - j, z - k
-            near, far = k % size, (k + 1) % size
-            for plane, share in ((i % size, 1 - x), ((i + 1) % size, x)):
-                for line, weight in ((j % size, share * (1 - y)), ((j + 1) % size, share * y)):
-                    value = (1 - z) * volume[plane, line, near] + z * volume[plane, line, far]
-                    totals[number] += weights[point] * weight * value
+    for number in range(len(poses)):
+        for axis in range(3):
+            a, b, c, shift = poses[number, axis]
+            for point in range(len(weights)):
+                place = a * points[0, point] + b * points[1, point] + c * points[2, point] + shift
+                place -= period * np.floor(place / period)
+                corners[axis, point] = np.int32(place)
+                fractions[axis, point] = place - np.float32(np.int32(place))
+        total = np.float32(0)
+        for point in range(len(weights)):
+            i, j, k = np.uint64(corners[0, point]), np.uint64(corners[1, point]), np.uint64(corners[2, point])
+            x, y, z = fractions[0, point], fractions[1, point], fractions[2, point]
+            near = (i * side + j) * side + k
+            first, second = _in_plane(flat, near, side, y, z), _in_plane(flat, near + side * side, side, y, z)
+            total += weights[point] * (first + x * (second - first))
+        totals[number] = total
     return totals
 
 
@@ -47,15 +65,17 @@ class Body:
     points: np.ndarray  # (v, 3) Å
     weights: np.ndarray  # (v,)
     anchors: np.ndarray  # (a, 3) where it hangs on the rest
+    stems: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # (s, 3) those within a double helix
 
     def thinned(self) -> Body:
         step = len(self.points) // _SEARCHED_POINTS + 1
-        return Body(self.points[::step], self.weights[::step], self.anchors)
+        return replace(self, points=self.points[::step], weights=self.weights[::step])
 
     def is_attached(self, poses: np.ndarray) -> np.ndarray:
         """(c,) bool."""
-        anchors = self.anchors[:: len(self.anchors) // _SEARCHED_POINTS + 1]
-        return np.linalg.norm(posed(poses, anchors) - anchors, axis=2).min(1) < _TETHER
+        anchors, tether = (self.stems, _STEM_TETHER) if len(self.stems) else (self.anchors, _TETHER)
+        anchors = anchors[:: len(anchors) // _SEARCHED_POINTS + 1]
+        return np.linalg.norm(posed(poses, anchors) - anchors, axis=2).min(1) < tether
 
 
 @dataclass(frozen=True)
@@ -65,10 +85,14 @@ class Target:
     volume: np.ndarray  # a periodic cube with the map's centre at index 0
     spacing: float  # Å
 
+    @cached_property
+    def _wrapped(self) -> np.ndarray:
+        return np.pad(self.volume.astype(np.float32), (0, 2), "wrap")
+
     def overlaps(self, body: Body, poses: np.ndarray) -> np.ndarray:
         """(c,)."""
-        in_voxels = np.ascontiguousarray(poses / self.spacing)
-        return _overlaps(self.volume, in_voxels, body.points.astype(float), body.weights.astype(float))
+        arrays = poses / self.spacing, body.points.T, body.weights
+        return _overlaps(self._wrapped, *(np.ascontiguousarray(each, np.float32) for each in arrays))
 
 
 def dock_nearby(target: Target, body: Body, poses: np.ndarray, most_steps: int = 40) -> np.ndarray:

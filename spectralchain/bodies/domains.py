@@ -29,6 +29,7 @@ class Contacts:
     segment: np.ndarray  # (m,)
     pairs: np.ndarray  # (e, 2)
     stiffness: np.ndarray  # (e,)
+    is_paired: np.ndarray  # (m,) bool: tied for good to a residue that is not its neighbour in the chain
 
     @classmethod
     def of(cls, network: Network, residue: np.ndarray) -> Contacts:
@@ -39,7 +40,9 @@ class Contacts:
         apart = first != second
         summed = sparse.coo_matrix((own.stiffness[apart], (first[apart], second[apart])), (count, count))
         summed.sum_duplicates()
-        return cls(own.positions[:count], own.segment[:count], np.column_stack([summed.row, summed.col]), summed.data)
+        pairs = np.column_stack([summed.row, summed.col])
+        is_paired = np.isin(np.arange(count), residue[own.pairs[~own.can_open & (second - first > 1)]])
+        return cls(own.positions[:count], own.segment[:count], pairs, summed.data, is_paired)
 
     @cached_property
     def matrix(self) -> sparse.csr_matrix:
@@ -53,6 +56,12 @@ class Contacts:
         bonded = (second - first == 1) & (self.segment[first] == self.segment[second])
         ends = np.unique(crossing[bonded] if bonded.any() else crossing)
         return ends[members[ends]] if len(ends) else np.flatnonzero(members)
+
+    def stems(self, members: np.ndarray) -> np.ndarray:
+        """The residues at which the chain leaves a domain (m,) and is paired on both sides, so has no linker."""
+        leaves = (members[1:] != members[:-1]) & (self.segment[1:] == self.segment[:-1])
+        joints = np.flatnonzero(leaves & self.is_paired[1:] & self.is_paired[:-1])
+        return joints + members[joints + 1]
 
 
 def _slow_modes(contacts: Contacts) -> np.ndarray:

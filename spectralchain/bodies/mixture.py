@@ -63,8 +63,11 @@ class Mixture:
 
     def body_of(self, members: np.ndarray) -> Body:
         beads = self.beads_in(members)
-        anchors = self.contacts.points[self.contacts.anchors(members)]
-        return Body(self.task.network.positions[beads], self.task.scene.bead_weights.numpy()[beads], anchors)
+        points, weights = self.task.network.positions[beads], self.task.scene.bead_weights.numpy()[beads]
+        contacts = self.contacts
+        return Body(
+            points, weights, contacts.points[contacts.anchors(members)], contacts.points[contacts.stems(members)]
+        )
 
     @cached_property
     def shapes(self) -> Shapes:

@@ -161,23 +161,24 @@ def find_bodies(task: Task, residue: np.ndarray, image_ids: np.ndarray) -> Bodie
     sample = np.sort(rows[: _needed(variation(rows[:_GLANCE]))])
     mixture = classified(mixture, [], sample, rng)
     tried, is_cut_short = np.zeros(len(contacts.points), bool), True
+    found = variation(sample)
     for _ in range(_MOST_WAVES):
-        found = variation(sample)
         taken = np.any([tried, *(each.members for each in mixture.domains)], 0)
         leads = _leads(found, pieces.members, taken, contacts)
+        if not leads:
+            is_cut_short = False
+            break
         known, new, clarity = len(mixture.domains), [], np.inf
         for number, members in leads[:_MOST_LEADS]:
             new.append(Domain.at_home(members, along_hinge(HOME, found.hinge[number], _FIRST_STEPS), len(task.values)))
             clarity = min(clarity, max(found.significance[number], found.lack_significance[number] / 2))
             tried |= members
         count = min(len(sample), MOST_IMAGES // 2, max(_FEWEST_IMAGES, int(len(sample) * (_WANTED / clarity) ** 2)))
-        mixture = _followed(mixture, new, np.sort(rows[:count]), rng) if new else mixture
+        mixture = _followed(mixture, new, np.sort(rows[:count]), rng)
         if len(mixture.domains) > known:
             mixture = classified(mixture, range(known, len(mixture.domains)), sample, rng, is_last=True)
+            found = variation(sample)
             tried[:] = False  # what failed beside a larger motion may succeed without it
-        elif len(leads) <= _MOST_LEADS:
-            is_cut_short = False
-            break
     if any(_moves(mixture, each) for each in mixture.domains):
         mixture = _for_all(mixture, rows, len(sample), rng)
     moving = [each for each in mixture.domains if _moves(mixture, each)]

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test kernels lint benchmark
 
 demo: .venv/engine
 	$(BIN)/spectralchain demo demo
@@ -9,9 +9,13 @@ demo: .venv/engine
 benchmark: .venv/engine
 	$(BIN)/python benchmarks/cases.py
 
-# The tests start the program many times, so it is byte-compiled first. The libraries' own threads would only compete.
-test: .venv/development
+# The tests start the program many times, so it is compiled first, and not by both of their processes.
+kernels: .venv/development
 	$(BIN)/python -m compileall -q spectralchain protocols viewers
+	$(BIN)/python tests/compile_kernels.py
+
+# The libraries' own threads would only compete.
+test: kernels
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # mypy cannot follow setup.py's mapping of protocols/ and viewers/, so it gets a tree in which they are in place.

@@ -5,6 +5,7 @@ from helpers import QUICK, ROOT, inputs_of
 from hypothesis import settings
 
 import spectralchain
+from spectralchain.output.plot_process import Plotter
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -36,6 +37,13 @@ def run(data, tmp_path_factory):
     out = tmp_path_factory.mktemp("run")
     spectralchain.run(**inputs_of(data), out=out, **QUICK)
     return out
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing is a quarter of a small run, and tests of the fit do not look at it."""
+    for step in ("start", "prepare", "finish"):
+        monkeypatch.setattr(Plotter, step, lambda *_: None)
 
 
 @pytest.fixture

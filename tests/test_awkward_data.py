@@ -30,6 +30,8 @@ from spectralchain.readers.relion import read_relion
 from spectralchain.simulation import with_pose_errors
 from spectralchain.store.results import read_result
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 
 @pytest.fixture
 def own(data, tmp_path):

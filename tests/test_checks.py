@@ -15,6 +15,8 @@ from spectralchain.readers.relion import read_relion
 from spectralchain.records import CTF_PHASE_FLIPPED
 from spectralchain.store.results import read_losses
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 
 @pytest.fixture
 def own(data, tmp_path):

@@ -2,6 +2,7 @@
 
 import mrcfile
 import numpy as np
+import pytest
 import specimens
 from helpers import error_of
 from hypothesis import given
@@ -13,6 +14,7 @@ import spectralchain
 from spectralchain.chain.stretches import best_stretches
 from spectralchain.store.folder import read_summary
 
+pytestmark = pytest.mark.usefixtures("no_plots")
 SWINGS = np.linspace(0, 20, 9)
 
 

@@ -14,6 +14,8 @@ from spectralchain.cli import main
 from spectralchain.store.results import read_result
 from spectralchain.validation import motion
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 
 def fitted(data, own=False, **settings):
     inputs = inputs_of(data, **({"latents": None} if own else {}))

@@ -25,6 +25,14 @@ def python(tmp_path_factory):
     subprocess.run(
         [*pip, "install", "--no-deps", "--no-index", "--target", folder / "site", *folder.glob("*.whl")], check=True
     )
+    # The kernels that the checkout has compiled stay valid for copies of its files, if those keep their times.
+    for index in (ROOT / "spectralchain").glob("*/__pycache__/*.nb?"):
+        package = folder / "site/spectralchain" / index.parents[1].name
+        module = f"{index.name.split('.')[0]}.py"
+        if (package / module).exists():
+            (package / "__pycache__").mkdir(exist_ok=True)
+            shutil.copy(index, package / "__pycache__")
+            shutil.copystat(index.parents[1] / module, package / module)
     environment = {**os.environ, **scipion_variables(folder / "home"), "PYTHONPATH": str(folder / "site")}
 
     def python(script):

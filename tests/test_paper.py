@@ -4,8 +4,11 @@ import json
 
 import numpy as np
 import paper
+import pytest
 from experiments.molecules import stand_in
 from scipy.spatial import cKDTree
+
+pytestmark = pytest.mark.usefixtures("no_plots")
 
 
 def test_planar(capsys, tmp_path):

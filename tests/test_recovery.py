@@ -12,6 +12,8 @@ from spectralchain.imaging import comparison, ctf, gridding, probe, projection, 
 from spectralchain.store.folder import read_summary
 from spectralchain.store.results import read_losses, read_result
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 
 def bond_angle_spread(traces):
     return np.std([angles_of(frames_of(trace.astype(float)))[:, 1] for trace in traces[:60]], axis=0)

@@ -9,6 +9,7 @@ import spectralchain
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 
+pytestmark = pytest.mark.usefixtures("no_plots")
 COPIES = np.arange(3 * 214).reshape(3, -1)
 
 

@@ -10,6 +10,8 @@ from spectralchain.readers.relion import read_relion
 from spectralchain.simulation import Specimen, clean_images
 from spectralchain.store.folder import read_summary
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 
 @pytest.fixture(scope="module")
 def still(data, tmp_path_factory):

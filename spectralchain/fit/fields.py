@@ -6,7 +6,7 @@ nearly quadratic and sparse.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -35,6 +35,9 @@ class Fields:
     settled: bool = False
     best_loss: float = np.inf  # on the held-out images, in this phase
     measured: float = 0.0  # the most numbers that the images determine in one field
+    confirmed: int = 1  # how many of the principal motions count, however faint
+    # (p, 3) Å for the model's beads, or none: the smooth part of the mean, which the prior leaves free too
+    warp: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.float32))
 
     def mixed(self, mixing: np.ndarray, network: Network) -> Fields:
         """For other eigenvectors, whose fields are mixing (K', K) times these. A new one starts out stiff."""
@@ -74,6 +77,7 @@ def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, n
     network, detail = task.network, fields.moves - fields.docked
     holding = 1 / (1 + (detail**2).sum((0, 2)))
     rest = landmark_points(network, landmarks, fields.docked)
+    rest[: len(fields.warp)] += fields.warp[..., None]
     prior = Prior(network, landmarks, rest, network.stiffness, TETHER * holding, fields.strengths, task.team)
     strain = prior.strain(landmark_points(network, landmarks, fields.moves))
     stiffness, held = network.softened(strain), (detail * holding[:, None]).reshape(len(detail), -1)
@@ -91,7 +95,8 @@ def parted_network(task: Task, moves: np.ndarray, domain: np.ndarray) -> Network
 def mean_stretch(task: Task, fields: Fields) -> np.ndarray:
     """(e,) Å by which the fit has lengthened each spring, on average over the particles."""
     landmarks = spring_landmarks(task)
-    return prior_at(task, landmarks, fields)[0].strain(landmark_points(task.network, landmarks, fields.moves))[:, 0]
+    prior = prior_at(task, landmarks, replace(fields, warp=0 * fields.warp))[0]
+    return prior.strain(landmark_points(task.network, landmarks, fields.moves))[:, 0]
 
 
 def central_shape(prior: Prior, moves: np.ndarray) -> np.ndarray:

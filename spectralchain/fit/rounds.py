@@ -16,7 +16,7 @@ from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prio
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.strengths import Strengths
-from spectralchain.fit.task import Task, assess, shapes_of, whole_fields
+from spectralchain.fit.task import Task, assess, calibrated, shapes_of, whole_fields
 from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.scene import Likelihood
@@ -126,6 +126,14 @@ def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_roun
         return replace(fields, settled=at_rest or fields.rounds >= most_rounds)
     grows = gain < _GROWING_GAIN or fields.rounds >= most_rounds // 2
     return replace(fields, subset=fields.subset * (3 if grows else 1))
+
+
+def improved(task: Task, fields: Fields) -> Fields:
+    """After one more round, whatever the held-out images say of it."""
+    calibration = task.team.agree(calibrated(task, shapes_of(task, fields.moves)))
+    start = replace(fields, subset=min(len(task.training), _MANY))
+    moved = _one_round(task, spring_landmarks(task), start, calibration)[0]
+    return task.team.agree(replace(moved, subset=fields.subset))
 
 
 def refit_fields(

@@ -22,7 +22,7 @@ from spectralchain.fit.tension import Springs, add_tension, fill_strain
 from spectralchain.runtime.compiled import aligned_zeros, padded
 from spectralchain.runtime.parallel import Outcome, Team
 
-_REACH = 13.0  # Å between main beads
+REACH = 13.0  # Å between main beads
 _SIDE_REACH = 7.5  # Å, for side chains and ligands
 _FEWEST_SPRINGS = 12  # a bead with fewer, at the tip of a side chain or in a nucleotide, would swing freely
 # Stiffnesses, relative to a contact of main beads at _CONTACT Å. Side chains are loose, so that they and not the
@@ -156,7 +156,7 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray, nucle
     nucleotides = np.flatnonzero(nucleic)
     pairs = np.concatenate([
         nucleotides[cKDTree(points[nucleotides]).query_pairs(_ACROSS_HELIX, output_type="ndarray")],
-        main.query_pairs(_REACH, output_type="ndarray"),
+        main.query_pairs(REACH, output_type="ndarray"),
         cKDTree(points).query_pairs(_SIDE_REACH, output_type="ndarray"),
         *(each[segment[each[:, 0]] == segment[each[:, 1]]] for each in backbone),
         np.stack([np.repeat(np.arange(len(points)), nearest.shape[1]), nearest.ravel()], 1),

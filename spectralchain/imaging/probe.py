@@ -17,11 +17,13 @@ from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import OWN, Scores, wedge_of
-from spectralchain.imaging.slices import MOST_SHELLS, OVERSAMPLING, Table, fill_slice, slope_of
+from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, slope_of
 from spectralchain.runtime.compiled import LANES, kernel
 from spectralchain.runtime.tiles import tile_product
 
 MOST_VOLUMES = 33  # with the other channels, five vectors wide
+# Shells of a table of so many volumes, which then takes 60 and 170 MB. A search makes many passes, and needs no detail.
+COARSE_SHELLS, FINE_SHELLS = 28, 40
 _AT_ONCE = 8  # images, on the torch path
 _FREQUENCIES_AT_ONCE = 32  # whose slices fit the first cache
 
@@ -65,8 +67,8 @@ def _by_view(rotations: np.ndarray) -> np.ndarray:
     return np.lexsort((np.arctan2(y, x), np.round(np.arccos(z.clip(max=1)) * np.sqrt(len(z)) / 8)))
 
 
-def within_tables(likelihood: Likelihood) -> Likelihood:
-    shells = min(likelihood.calibration.shells, MOST_SHELLS)
+def within_tables(likelihood: Likelihood, most: int = COARSE_SHELLS) -> Likelihood:
+    shells = min(likelihood.calibration.shells, most)
     return replace(likelihood, calibration=replace(likelihood.calibration, shells=shells))
 
 

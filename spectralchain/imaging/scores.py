@@ -21,6 +21,7 @@ from spectralchain.runtime.parallel import Outcome, Team
 
 # The channels, in order. Those of motions or volumes follow.
 CONTRAST, SHIFT, TURN, OWN = slice(0, 1), slice(1, 3), slice(3, 6), 6
+_ABOVE_CHANCE = 1.5  # times the most negative eigenvalue, which is one draw of what chance reaches
 _CACHED = 100  # particles
 _NUDGE = 0.02  # Å, for derivatives by differences
 _SPINS = np.pad(np.cross(np.eye(3)[:, None], np.eye(3)), ((0, 0), (0, 1), (0, 1)))  # about each axis, as affine maps
@@ -197,6 +198,11 @@ def _tempered(scores: Scores, covariance: np.ndarray) -> Scores:
 def least_signal(images: int) -> float:
     """The variance, in units of one image's noise, that products across the wedges show by four standard errors."""
     return 8 / np.sqrt(images)
+
+
+def chance_among(variances: np.ndarray, images: int) -> float:
+    """What a real one of some principal variances must exceed. Noise spreads them as far below zero as above."""
+    return max(-_ABOVE_CHANCE * float(variances.min()), least_signal(images))
 
 
 def covariance_of(scores: Scores, guess: np.ndarray | None = None) -> np.ndarray:

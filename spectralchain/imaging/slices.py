@@ -25,7 +25,6 @@ from spectralchain.imaging.projection import is_compiled
 from spectralchain.runtime.compiled import LANES, VECTOR, aligned_zeros, broadcast, kernel, multiply_add
 from spectralchain.runtime.parallel import Team
 
-MOST_SHELLS = 28  # the table of 40 volumes then takes 60 MB
 OVERSAMPLING = 1.5  # of the box, which is about twice for a particle that fills three quarters of it
 _EDGE = np.float32(1e-3)  # voxels, that keep a place inside the table
 _APART = 16  # points that are spread between two neighbours, whose overlapping stores would stall

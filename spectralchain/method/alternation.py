@@ -9,14 +9,16 @@ from functools import cache, partial
 import numpy as np
 
 from spectralchain.embedding.basis import embed
+from spectralchain.fit.fields import Fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.rounds import refit_fields
 from spectralchain.fit.task import Task
 from spectralchain.method.state import REFIT_ROUNDS, State
 from spectralchain.particles.populations import Populations, populations_at_rest, populations_on
-from spectralchain.particles.posteriors import Chart, Posteriors, chart_of, confirmed_motions, place, supported_motions
+from spectralchain.particles.posteriors import Chart, Posteriors, chart_of, place
 from spectralchain.particles.refinement import Refinement, Use, refine
+from spectralchain.particles.support import confirmed_motions, supported_motions, with_faint_motions
 from spectralchain.settings import EmbedSettings, FitSettings
 
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
@@ -94,6 +96,8 @@ class Alternation:
             state = self._placed(state, motions, partial(_chart, state), str(number))
             if number == 1 and state.embedding.from_images:
                 motions = confirmed_motions(state.task, state.fields, motions)
+                confirmed = min(state.fields.confirmed, len(motions.fields))
+                state = replace(state, fields=replace(state.fields, confirmed=confirmed))
             state = _embedded_anew(state, motions, self.eigenvectors)
             steps = _LAST_STEPS if number == _REFITS[Use.REPLACED] else _STEPS
             is_last = number == _REFITS[state.refinement.latents]
@@ -103,7 +107,8 @@ class Alternation:
 
     def refined(self, state: State) -> State:
         if state.embedding.from_images and self.settings.refine_latents:
-            state = replace(state, refinement=replace(state.refinement, latents=Use.REPLACED))
+            fields = self.journal.once("faint motions", Fields, partial(with_faint_motions, state.task, state.fields))
+            state = replace(state, fields=fields, refinement=replace(state.refinement, latents=Use.REPLACED))
         motions = supported_motions(state.task, state.fields)
         state = self._refined(state, motions, self.given.values, "first")
         return (self._with_poses if state.refinement.latents is Use.KEPT else self._with_places)(state, motions)

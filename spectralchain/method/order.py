@@ -18,13 +18,12 @@ from spectralchain.fit.skeleton import Skeleton
 from spectralchain.fit.task import Task
 from spectralchain.method.alternation import Alternation
 from spectralchain.method.half_sets import fitted_and_judged, has_motion, started
-from spectralchain.method.makeup import (
-    Sample,
-)
+from spectralchain.method.makeup import Sample
 from spectralchain.method.outcome import Outcome, angles_of, checked, limits_of
 from spectralchain.method.second_look import looked_again, weighed_again
 from spectralchain.method.start import Start, docked_domains, made_up
 from spectralchain.method.state import State
+from spectralchain.method.warping import warped_if_better
 from spectralchain.particles.own_latents import estimate_latents
 from spectralchain.particles.populations import populations_at_rest
 from spectralchain.settings import FitSettings
@@ -68,6 +67,7 @@ def fit(
     # 7. Fields, from the domains' poses on, and the verdict of the half-sets
     state = started(state, bodies, journal)
     state = fitted_and_judged(state, settings.validation, journal)
+    state = warped_if_better(state, journal)
     state = weighed_again(state, "weighed", journal)
     moves = has_motion(state, settings)
 

@@ -19,11 +19,18 @@ from spectralchain.fit.task import shapes_of
 from spectralchain.imaging.scene import Shapes
 from spectralchain.method.state import State
 from spectralchain.particles.populations import Populations
-from spectralchain.particles.posteriors import supported_motions
+from spectralchain.particles.refinement import Use
+from spectralchain.particles.support import supported_motions
 from spectralchain.placement.density import Survey
 from spectralchain.validation.last_check import Check, last_check
 from spectralchain.validation.remainder import remaining_variance
-from spectralchain.validation.uncertainty import blur_variance, field_variance, place_variance, refolding_variance
+from spectralchain.validation.uncertainty import (
+    blur_variance,
+    field_variance,
+    place_variance,
+    refolding_variance,
+    undiluted,
+)
 
 
 @dataclass(frozen=True)
@@ -72,8 +79,11 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     assert validation is not None
     sound = np.flatnonzero(np.isfinite(task.values[:, 0]) & (state.refinement.sound > 0.5))
     of_fields = field_variance(task, state.fields, to_trace, state.sample.split.image_ids)
-    of_places = place_variance(state.doubts[sound], state.fields.moves, to_trace)
-    rest = remaining_variance(task, state.fields, supported_motions(task, state.fields), to_trace)
+    motions, errors = supported_motions(task, state.fields), state.doubts[sound]
+    if state.refinement.latents is Use.REPLACED:
+        errors = undiluted(errors, motions)
+    of_places = place_variance(errors, state.fields.moves, to_trace)
+    rest = remaining_variance(task, state.fields, motions, to_trace)
     of_folds = refolding_variance(task, state.fields, state.sample.residues)
     of_blur = blur_variance(task, state.fields.moves, state.sample.beads, state.makeup.levels)
     return np.sqrt(of_fields + of_places + rest + of_folds + of_blur)

@@ -23,10 +23,10 @@ from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import (
     OWN,
     Scores,
+    chance_among,
     changed,
     drawn,
     joined,
-    least_signal,
     regression,
     weighted_covariance,
 )
@@ -38,7 +38,6 @@ from spectralchain.runtime.progress import progress
 
 _SAMPLE, _BLOCK = 10_000, 2000
 _MOST_COMPONENTS = 16  # as many dimensions as the graph takes
-_ABOVE_CHANCE = 1.5  # times the most negative eigenvalue
 _REST = 0.5  # the spread of what the domains leave, beside 1 for the largest of their motions
 _OCCUPIED = 0.1  # of protein's density: what a domain leaves on average along a long path
 _SMOOTHING = 6.0  # Å, which takes the noise of that average below it
@@ -119,7 +118,7 @@ def _principal(average: _Average, volumes: list[np.ndarray], rows: np.ndarray) -
     scores = changed(scores, lambda some: some.along(whitening), average.team)
     means = regression(scores, np.ones((len(rows), 1)))[0]
     variances, axes = np.linalg.eigh(weighted_covariance(scores.about(-means.astype(np.float32)), average.team))
-    chance = max(-_ABOVE_CHANCE * variances[0], least_signal(len(rows)))
+    chance = chance_among(variances, len(rows))
     kept = np.argsort(-variances)[: int(np.clip(np.sum(variances > chance), 1, _MOST_COMPONENTS))]
     mixing = (whitening @ axes[:, kept]).T.astype(np.float32)
     axes, found = axes[:, kept], list(np.tensordot(mixing, volumes, 1))

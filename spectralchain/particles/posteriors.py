@@ -15,13 +15,11 @@ import torch
 from scipy.spatial import cKDTree
 
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.curvature import image_matrix
-from spectralchain.fit.fields import Fields
-from spectralchain.fit.motions import Motions, internal, principal_motions
+from spectralchain.fit.motions import Motions
 from spectralchain.fit.task import Task, calibrated, shapes_of
-from spectralchain.imaging.probe import MOST_VOLUMES, Probe, within_tables
+from spectralchain.imaging.probe import FINE_SHELLS, MOST_VOLUMES, Probe, within_tables
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.imaging.scores import centred, covariance_of, in_parts, motion_channels, positive_part, weigh_images
+from spectralchain.imaging.scores import in_parts, positive_part
 from spectralchain.particles.refinement import Refinement
 from spectralchain.particles.span import Amounts, Candidates, Span, family_of, span_of
 from spectralchain.runtime.parallel import Team
@@ -36,7 +34,6 @@ _STEPS = 40
 _PLAIN_STEPS, _STRETCH = 4, 1.8
 _MEDIAN_STEPS = 5
 _CACHED_ROWS = 500  # of a table of candidates, that a thread takes at a time
-_CONFIRMED = 0.45  # of the variance of the places: 1 if they are right, and 0 if they are noise
 _BANDS = 8  # the draws then lose a twentieth of their variance
 
 
@@ -82,43 +79,6 @@ def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> Amoun
     return Amounts(torch.cat([each.score for each in parts]), torch.cat([each.information for each in parts]))
 
 
-def supported_motions(task: Task, fields: Fields) -> Motions:
-    """The fit's first principal motion, and as many others as stand above what noise would give.
-
-    A field of f free numbers, fitted to n images of pure noise together with their places, finds a variance of
-    2 √(f / n) times one image's noise (Marchenko and Pastur).
-    """
-    motions = principal_motions(fields.moves, task.network.reference, len(fields.moves), 1e-3)
-    likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, fields.moves)))
-    flat = internal(motions.fields, task.network.positions + fields.moves[0]).T
-    signal = np.sum(flat * (image_matrix(task.network.positions, likelihood) @ flat), 0) * motions.amplitudes**2
-    chance = 2 * np.sqrt(fields.measured / task.scene.views.weight[task.training].sum())
-    return task.team.agree(motions.only((signal > chance) | (np.arange(len(signal)) == 0)))
-
-
-def confirmed_motions(task: Task, fields: Fields, motions: Motions) -> Motions:
-    """Those combinations of the motions along which the images vary, by a fair share of what the places do.
-
-    Domains that were classified one by one may really move together, and a faint motion may be the latents' noise.
-    """
-    if len(motions.fields) < 2:
-        return motions
-    shapes, unit = shapes_of(task, fields.moves), motions.loadings / motions.amplitudes
-    likelihood = Likelihood(task.scene, calibrated(task, shapes))
-    rows = sample_rows(
-        task.training[task.scene.views.weight[task.training] > 0],
-        _BLOCK * _BLOCKS_SAMPLED,
-        np.random.default_rng(task.seed),
-    )
-    channels = motion_channels(likelihood, motions.fields * motions.amplitudes[:, None, None])
-    scores = weigh_images(likelihood, shapes, rows, channels).without_nuisance().about(task.values[rows] @ unit)
-    shares, axes = np.linalg.eigh(covariance_of(centred(scores), np.eye(len(channels))))
-
-    kept = unit @ axes[:, shares >= min(_CONFIRMED, shares[-1])]
-    moves = np.concatenate([fields.moves[:1], np.tensordot((kept @ kept.T)[1:], fields.moves, 1)])
-    return task.team.agree(principal_motions(moves, task.network.reference, kept.shape[1], 1e-3))
-
-
 def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refinement) -> Chart:
     """Half the candidates stray by another particle's likely error, one of the `doubts` (n, K), to find new places."""
     rng, rows = np.random.default_rng(task.seed), np.flatnonzero(np.isfinite(task.values[:, 0]))
@@ -131,7 +91,7 @@ def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refi
     # The candidates bring their own parts, and the contrast is integrated out, so neither is the scene's.
     views = replace(scene.views, contrast=np.sign(scene.views.contrast))
     whole = replace(scene, views=views, presence=None, bead_weights=scene.bead_weights * torch.from_numpy(scene.shares))
-    likelihood = within_tables(Likelihood(whole, calibrated(task, shapes_of(task, moves))))
+    likelihood = within_tables(Likelihood(whole, calibrated(task, shapes_of(task, moves))), FINE_SHELLS)
     mean = task.network.positions + moves[0]
     family, base = family_of(task, moves, candidates), (mean, whole.bead_weights.numpy())
     span, volumes, amounts = span_of(likelihood, family, base, MOST_VOLUMES, np.ones(family.count))

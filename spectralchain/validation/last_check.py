@@ -24,7 +24,8 @@ _STILL = 0.5  # Å, root mean square: the mean of a domain that moves more is no
 _NEIGHBOURS = 24  # beads, over which a domain that returns to the reference is blended with those that do not
 _FAINT = 0.3  # of its density, that a domain must lack to be elsewhere; a loose fold lacks less
 _CLEAR = 6.0  # standard errors, which none of some thousand pieces reaches by chance
-_UNSEEN = 2.0  # times the size that is measured: the pose takes up half, and a pull grows ever less with the distance
+_UNSEEN = 2.0  # times the size that is measured, as the pose takes up half of a pull
+_LEVELS_OFF = 1.0  # Å: a pull grows ever less with the distance, and one that measures this stands for twice as much
 UNFOLLOWED = 2.0  # Å, from which a doubt is worth a warning
 
 
@@ -79,7 +80,8 @@ def _doubts(pieces: Pieces, found: Variation, in_parts: np.ndarray) -> np.ndarra
     for number in np.flatnonzero((varies | (lack > 0)) & ~is_part):
         own = np.flatnonzero(pieces.members[number])
         points = pieces.points[own]
-        shifts = np.linalg.norm(posed(found.hinge[number], points) - points, axis=1) * _UNSEEN * found.shift[number]
+        size = _UNSEEN * found.shift[number] * (1 + found.shift[number] / _LEVELS_OFF)
+        shifts = np.linalg.norm(posed(found.hinge[number], points) - points, axis=1) * size
         # Density that is not where it should be has gone about as far as the piece is large.
         gone = max(found.amount[number] * varies[number], lack[number]) * np.sqrt(points.var(0).sum())
         doubt[own] = np.maximum(doubt[own], np.hypot(shifts * varies[number], gone))

@@ -15,12 +15,14 @@ from scipy.spatial import cKDTree
 from spectralchain.chain.beads import Beads
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prior_at, spring_landmarks
+from spectralchain.fit.motions import Motions
 from spectralchain.fit.springs import Prior
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
 
 _FIELDS_DRAWN, _FEWEST_REPLICATES = 48, 6  # which leave each residue's figure about 15% of noise
 _IMAGES = 3000  # the noise of more is the same, but larger by the root of their number
+_MOST_DOUBT = 0.75  # of a motion's variance; one that is still less certain is not followed
 _NEIGHBOURS = 12  # residues: a residue's first shell
 _SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
 
@@ -98,6 +100,17 @@ def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarra
     band, strength = likelihood.band, likelihood.calibration.strength[likelihood.band.shell] + 1e-30
     square = np.average((band.frequencies**2).sum(1), weights=strength)
     return 3 * excess.clip(0) / (2 * np.pi**2 * square)  # the Debye-Waller factor, for three directions
+
+
+def undiluted(errors: np.ndarray, motions: Motions) -> np.ndarray:
+    """Likely errors (n, K) of places that were drawn from the images, as large as they are along the true motions.
+
+    A fit at doubtful places understates each motion by their correlation with the truth, and the errors with it.
+    """
+    axes = motions.loadings / motions.amplitudes
+    along = errors @ axes
+    correlation = np.sqrt(1 - np.mean(along**2, 0).clip(max=_MOST_DOUBT))
+    return errors + along * (1 / correlation - 1) @ axes.T
 
 
 def place_variance(errors: np.ndarray, moves: np.ndarray, to_trace: sparse.csr_matrix) -> np.ndarray:

@@ -14,7 +14,7 @@ import spectralchain
 from spectralchain.bodies import search
 from spectralchain.bodies.coupling import drawn_together
 from spectralchain.bodies.docking import Body, Target, dock_anywhere
-from spectralchain.bodies.rigid import HOME, along_hinge, posed, separations, turns_about
+from spectralchain.bodies.rigid import HOME, along_hinge, are_twins, posed, separations, turns_about
 from spectralchain.fit.motions import principal_motions
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.volumes import Grid
@@ -45,6 +45,15 @@ def test_a_domain_is_docked_the_right_way_round_from_afar():
     target = Target(grid.fine_density(spectrum), grid.spacing / 2)
     found = dock_anywhere(target, body, HOME[None], 5.0, 1, np.random.default_rng(0))
     assert separations(pose, HOME[None], points) > 25 and separations(found, pose, points) < 0.3
+
+
+def test_a_symmetric_body_that_is_turned_onto_itself_has_no_new_pose():
+    half = specimens.pair()[0, :214]
+    half = half - half.mean(0) + [20, 0, 0]
+    dimer, tilted = np.vstack([half, half * [-1, -1, 1]]), turn(10, np.array([0, 40.0, 0]))
+    flips = [Rotation.from_euler(axis, 180, degrees=True).as_matrix() for axis in "zx"]
+    poses = np.array([HOME, *(np.column_stack([tilted[:, :3] @ flip, tilted[:, 3]]) for flip in flips), tilted])
+    assert are_twins(dimer, poses, 5.0).tolist() == [False, True, False, False]
 
 
 def test_a_body_overlaps_a_map_by_its_interpolated_values_across_the_edges():

@@ -11,7 +11,7 @@ import numpy as np
 from spectralchain.bodies.docking import Body, Target, dock_anywhere, dock_nearby
 from spectralchain.bodies.mixture import Domain, Mixture
 from spectralchain.bodies.outline import ClassMap, outlined
-from spectralchain.bodies.rigid import HOME, along_hinge, posed, separations
+from spectralchain.bodies.rigid import HOME, along_hinge, are_twins, posed, separations
 from spectralchain.imaging.residual_maps import MapSums, add_into_maps
 
 _MOST_CLASSES = 8  # of one domain: a full turn in steps of 45°, between which a hinge is followed closely
@@ -141,10 +141,12 @@ def _refitted(
     known = np.array([HOME, *fitted])
     for target in searched:
         known = np.concatenate([known, dock_anywhere(target, body, known, _RIVAL * resolution, _RIVALS, rng)])
-    poses = _proposals(body, known, 1 + len(fitted), _STEP * resolution)
+    is_own = ~are_twins(body.points, known, _RIVAL * resolution)
+    known, taken = known[is_own], int(is_own[: 1 + len(fitted)].sum())
+    poses = _proposals(body, known, taken, _STEP * resolution)
     nearest = np.append(separations(domain.poses, poses, body.points).argmin(1), len(poses))
     shares = np.bincount(nearest, domain.shares, len(poses) + 1).astype(float)
-    shares[1 + len(fitted) : len(known)] += _ON_TRIAL
+    shares[taken : len(known)] += _ON_TRIAL
     members = _members(mixture, domain, classes, maps, first)
     return replace(domain, members=members, poses=poses, shares=shares / shares.sum(), drawn=nearest[domain.drawn])
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 HOME = np.eye(3, 4)
+_COINCIDENT = 1.4  # Å to the nearest bead, which is over 2 where unlike parts overlap
+_COMPARED = 200  # beads
 
 
 def posed(poses: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -54,3 +57,17 @@ def along_hinge(start: np.ndarray, end: np.ndarray, fractions: np.ndarray) -> np
     turns = np.outer(fractions, turn)
     shifts = fractions[:, None] * (_swept(turns) @ speed)
     return after(np.concatenate([Rotation.from_rotvec(turns).as_matrix(), shifts[..., None]], 2), start)
+
+
+def are_twins(points: np.ndarray, poses: np.ndarray, apart: float) -> np.ndarray:
+    """(c,) bool: the poses that only exchange the like parts of a symmetric body (v, 3), in a pose nearer home.
+
+    No image can tell twins apart. They lie over `apart` Å from one another, yet their beads coincide.
+    """
+    tree, some = cKDTree(points), points[:: len(points) // _COMPARED + 1]
+    distance, travel = separations(poses, poses, points), separations(poses, HOME[None], points)[:, 0]
+    is_twin = np.zeros(len(poses), bool)
+    for far, near in np.argwhere((distance > apart) & (travel[:, None] > travel)):
+        taken_back = (posed(poses[far], some) - poses[near][:, 3]) @ poses[near][:, :3]
+        is_twin[far] |= np.median(tree.query(taken_back, distance_upper_bound=_COINCIDENT)[0]) < _COINCIDENT
+    return is_twin

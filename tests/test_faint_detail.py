@@ -14,7 +14,7 @@ from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.rounds import improved
 from spectralchain.method import alternation, order
 from spectralchain.particles.support import supported_motions, with_faint_motions
-from spectralchain.validation.uncertainty import undiluted
+from spectralchain.validation.uncertainty import undiluted, with_neighbours
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -72,3 +72,7 @@ def test_the_errors_of_doubtful_places_are_measured_along_the_true_motion():
     doubts = np.random.default_rng(0).normal(0, [0, 0.8, 0.1], (20_000, 3))
     motions = Motions(np.zeros((2, 1, 3)), np.array([[0, 0], [0.6, 0], [0, 2.0]]))
     assert (undiluted(doubts, motions) @ motions.loadings).std(0) == pytest.approx([0.8, 0.2], rel=0.03)
+
+
+def test_a_local_fault_fades_over_its_neighbours():
+    assert with_neighbours(np.array([0, 1, 0, 0, 0, 0, 0.0])) == pytest.approx([0.7, 1, 0.7, 0.49, 0.343, 0, 0])

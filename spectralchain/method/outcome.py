@@ -30,7 +30,7 @@ from spectralchain.validation.uncertainty import (
     place_variance,
     refolding_variance,
     undiluted,
-    unresolved,
+    with_neighbours,
 )
 
 
@@ -87,7 +87,7 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     rest = remaining_variance(task, state.fields, motions, to_trace)
     of_folds = refolding_variance(task, state.fields, state.sample.residues)
     of_blur = blur_variance(task, state.fields.moves, state.sample.beads, state.makeup.levels)
-    return np.sqrt(of_fields + of_places + rest + unresolved(of_folds + of_blur))
+    return np.sqrt(of_fields + of_places + rest + with_neighbours(of_folds + of_blur))
 
 
 def checked(

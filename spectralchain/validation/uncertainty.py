@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
-from scipy.ndimage import maximum_filter1d
 from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import Beads
@@ -24,7 +24,7 @@ from spectralchain.imaging.scene import Likelihood
 _FIELDS_DRAWN, _FEWEST_REPLICATES = 48, 6  # which leave each residue's figure about 15% of noise
 _IMAGES = 3000  # the noise of more is the same, but larger by the root of their number
 _MOST_DOUBT = 0.75  # of a motion's variance; one that is still less certain is not followed
-_UNRESOLVED = 2  # residues along the chain, which is about the resolution of a fit
+_UNRESOLVED, _FADING = 3, 0.7  # residues either side, and a factor for each: half is left at a fit's resolution
 _NEIGHBOURS = 12  # residues: a residue's first shell
 _SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
 
@@ -104,9 +104,10 @@ def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarra
     return 3 * excess.clip(0) / (2 * np.pi**2 * square)  # the Debye-Waller factor, for three directions
 
 
-def unresolved(variance: np.ndarray) -> np.ndarray:
-    """(m,) a local fault's variance (m,), extended to the residues that the images do not tell from its own."""
-    return maximum_filter1d(variance, 2 * _UNRESOLVED + 1)
+def with_neighbours(variance: np.ndarray) -> np.ndarray:
+    """(m,) a local fault's variance (m,), extended to the residues that the images hardly tell from its own."""
+    fading = _FADING ** np.abs(np.arange(-_UNRESOLVED, _UNRESOLVED + 1))
+    return (sliding_window_view(np.pad(variance, _UNRESOLVED), len(fading)) * fading).max(1)
 
 
 def undiluted(errors: np.ndarray, motions: Motions) -> np.ndarray:

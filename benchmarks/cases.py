@@ -1,4 +1,4 @@
-"""Accuracy, time and memory of whole runs on simulated data. Prints the first table of docs/performance.md.
+"""Accuracy, time and memory of whole runs on simulated data. Prints them as a table.
 
 python benchmarks/cases.py [CASE...]
 """

@@ -57,10 +57,14 @@ class Contacts:
         ends = np.unique(crossing[bonded] if bonded.any() else crossing)
         return ends[members[ends]] if len(ends) else np.flatnonzero(members)
 
+    def joints(self, domain: np.ndarray) -> np.ndarray:
+        """The residues after which the chain goes on in another domain (m,)."""
+        return np.flatnonzero((domain[1:] != domain[:-1]) & (self.segment[1:] == self.segment[:-1]))
+
     def stems(self, members: np.ndarray) -> np.ndarray:
         """The residues at which the chain leaves a domain (m,) and is paired on both sides, so has no linker."""
-        leaves = (members[1:] != members[:-1]) & (self.segment[1:] == self.segment[:-1])
-        joints = np.flatnonzero(leaves & self.is_paired[1:] & self.is_paired[:-1])
+        joints = self.joints(members)
+        joints = joints[self.is_paired[joints] & self.is_paired[joints + 1]]
         return joints + members[joints + 1]
 
 

@@ -43,7 +43,7 @@ def _following(mixture: Mixture, members: np.ndarray, taken: np.ndarray, shifts:
     A linker shares out the way, up to the next residue that is `taken` (m,).
     """
     segment, share = mixture.contacts.segment, members.astype(float)
-    for joint in np.flatnonzero((members[1:] != members[:-1]) & (segment[1:] == segment[:-1])):
+    for joint in mixture.contacts.joints(members):
         end, outwards = (joint, 1) if members[joint] else (joint + 1, -1)
         length = int(np.linalg.norm(shifts[:, end], axis=1).max() / _SLACK)
         for step in range(1, length + 1):
@@ -58,7 +58,7 @@ def _doubt_at_joints(mixture: Mixture, moving: Sequence[Domain], number: np.ndar
     """(m,) Å. Where domains (m,) pull the chain apart, it refolds in a way that rigid bodies only guess at."""
     segment, points = mixture.contacts.segment, mixture.contacts.points
     doubt = np.zeros(len(points))
-    for joint in np.flatnonzero((number[1:] != number[:-1]) & (segment[1:] == segment[:-1])):
+    for joint in mixture.contacts.joints(number):
         sides = [moving[each - 1] if each else None for each in number[joint : joint + 2]]
         first, second = (
             posed(side.poses, points[[joint]])[side.drawn_poses[rows], 0] if side else points[joint] for side in sides

@@ -23,7 +23,7 @@ from spectralchain.imaging.scene import Likelihood
 
 _FIELDS_DRAWN, _FEWEST_REPLICATES = 48, 6  # which leave each residue's figure about 15% of noise
 _IMAGES = 3000  # the noise of more is the same, but larger by the root of their number
-_MOST_DOUBT = 0.75  # of a motion's variance; one that is still less certain is not followed
+_MOST_DOUBT = 0.75  # of a motion's variance, so that the errors are at most doubled
 _UNRESOLVED, _FADING = 3, 0.7  # residues either side, and a factor for each: half is left at a fit's resolution
 _NEIGHBOURS = 12  # residues: a residue's first shell
 _SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,12 +14,14 @@ from pwem.objects import ParticleFlex, SetOfParticlesFlex, Transform, Volume
 from pyworkflow.object import Integer
 
 from spectralchain.errors import InputError
+from spectralchain.readers.optics_groups import groups_in
 from spectralchain.readers.relion import MAGNIFICATION, star_blocks
 from spectralchain.readers.stacks import read_map_frame
-from spectralchain.readers.star import parse_star, star_text
-from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles, taken
+from spectralchain.readers.star import Table, parse_star, star_text
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles, Picks, taken
 from spectralchain.store.files import write_text
 
+log = logging.getLogger(__name__)
 PROGRAM = "spectralchain"
 ROW = "_spectralchainRow"  # on an output particle: its row in the run's files
 
@@ -43,13 +46,38 @@ def plain_file_name(name: str) -> str:
     return re.sub(r":mrcs?$", "", name)
 
 
-def optics_groups(images: Any) -> dict[str, np.ndarray]:
-    """The columns of the RELION optics table that a set carries, where Scipion has no attribute for them."""
+def _optics_table(images: Any) -> Table | None:
     text = images.getAcquisition().opticsGroupInfo.get() if images.hasAcquisition() else None
     if not text or "_rlnOpticsGroup" not in text:
-        return {}
-    table = next(table for table in parse_star(text, Path("The set's optics table")) if "rlnOpticsGroup" in table)
-    return table.read(("rlnOpticsGroup", "rlnCtfDataAreCtfPremultiplied", "rlnCtfDataArePhaseFlipped", *MAGNIFICATION))
+        return None
+    return next(table for table in parse_star(text, Path("The set's optics table")) if "rlnOpticsGroup" in table)
+
+
+def optics_groups(images: Any) -> dict[str, np.ndarray]:
+    """The columns of the RELION optics table that a set carries, where Scipion has no attribute for them."""
+    wanted = ("rlnOpticsGroup", "rlnCtfDataAreCtfPremultiplied", "rlnCtfDataArePhaseFlipped", *MAGNIFICATION)
+    return {} if (table := _optics_table(images)) is None else table.read(wanted)
+
+
+def _with_groups(optics: Optics, images: Any, numbers: np.ndarray) -> Optics:
+    """With the aberrations of the set's optics table, for each particle's group number (n,)."""
+    if (table := _optics_table(images)) is None or not table.rows:
+        return optics
+    groups, known = groups_in(table), optics_groups(images)["rlnOpticsGroup"]
+    if np.isin(numbers, known).all():
+        return replace(optics, group=np.argmax(numbers[:, None] == known, 1), groups=groups)
+    if len({(each.beam_tilt, each.odd_zernike, each.even_zernike) for each in groups}) > 1:
+        log.warning("The import lost each particle's optics group, so the groups' aberrations are not applied.")
+        return optics
+    return replace(optics, groups=groups[:1])
+
+
+def _picks(places: Sequence[Any], filaments: np.ndarray) -> Picks | None:
+    """From each particle's micrograph and position, if all have them."""
+    if not all(places):
+        return None
+    names, micrograph = np.unique([name for name, _ in places], return_inverse=True)
+    return Picks(names.tolist(), micrograph, np.array([place for _, place in places], float), filaments.astype(int))
 
 
 def _numbers(item: Any, images: Any) -> list[float | None]:
@@ -67,6 +95,8 @@ def _numbers(item: Any, images: Any) -> list[float | None]:
             for name, default in (("_rlnCtfBfactor", 0), ("_rlnCtfScalefactor", 1))
         ),
         *(item.getAttributeValue(name, 0) for name in ("_rlnRandomSubset", "_rlnOpticsGroup")),
+        item.getClassId() or 0,
+        item.getAttributeValue("_rlnHelicalTubeID", -1),
     ]
 
 
@@ -97,7 +127,7 @@ def read_set(images: Any) -> ParticleTable:
         picks.append((pick.getMicName(), pick.getPosition()) if pick and pick.getMicName() else None)
         latents.append(item.getZFlex() if hasattr(item, "getZFlex") else np.zeros(0))
     ids, rows, stack_of, image = np.array(places).T
-    u, v, angle, phase, voltage, cs, contrast, bfactor, scale, half, group = np.array(numbers, float).T
+    u, v, angle, phase, voltage, cs, contrast, bfactor, scale, half, group, classes, tubes = np.array(numbers, float).T
     groups, pixel_size = optics_groups(images), images.getSamplingRate()
     flipped = images.isPhaseFlipped() or _per_particle(groups, group, "rlnCtfDataArePhaseFlipped", 0) != 0
     premultiplied = _per_particle(groups, group, "rlnCtfDataAreCtfPremultiplied", 0) != 0
@@ -112,9 +142,10 @@ def read_set(images: Any) -> ParticleTable:
     # Scipion keeps the inverse of [rotation | -origin], with the origin in pixels.
     inverse = np.linalg.inv(matrices)
     particles = Particles(
-        Path("the input set"), inverse[:, :3, :3], -inverse[:, :2, 3] * pixel_size, optics,
+        Path("the input set"), inverse[:, :3, :3], -inverse[:, :2, 3] * pixel_size, _with_groups(optics, images, group),
         np.full(len(ids), float(pixel_size)), np.full(len(ids), images.getXDim() or 0), list(stacks), stack_of, image,
         half=half.astype(int) - 1 if set(half) == {1, 2} else None,
+        classes=classes.astype(int) if classes.all() else None, picks=_picks(picks, tubes),
     )  # fmt: skip
     return ParticleTable(particles, ids, rows, np.array(names), picks, latents)
 

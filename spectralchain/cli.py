@@ -17,6 +17,7 @@ from typing import Any
 from spectralchain import __version__, api
 from spectralchain import settings as groups
 from spectralchain.errors import FitError, InputError
+from spectralchain.readers.text import read_text
 from spectralchain.runtime.machine import avoid_huge_pages, is_leader, keep_freed_memory
 from spectralchain.runtime.progress import pulse
 from spectralchain.settings import Settings, describe, flag, pick
@@ -28,7 +29,7 @@ _INPUTS = {
     "particles": "A RELION .star or cryoSPARC .cs file with 3D poses and CTFs.",
     "latents": "A file or a run folder of cryoDRGN or RECOVAR, a .cs, .npy or .npz file, or a table. "
     "Without it, latents are estimated from the images.",
-    "ind": "If the latents are of a subset: a file with the 0-based particle of each of their rows.",
+    "ind": "If the latents are of a subset: a file with the 0-based particle of each of their rows, or a mask.",
     "model-run": "The run folder that holds the model stage, if not --out.",
     "embedding-run": "The run folder that holds the embedding stage, if not --out.",
 }
@@ -117,7 +118,6 @@ def build_parser() -> argparse.ArgumentParser:
         "spectralchain",
         description="One atomic model for each cryo-EM particle.",
         epilog="An argument @FILE stands for the arguments in that file, one on each line.",
-        fromfile_prefix_chars="@",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -189,7 +189,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--select",
         default="",
         metavar="ROWS",
-        help="0-based rows of the particle file, such as 0,5,10-20, or a file of them that the report has saved.",
+        help="0-based rows of the particle file, such as 0,5,10-20, or a file of rows or a mask.",
     )
     command(
         "trajectory",
@@ -237,6 +237,20 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _with_files(words: Sequence[str], within: tuple[Path, ...] = ()) -> list[str]:
+    """With each @FILE replaced by its lines. argparse's own way knows only one encoding, and keeps blank lines."""
+    found = []
+    for word in words:
+        if not word.startswith("@"):
+            found.append(word)
+        elif (path := Path(word[1:]).absolute()) in within:
+            raise InputError(f"{path}: names itself as an argument file. Remove that line.")
+        else:
+            lines = read_text(path).split("\n") if not path.is_file() or path.stat().st_size else []
+            found += _with_files([line.strip() for line in lines if line.strip()], (*within, path))
+    return found
+
+
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
@@ -264,7 +278,11 @@ def console() -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 the fit failed, 2 unusable input, 130 interrupted."""
-    arguments = build_parser().parse_args(argv)
+    try:
+        arguments = build_parser().parse_args(_with_files(sys.argv[1:] if argv is None else argv))
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
     handler = logging.StreamHandler(sys.stderr if arguments.command == "inspect" else sys.stdout)
     handler.setFormatter(_Formatter())
     if hasattr(sys.stdout, "reconfigure"):
@@ -283,6 +301,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return 2
+    except BrokenPipeError:  # as after `| head`. What is still buffered must go nowhere.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes.", file=sys.stderr)
         return 130

@@ -18,6 +18,19 @@ def taken(record: Any, rows: np.ndarray) -> Any:
 
 
 @dataclass(frozen=True)
+class OpticsGroup:
+    """What the particles of one optics group share beyond their CTF, in RELION's terms."""
+
+    name: str = "opticsGroup1"
+    beam_tilt: tuple[float, ...] = (0.0, 0.0)  # mrad
+    odd_zernike: tuple[float, ...] = ()
+    even_zernike: tuple[float, ...] = ()
+    micrograph_pixel: float = 0.0  # Å, of the detector; 0 if it is not known
+    mtf_file: str = ""
+    mtf: tuple[tuple[float, ...], ...] = ()  # frequencies in 1/Å and values, once that file has been read
+
+
+@dataclass(frozen=True)
 class Optics:
     """The microscope's transfer for each of n particles. Arrays are (n,) unless stated."""
 
@@ -31,6 +44,28 @@ class Optics:
     scale: np.ndarray
     magnification: np.ndarray  # (n, 2, 2)
     treatment: np.ndarray  # one of the CTF_ constants
+    group: np.ndarray | None = None  # index into `groups`; all have the first if there is none
+    groups: tuple[OpticsGroup, ...] = (OpticsGroup(),)
+
+    @property
+    def group_numbers(self) -> np.ndarray:
+        return np.zeros(len(self.defocus), int) if self.group is None else self.group
+
+    @property
+    def wavelength(self) -> np.ndarray:
+        """Å."""
+        volts = self.voltage_kv * 1e3
+        return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+
+
+@dataclass(frozen=True)
+class Picks:
+    """Where n particles were picked."""
+
+    micrographs: list[str]
+    micrograph: np.ndarray  # (n,) index into those
+    place: np.ndarray  # (n, 2) x and y in the micrograph's pixels, or NaN
+    filament: np.ndarray  # (n,) a number within the micrograph, or -1
 
 
 @dataclass(frozen=True)
@@ -52,6 +87,8 @@ class Particles:
     problems: list[str] = field(default_factory=list)  # sentences; each would stop a run
     notes: list[str] = field(default_factory=list)
     copies: int = 1  # rows here for each of the file's, after an expansion by symmetry
+    classes: np.ndarray | None = None  # (n,) the number of each one's 3D class, from 1
+    picks: Picks | None = None
 
     def __len__(self) -> int:
         return len(self.image)
@@ -62,7 +99,7 @@ class Particles:
         return self.box % 2 * self.pixel_size
 
     def take(self, rows: np.ndarray) -> Particles:
-        return replace(taken(self, rows), optics=taken(self.optics, rows))
+        return replace(taken(self, rows), optics=taken(self.optics, rows), picks=self.picks and taken(self.picks, rows))
 
     def image_ids(self) -> np.ndarray:
         """(n,) numbers from 0 that are equal for rows of the same image, as after symmetry expansion."""

@@ -200,7 +200,7 @@ class FitSettings(Settings):
 class SeedSettings(Settings):
     """The one source of randomness."""
 
-    seed: int = setting(0, "Random seed", "The same seed gives the same result.")
+    seed: int = setting(0, "Random seed", "On a CPU, the same seed and threads give the same result.")
 
 
 @dataclass(frozen=True)
@@ -305,8 +305,8 @@ class StateSettings(_PathSettings):
     )  # fmt: skip
     select: str = setting(
         "", "Selections",
-        "In place of a grouping, a state for each of these selections, with ; between them. Each is a file that the "
-        "report has saved, or 0-based rows such as 0-99.", joins=True,
+        "In place of a grouping, a state for each of these selections, with ; between them. Each is a file of rows or "
+        "a mask, or 0-based rows such as 0-99.", joins=True,
     )  # fmt: skip
 
 

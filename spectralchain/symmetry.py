@@ -42,13 +42,15 @@ def _generators(name: str) -> Any:
     return [(int(match[2]), _Z), *([(2, _X)] if match[1] == "D" else [])]
 
 
+def generators_of(name: str) -> np.ndarray:
+    """(1 to 3, 3, 3) rotations whose products are the whole group."""
+    turns = [2 * np.pi / order * np.array(axis) / np.linalg.norm(axis) for order, axis in _generators(name)]
+    return Rotation.from_rotvec(turns).as_matrix()
+
+
 def operators_of(name: str) -> np.ndarray:
     """(g, 3, 3) rotations, the identity first. An empty name is C1."""
-    steps = [
-        Rotation.from_rotvec(2 * np.pi / order * np.array(axis) / np.linalg.norm(axis)).as_matrix()
-        for order, axis in _generators(name)
-    ]
-    group = [np.eye(3)]
+    steps, group = generators_of(name), [np.eye(3)]
     for known in group:  # which grows meanwhile
         for step in steps:
             if np.abs(np.array(group) - known @ step).max((1, 2)).min() > 1e-6:
@@ -80,6 +82,12 @@ def expanded(particles: Particles, name: str) -> Particles:
         copies=len(operators),
         notes=[*particles.notes, f"Each of the {len(particles):,} images has {len(operators)} rows, for {name}."],
     )
+
+
+def on_axes(rotations: np.ndarray, name: str, frame: np.ndarray) -> np.ndarray:
+    """The rotations (n, 3, 3) of expanded particles, for axes that a frame (3, 3) has turned from RELION's."""
+    operators = frame @ operators_of(name) @ frame.T
+    return (rotations[:: len(operators), None] @ operators).reshape(-1, 3, 3)
 
 
 def unexpanded(particles: Particles) -> Particles:

@@ -68,6 +68,14 @@ def edit_images(data, change):
     mrcfile.write(data / "particles.mrcs", images.astype(np.float32), overwrite=True)
 
 
+def shell_correlation(first, second):
+    size = len(first)
+    shell = np.rint(np.linalg.norm(np.meshgrid(*[np.fft.fftfreq(size, 1 / size)] * 3), axis=0)).astype(int).ravel()
+    a, b = np.fft.fftn(first).ravel(), np.fft.fftn(second).ravel()
+    ab, aa, bb = (np.bincount(shell, (x * y.conj()).real)[1 : size // 2] for x, y in ((a, b), (a, a), (b, b)))
+    return ab / np.sqrt(aa * bb)
+
+
 def save_cs(path, fields):
     columns = {name: np.asarray(column) for name, column in fields.items()}
     table = np.empty(len(columns["uid"]), [(name, each.dtype, each.shape[1:]) for name, each in columns.items()])

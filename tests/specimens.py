@@ -1,16 +1,19 @@
 """Small data sets with the troubles of real specimens, built from two Cα copies of adenylate kinase, chains A and B."""
 
+from dataclasses import replace
 from itertools import product
 
 import gemmi
 import numpy as np
-from helpers import atom_line
+from helpers import atom_line, edit_images
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
+from spectralchain.imaging.aberrations import undoing
 from spectralchain.output.volumes import write_map
 from spectralchain.readers.relion import star_blocks
 from spectralchain.readers.star import star_text
+from spectralchain.records import OpticsGroup
 from spectralchain.simulation import EXAMPLE, Specimen, random_particles, write_stack
 
 BOX, PIXEL, RESIDUES = 44, 3.5, 214
@@ -139,3 +142,30 @@ def two_fold(folder):
     return write(
         folder, np.array([np.vstack([a, b * [-1, -1, 1]]) for a, b in product(rocked, rocked)]), count=300, snr=0.4
     )
+
+
+def aberrated(folder, tilted):
+    """Nothing moves. Two optics groups have the terms that RELION corrects, each worth a radian or two.
+
+    They have beam tilt or odd Zernike terms. RELION 3.1.3 does not simply add the two, as RELION 5's source does.
+    """
+    write(folder, pair(), count=2)
+    rng, count = np.random.default_rng(0), 900
+    tilts = [(9.0, -6.0), (-5.0, 8.0)] if tilted else [(0.0, 0.0)] * 2
+    odd = [()] * 2 if tilted else [(0, 1000, 600, 0, 500, -400), (-800, 2, -500, -400, 0, 0)]
+    even = (0, 70, 0, -50), (-12, 0, 0, 0, 3000, 0, 12, 5, -2500)
+    groups = tuple(OpticsGroup(name, *terms, 1.0, f"{name}.star") for name, *terms in zip("AB", tilts, odd, even))
+    for group, decay in zip(groups, (1, 8)):
+        steps = np.linspace(0, 0.5, 51)
+        curve = {"rlnResolutionInversePixel": steps, "rlnMtfValue": np.exp(-decay * steps)}
+        (folder / group.mtf_file).write_text(star_text({"mtf": curve}))
+    particles, group = random_particles(count, BOX, PIXEL, rng), np.arange(count) // 450
+    magnification = np.array([[[1.04, 0.03], [0.01, 0.97]], [[0.96, -0.03], [0, 1.03]]])[group]
+    optics = replace(particles.optics, group=group, groups=groups, magnification=magnification)
+    particles = replace(particles, optics=optics)
+    write_stack(folder / "particles.mrcs", Specimen(pair(), np.ones(2 * RESIDUES), 2.5), 0 * group, particles, 1.0, rng)
+    frequencies = np.stack(np.meshgrid(np.fft.rfftfreq(BOX, PIXEL), np.fft.fftfreq(BOX, PIXEL)), -1)
+    filters = np.array([1 / undoing(optics, row, frequencies.reshape(-1, 2)) for row in (0, 450)])
+    edit_images(folder, lambda images: np.fft.irfft2(np.fft.rfft2(images) * filters.reshape(2, BOX, -1)[group]))
+    (folder / "particles.star").write_text(star_text(star_blocks(particles)))
+    return folder

@@ -172,11 +172,12 @@ def test_a_model_of_half_the_particle_is_completed_rather_than_inflated(own, fit
     assert 70 < summary["unmodelled"][0]["like_residues"] < 130 and abs(summary["swelling"] - 1) < 0.05
 
 
-def test_nan_pixels_are_named(own, fit):
+def test_images_with_nan_are_all_named_and_set_aside(own, fit, tmp_path):
     with mrcfile.mmap(own / "particles.mrcs", "r+") as stack:
-        stack.data[41, 3, 3] = np.nan
-    with pytest.raises(spectralchain.InputError, match=r"particles.mrcs: image 42 \(from 1\) has NaN"):
-        fit(own)
+        stack.data[41, 3, 3], stack.data[700] = np.nan, np.inf
+    summary, traces = fit(own)
+    assert "particles.mrcs: 42, 701; from 1" in summary["warnings"][0] and error_of(own, traces) < 1
+    assert np.flatnonzero(read_result(tmp_path / "run").junk).tolist() == [41, 700]
 
 
 def test_a_large_box_has_no_hidden_limit(trace_models, fit, tmp_path):

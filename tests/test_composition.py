@@ -108,4 +108,5 @@ def test_states_keep_particles_with_and_without_the_part_apart(rocking, tmp_path
     rows, holds = read_star(data / "particles.star")[1].rows, truth_of(data)[1][:, -1]
     shares = [holds[np.isin(rows, read_star(path)[1].rows)].mean() for path in sorted(tmp_path.glob("*.star"))]
     np.testing.assert_allclose(shares, [1, 1, 1, 0], atol=0.04)  # all the motion is where the part is
-    np.testing.assert_allclose([occupancies_in(path)[-1] for path in sorted(tmp_path.glob("*.pdb"))], shares, atol=0.04)
+    models = [occupancies_in(path) for path in sorted(tmp_path.glob("*.pdb"))]
+    assert [len(each) for each in models] == [2 * RESIDUES] * 3 + [RESIDUES] and min(map(min, models)) > 0.95

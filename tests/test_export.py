@@ -120,7 +120,8 @@ def test_the_trajectory_passes_through_true_states_from_end_to_end(data, run, tm
     assert distances.min(1).max() < 1.3 and np.ptp(nearest) >= 13
     assert sorted(nearest) in (list(nearest), list(nearest[::-1]))
     script = (tmp_path / f"{name}.cxc").read_text().splitlines()
-    assert script[:3] == [f"open {name}.pdb coordsets true", "coordset slider last-opened", "open consensus_map.mrc"]
+    assert script[:2] == [f"open {name}.pdb coordsets true", "coordset last-opened 1"]  # which has the B-factors
+    assert script[2:4] == ["coordset slider last-opened", "open consensus_map.mrc"]
     assert "#" not in "".join(script)  # a model's number depends on what is open already
     assert (tmp_path / "consensus_map.mrc").samefile(data / "map.mrc")
 
@@ -140,7 +141,8 @@ def test_states_divide_the_original_rows_and_match_their_particles(data, run, tm
 
 def test_a_run_leaves_its_plots(run):
     pictures = {path.stem: imread(path) for path in (run / "results").glob("*.png")}
-    assert set(pictures) == {"loss", "spectrum", "eigenvectors", "motion", "images", "support", "landscape"}
+    usual = {"loss", "spectrum", "eigenvectors", "motion", "images", "support", "landscape"}
+    assert set(pictures) == {*usual, "dependence"}  # the molecule has two sites
     assert all(picture[..., :3].std() > 0.05 for picture in pictures.values())
 
 

@@ -10,14 +10,14 @@ import mrcfile
 import numpy as np
 import pytest
 import specimens
-from helpers import ROOT, edit_images, inputs_of
+from helpers import ROOT, edit_images, inputs_of, shell_correlation
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import spectralchain
 from spectralchain.cli import main
 from spectralchain.output.evidence import evidence_sentence
-from spectralchain.placement.symmetry import symmetry_warning
+from spectralchain.placement.symmetry import unused_symmetry
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.relion import read_relion
 from spectralchain.readers.structures import read_structure
@@ -26,14 +26,6 @@ from spectralchain.symmetry import operators_of
 
 FIT = {"eigenvectors": 4, "resolution": 12.0}
 ORIGIN = np.array([30.0, -20.0, 7.0])
-
-
-def shell_correlation(first, second):
-    size = len(first)
-    shell = np.rint(np.linalg.norm(np.meshgrid(*[np.fft.fftfreq(size, 1 / size)] * 3), axis=0)).astype(int).ravel()
-    a, b = np.fft.fftn(first).ravel(), np.fft.fftn(second).ravel()
-    ab, aa, bb = (np.bincount(shell, (x * y.conj()).real)[1 : size // 2] for x, y in ((a, b), (a, a), (b, b)))
-    return ab / np.sqrt(aa * bb)
 
 
 def density_at(path, points):
@@ -213,4 +205,4 @@ def test_a_copy_turned_about_any_axis_is_symmetry_and_a_shifted_one_is_not(tmp_p
     first = first - first.mean(0) + [0, 80, 0]
     second = Rotation.from_rotvec(turn).apply(first) + (not is_symmetric) * np.array([0, 50, 0])
     reference.trace[:] = np.vstack([first, second])
-    assert ("not on RELION's axes" in symmetry_warning(reference, "", False)) == is_symmetric
+    assert ("Give --symmetry C2" in unused_symmetry(reference)) == is_symmetric

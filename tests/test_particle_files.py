@@ -101,7 +101,9 @@ def test_each_particle_gets_its_own_optics_group_by_number(project, text):
     assert particles.optics.treatment.tolist() == [0, 2, 0]
     assert particles.shifts[0].tolist() == [1.5, -3]
     np.testing.assert_allclose(particles.rotations[0], [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], atol=1e-12)
-    assert "rlnOddZernike" in particles.notes[0] and not problems(particles.path)
+    groups = [particles.optics.groups[number] for number in particles.optics.group_numbers]
+    assert [each.odd_zernike for each in groups] == [(0, 0, 0), (1.7, 0, 2), (0, 0, 0)]
+    assert not problems(particles.path)
 
 
 def test_images_are_fetched_by_their_rows_path_and_index(project):

@@ -50,7 +50,7 @@ def test_the_energys_gradient_is_its_slope(peptide):
     home = relaxer.topology.points
     points, step = home + rng.normal(0, 0.3, home.shape), rng.normal(0, 1e-6, home.shape)
     for kind in range(4):
-        terms = [relaxer._bonded[0], relaxer._contacts(points), *relaxer._bonded[1:]]
+        terms = [relaxer._bonded[0], relaxer._contacts(points, 1.2, np.arange(len(points))), *relaxer._bonded[1:]]
         terms = (
             *(
                 (atoms, numbers) if index == kind else (atoms[:0], numbers)

@@ -63,7 +63,7 @@ def wait_for_change(page, before):
 def test_the_report_is_whole_offline_and_shows_names_as_text(page):
     assert page.find_element(By.ID, "verdict").text.startswith("Motion detected")
     assert ODD_NAME in page.find_element(By.TAG_NAME, "body").text and page.title != "ran"
-    assert page.execute_script("return [...document.images].map(image => image.naturalWidth)") == [800] * 7
+    assert page.execute_script("return [...document.images].map(image => image.naturalWidth)") == [800] * 8
     assert page.execute_script("return performance.getEntriesByType('resource').length") == 0
     assert [entry for entry in page.get_log("browser") if entry["level"] == "SEVERE"] == []
 
@@ -100,11 +100,19 @@ def test_it_opens_with_what_moves_and_gives_the_geometry_and_the_inputs(page):
     assert "latents.npy" in body and "resolution 8." in body and "From end to end it travels" in body
 
 
+def test_a_click_on_a_site_shows_its_change(page):
+    rows = page.find_elements(By.CSS_SELECTOR, "#sites tr[tabindex]")
+    assert len(rows) == len(read_summary(page.folder / "run")["sites"]) and ODD_CHAIN in rows[0].text
+    before = view_of(page)
+    rows[-1].click()
+    wait_for_change(page, before)
+    assert text_of(page, "caption").startswith(f"Site {len(rows)}")
+    page.refresh()
+
+
 def test_each_motion_plays_and_the_cartoon_shows_chains_and_residues(page):
-    Select(page.find_element(By.ID, "motion")).select_by_index(
-        len(Select(page.find_element(By.ID, "motion")).options) - 1
-    )
     motions = read_summary(page.folder / "run")["motions"]
+    Select(page.find_element(By.ID, "motion")).select_by_index(motions - 1)
     assert motions > 1 and text_of(page, "caption").startswith(f"Motion {motions}")
     webdriver.ActionChains(page).move_to_element(page.find_element(By.ID, "play")).perform()  # so that no name is shown
     before = view_of(page)

@@ -311,7 +311,7 @@ def test_every_viewer_action_draws_or_explains(project, embedded, fitted, export
             if hasattr(shown[name], "figure"):
                 shown[name].figure.canvas.draw()
                 assert np.asarray(shown[name].figure.canvas.buffer_rgba())[..., :3].std() > 10, name
-    assert len(shown) == 13 and shown["showReport"].page.stat().st_size > 1e6
+    assert len(shown) == 15 and shown["showReport"].page.stat().st_size > 1e6
     np.testing.assert_array_equal(
         shown["showMotion"].figure.axes[0].lines[0].get_ydata(), read_result(fitted.getRunFolder()).motion
     )

@@ -19,9 +19,9 @@ from spectralchain.fit.motions import principal_motions
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.volumes import Grid
 from spectralchain.method import order
-from spectralchain.particles.occupancy import Occupancy
-from spectralchain.particles.populations import populations_at_rest
-from spectralchain.particles.sites import independent_motions, sites_of
+from spectralchain.parts.occupancy import Amplitudes, occupancy_from
+from spectralchain.sites.populations import populations_at_rest
+from spectralchain.sites.regions import independent_motions, sites_of
 from spectralchain.store.files import load_npz
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -115,10 +115,41 @@ def test_a_bent_or_closed_path_is_one_motion_and_a_sheet_two():
     assert [independent_motions(np.column_stack(each), np.ones(1000)) for each in shapes] == [1, 1, 2]
 
 
+def test_a_site_may_lie_within_another():
+    points, segment = specimens.petals(6)[0], np.repeat(np.arange(12), 21)
+    whole, tip = (np.outer(np.arange(len(points)) < end, way) for end, way in ((42, [0, 0, 2]), (21, [3, 0, 0])))
+    sites = sites_of(principal_motions(np.stack([0 * tip, whole, tip]), points, 2), points, segment)
+    assert sorted(np.flatnonzero(site.members).tolist() for site in sites) == [[*range(21)], [*range(42)]]
+
+
+def populations_of(held, noise):
+    """Of particles that hold parts (n, j), whose densities are measured with this noise."""
+    seen = np.insert(held, 0, 1, 1) + np.random.default_rng(1).normal(0, noise, (len(held), 1 + held.shape[1]))
+    information = np.broadcast_to(np.eye(seen.shape[1]), (*seen.shape, seen.shape[1]))
+
+    def weigh(rows):
+        return Amplitudes(seen[rows] / noise**2, information[rows] / noise**2)
+
+    return populations_at_rest(occupancy_from(weigh, np.ones((len(held), 1)), 0), np.ones(len(held)))
+
+
 def test_seven_independent_parts_are_counted_although_every_combination_is_rare():
-    held = np.random.default_rng(0).integers(2, size=(20_000, 7)).astype(np.float32)
-    found = populations_at_rest(Occupancy(held, held, np.ones(7)), np.ones(20_000))
-    assert found.shares == pytest.approx(np.full(128, 1 / 128), abs=0.003)
+    found = populations_of(np.random.default_rng(0).integers(2, size=(8000, 7)).astype(float), 0.05)
+    assert found.shares == pytest.approx(np.full(128, 1 / 128), abs=0.004)
+
+
+def test_ten_parts_that_come_in_order_make_eleven_states():
+    stage = np.random.default_rng(0).integers(11, size=4000)
+    found = populations_of(1.0 * (stage[:, None] > np.arange(10)), 0.3)
+    assert found.shares == pytest.approx(np.full(11, 1 / 11), abs=0.025)
+
+
+def test_the_noise_of_single_particles_is_taken_out_of_a_dependence():
+    first, third = np.random.default_rng(0).integers(2, size=(2, 6000))
+    found = populations_of(np.column_stack([first, 1.0 - first, third]), 0.5).dependence
+    assert found.pairs.tolist() == [[0, 1], [0, 2], [1, 2]]
+    # Calling each particle by itself would give -0.47.
+    assert found.correlation[:, 0] == pytest.approx([-1, 0, 0], abs=0.1)
 
 
 def test_many_rare_states_do_not_erase_the_common_ones(tmp_path):

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from spectralchain.errors import InputError
 from spectralchain.output import plots
 from spectralchain.output.landscape import draw_landscape
+from spectralchain.output.sites import draw_dependence, draw_site_table
 from spectralchain.output.wording import composition_verdict
 from spectralchain.protocols import ProtSpectralChainFit
 from spectralchain.store.folder import finished
@@ -46,6 +47,14 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
 
     def _defineParams(self, form: Any) -> None:
         form.addSection(label="Results")
+        group = form.addGroup("Sites")
+        self._addAction(
+            group, "showSites", "Table of sites", "What changes, how far, in how many particles, how surely."
+        )
+        self._addAction(
+            group, "showDependence", "How the sites depend on one another",
+            "Their correlations, with the noise of single particles taken out.",
+        )  # fmt: skip
         group = form.addGroup("Fit")
         self._addAction(group, "showLoss", "Training and held-out loss", "It keeps up with a fit that is running.")
         self._addAction(
@@ -74,6 +83,19 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
             "Where the images still differ from the fit. ChimeraX shows any density that the model lacks.",
         )  # fmt: skip
         self._addTrajectoryActions(form.addGroup("Trajectory"))
+
+    def _showSites(self) -> list[Any]:
+        figures = finished(self.protocol.getRunFolder(), "fit").description["figures"]
+        if not figures.get("sites"):
+            raise InputError("This fit found nothing that changes, or was made by a release that did not list sites.")
+        height = 1.2 + 0.3 * len(figures["sites"])
+        return [window("Sites", lambda figure: draw_site_table(figure, figures), (12, height))]
+
+    def _showDependence(self) -> list[Any]:
+        figures = finished(self.protocol.getRunFolder(), "fit").description["figures"]
+        if not figures.get("site_dependence"):
+            raise InputError("This fit has fewer than two sites, or was made by a release that did not compare them.")
+        return [window("Dependence", lambda figure: draw_dependence(figure, figures), (8, 5.5))]
 
     def _showLoss(self) -> list[Any]:
         return [window("Loss", lambda figure: follow_losses(figure, self.protocol.getRunFolder()))]

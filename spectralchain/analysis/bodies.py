@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from spectralchain.chain.beads import compact_groups
+from spectralchain.chain.stretches import cheapest_labels
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.store.results import FitResult
 
@@ -117,24 +118,13 @@ def _joined(shapes: np.ndarray, central: np.ndarray, patch: np.ndarray) -> np.nd
     return label
 
 
-def _cheapest_path(costs: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    """(m,) the labels that minimise the costs (m, k), with a toll for each change within a segment (Viterbi)."""
-    tolls, totals = _TOLL * (np.diff(segment, prepend=-1) == 0), costs.copy()
-    for residue in range(1, len(costs)):
-        totals[residue] += np.minimum(totals[residue - 1] - totals[residue - 1].min(), tolls[residue])
-    label = totals.argmin(1)
-    for residue in range(len(costs) - 1, 0, -1):
-        if totals[residue - 1, label[residue]] - totals[residue - 1].min() < tolls[residue]:
-            label[residue - 1] = label[residue]
-    return label
-
-
 def _redrawn(shapes: np.ndarray, central: np.ndarray, label: np.ndarray, segment: np.ndarray) -> np.ndarray:
     misfits, sizes = [], np.bincount(label)
     for own in (label == each for each in np.flatnonzero(sizes >= min(_SMALLEST, sizes.max()))):
         rotations, shifts = _transforms(_sums(shapes[:, own], central[own]))
         misfits.append(((central @ rotations.swapaxes(1, 2) + shifts[:, None] - shapes) ** 2).sum(2).mean(0))
-    return _cheapest_path(np.log(np.array(misfits).T + np.median(np.min(misfits, 0)) + 1e-6), segment)
+    costs = np.log(np.array(misfits).T + np.median(np.min(misfits, 0)) + 1e-6)
+    return cheapest_labels(costs, segment, _TOLL * (1 - np.eye(len(misfits))))
 
 
 def find_bodies(result: FitResult, dense: np.ndarray) -> np.ndarray:

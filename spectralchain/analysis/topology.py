@@ -50,9 +50,10 @@ class Topology:
         near = sparse.triu(graph + graph @ graph + graph @ graph @ graph + _graph(self.steps, len(self.points))).tocoo()
         return np.append(np.sort(near.row.astype(np.int64) * len(self.points) + near.col), np.iinfo(np.int64).max)
 
-    def contacts(self, points: np.ndarray, reach: float) -> np.ndarray:
-        """(e, 2) the pairs within `reach` Å that could clash."""
-        pairs = cKDTree(points, balanced_tree=False).query_pairs(reach, output_type="ndarray").astype(np.int64)
+    def contacts(self, points: np.ndarray, reach: float, among: np.ndarray | None = None) -> np.ndarray:
+        """(e, 2) the pairs within `reach` Å that could clash, perhaps only `among` some ascending atoms."""
+        among = np.arange(len(points)) if among is None else among
+        pairs = among[cKDTree(points[among], balanced_tree=False).query_pairs(reach, output_type="ndarray")]
         keys = pairs[:, 0] * len(points) + pairs[:, 1]
         pairs = pairs[self._related[np.searchsorted(self._related, keys)] != keys]
         return pairs[_coexist(self.conformer[pairs])] if self.conformer.any() else pairs

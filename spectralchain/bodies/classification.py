@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag
 
-from spectralchain.bodies.coupling import chosen_from, drawn_together
+from spectralchain.bodies.coupling import drawn_together
 from spectralchain.bodies.mixture import Domain, Mixture
 from spectralchain.bodies.rigid import HOME, posed
+from spectralchain.embedding.reduction import chosen_from
 from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.probe import MOST_VOLUMES, Probe
 from spectralchain.imaging.scene import Likelihood

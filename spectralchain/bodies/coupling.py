@@ -11,15 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import softmax
 
+from spectralchain.embedding.reduction import chosen_from
+
 _GROUPS = 12  # steps along a path that the domains share
 _STEPS = 150  # of expectation maximisation, which is slow to find a tight coupling in faint images
 _IMAGES = 10_000  # which leave a group's shares an error of about 0.02
-
-
-def chosen_from(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(n,) a column for each row of weights (n, c), drawn in proportion to them."""
-    running = np.cumsum(weights, 1)
-    return np.sum(running[:, :-1] < rng.random((len(weights), 1)) * running[:, -1:], 1)
 
 
 def drawn_together(

@@ -15,6 +15,7 @@ _TRIES = 12_000  # orientations: each has another within about 8°
 _SLACK = 4.0  # Å, by which a try shifts along each axis, since a hinge is seldom just at an anchor
 _TETHER = 24.0  # Å: the furthest that the stillest anchor may go, which is a linker of seven residues pulled straight
 _STEM_TETHER = 8.0  # the same in a double helix, which has no slack and looks much alike when it is turned over
+_BEND = np.radians(30)  # a turn that a double helix can make further up, which carries the anchor along
 _FUNNEL = ((1000, 2), (250, 3))  # the tries that go on, and the steps that they take
 _FINALISTS = 24
 _SEARCHED_POINTS = 120  # enough to outline a domain of any size
@@ -73,8 +74,10 @@ class Body:
 
     def is_attached(self, poses: np.ndarray) -> np.ndarray:
         """(c,) bool."""
-        anchors, tether = (self.stems, _STEM_TETHER) if len(self.stems) else (self.anchors, _TETHER)
+        anchors = self.stems if len(self.stems) else self.anchors
         anchors = anchors[:: len(anchors) // _SEARCHED_POINTS + 1]
+        is_bent = np.einsum("cii->c", poses[..., :3]) > 1 + 2 * np.cos(_BEND)
+        tether = np.where(is_bent | (len(self.stems) == 0), _TETHER, _STEM_TETHER)
         return np.linalg.norm(posed(poses, anchors) - anchors, axis=2).min(1) < tether
 
 

@@ -14,17 +14,54 @@ import torch
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from spectralchain.bodies.domains import LOOP_STEP, SMALLEST_DOMAIN, Contacts, domains_of, loops_of
+from spectralchain.bodies.domains import LOOP_STEP, Contacts, domains_of, loops_of
 from spectralchain.bodies.rigid import turns_about
 from spectralchain.fit.task import Task
-from spectralchain.imaging.comparison import compared
-from spectralchain.imaging.projection import project_back, weigh_back
+from spectralchain.imaging.projection import weigh_and_project_back
 from spectralchain.imaging.scene import Likelihood, Shapes
-from spectralchain.imaging.scores import wedge_of
+from spectralchain.imaging.scores import amplitude_channels, unexplained
+from spectralchain.runtime.compiled import kernel
 
 _CHANNELS = 7  # of a pull: the amount, three shifts and three turns
 _GONE = 4.0  # Å: a piece that is gone changes an image about as much as one that has shifted by this
 _CHANCE = 3.0  # standard errors that the best of seven channels' combinations has in noise
+
+
+@kernel
+def _running_pulls(
+    amounts: np.ndarray, forces: np.ndarray, points: np.ndarray, weights: np.ndarray, block: np.ndarray, count: int
+) -> np.ndarray:
+    """(1 + b, 7, batch) the amounts (batch, p), forces and torques of all the beads before each of b blocks."""
+    table, sums = np.empty((count + 1, _CHANNELS, len(amounts)), np.float32), np.zeros((count + 1, _CHANNELS))
+    for image in range(len(amounts)):
+        sums[:] = 0
+        for bead in range(len(block)):
+            if block[bead] >= 0:
+                x, y, z = points[bead, 0], points[bead, 1], points[bead, 2]
+                a, b, c = forces[image, bead, 0], forces[image, bead, 1], forces[image, bead, 2]
+                terms = (amounts[image, bead] * weights[bead], a, b, c, y * c - z * b, z * a - x * c, x * b - y * a)
+                for channel in range(_CHANNELS):
+                    sums[1 + block[bead], channel] += terms[channel]
+        for channel in range(_CHANNELS):
+            total = 0.0
+            for row in range(count + 1):
+                total += sums[row, channel]
+                table[row, channel, image] = total
+    return table
+
+
+@kernel
+def _products(pulls: np.ndarray) -> np.ndarray:
+    """(d, 7, 7) for pulls (d, 7, batch)."""
+    products = np.empty((len(pulls), _CHANNELS, _CHANNELS))
+    for piece in range(len(pulls)):
+        for row in range(_CHANNELS):
+            for column in range(row + 1):
+                first, second, total = pulls[piece, row], pulls[piece, column], 0.0
+                for image in range(len(first)):
+                    total += np.float64(first[image]) * second[image]
+                products[piece, row, column] = products[piece, column, row] = total
+    return products
 
 
 @dataclass(frozen=True)
@@ -35,6 +72,7 @@ class Pieces:
     residue: np.ndarray  # (p,) of each bead, or -1
     points: np.ndarray  # (p, 3)
     weights: np.ndarray  # (p,)
+    parts: np.ndarray  # (j, p) bool: the beads that are known to come and go
 
     @cached_property
     def _block(self) -> np.ndarray:
@@ -42,26 +80,11 @@ class Pieces:
         return np.arange(self.members.shape[1]) // LOOP_STEP
 
     @cached_property
-    def _to_blocks(self) -> sparse.csr_matrix:
-        """(7b, 4p): takes each bead's amount and force to its block's amount, force and torque."""
-        beads = np.flatnonzero(self.residue >= 0)
-        terms = np.zeros((len(self.residue), _CHANNELS, 4), np.float32)
-        terms[:, 0, 0] = self.weights / _GONE
-        terms[:, 1:4, 1:] = np.eye(3)
-        terms[:, 4:, 1:] = np.cross(np.eye(3), self.points[:, None])
-        bead, channel, part = np.nonzero(terms[beads])
-        bead = beads[bead]
-        places = (_CHANNELS * self._block[self.residue[bead]] + channel, 4 * bead + part)
-        shape = (_CHANNELS * (self._block[-1] + 1), 4 * len(self.residue))
-        return sparse.csr_matrix((terms[bead, channel, part], places), shape)
-
-    @cached_property
-    def _to_pieces(self) -> tuple[np.ndarray, sparse.csr_matrix]:
-        """(d, b) in two parts: the first pieces, which are large, and the rest."""
+    def _ends(self) -> sparse.csr_matrix:
+        """(d, 1 + b): -1 where a piece's blocks start, and 1 where they end. Even a large piece has few of those."""
         starts = np.flatnonzero(np.diff(self._block, prepend=-1))
-        held = (np.add.reduceat(self.members, starts, 1, dtype=int) > np.bincount(self._block) / 2).astype(np.float32)
-        large = np.sum(self.members.sum(1) >= SMALLEST_DOMAIN)
-        return held[:large], sparse.csr_matrix(held[large:])
+        held = np.add.reduceat(self.members, starts, 1, dtype=int) > np.bincount(self._block) / 2
+        return sparse.csr_matrix(-np.diff(held.astype(np.float32), prepend=np.float32(0), append=np.float32(0)))
 
     @cached_property
     def _extents(self) -> tuple[np.ndarray, np.ndarray]:
@@ -77,20 +100,20 @@ class Pieces:
         return turns_about(Rotation.from_rotvec(motions[:, 3:] / radii[:, None]).as_matrix(), middles, motions[:, :3])
 
     @cached_property
-    def _centring(self) -> np.ndarray:
+    def centring(self) -> np.ndarray:
         """(d, 7, 7): takes torques about the map's centre to pulls of 1 Å about each piece's own."""
         middles, radii = self._extents
-        centring = np.tile(np.eye(_CHANNELS, dtype=np.float32), (len(middles), 1, 1))
+        centring = np.tile(np.eye(_CHANNELS), (len(middles), 1, 1))
         centring[:, 4:, 1:4] = -np.cross(np.eye(3), middles[:, None])
         centring[:, 4:] /= radii[:, None, None]
         return centring
 
-    def pulls(self, on_beads: np.ndarray) -> np.ndarray:
-        """(d, 7, batch) from the amounts and forces (batch, p, 4)."""
-        on_blocks = self._to_blocks @ on_beads.reshape(len(on_beads), -1).T
-        on_blocks = on_blocks.reshape(-1, _CHANNELS * len(on_beads))
-        summed = np.vstack([part @ on_blocks for part in self._to_pieces])
-        return self._centring @ summed.reshape(len(summed), _CHANNELS, -1)
+    def pulls(self, amounts: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        """(d, 7, batch) about the map's centre, from the beads' amounts (batch, p) and forces (batch, p, 3)."""
+        block = np.where(self.residue >= 0, self._block[self.residue], -1)
+        points, weights = np.float32(self.points), np.float32(self.weights / _GONE)
+        running = _running_pulls(amounts, forces, points, weights, block, self._block[-1] + 1)
+        return (self._ends @ running.reshape(len(running), -1)).reshape(-1, *running.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -111,6 +134,10 @@ class Variation:
         """Å."""
         return np.hypot(self.shift, _GONE * self.amount)
 
+    def is_of_parts(self, members: np.ndarray, in_parts: np.ndarray) -> np.ndarray:
+        """Whether the pieces (d, m) vary only as some particles' parts, the residues `in_parts`, are drawn wrongly."""
+        return (members[:, in_parts].sum(1) > members.sum(1) / 4) & (self.shift < self.size / 2)
+
 
 def pieces_of(task: Task, contacts: Contacts, residue: np.ndarray) -> Pieces:
     """The domains and the loops that have density. `residue` is that of each of the model's beads."""
@@ -118,33 +145,36 @@ def pieces_of(task: Task, contacts: Contacts, residue: np.ndarray) -> Pieces:
     weights = task.scene.bead_weights.numpy()
     is_dense = members @ (weights[: members.shape[1]] > 0).astype(int) > members.sum(1) / 2
     carrier = np.append(residue, np.full(len(weights) - len(residue), -1))
-    return Pieces(members[is_dense], carrier, task.network.positions, weights)
+    parts = task.scene.presence.members if task.scene.presence else np.zeros((0, len(weights)), bool)
+    return Pieces(members[is_dense], carrier, task.network.positions, weights, parts)
 
 
 def variation_of(
     likelihood: Likelihood, shapes: Shapes, pieces: Pieces, rows: np.ndarray, image_ids: np.ndarray
 ) -> Variation:
-    """The rows of one image may be alike, so they count once towards any significance."""
+    """The rows of one image may be alike, so they count once towards any significance.
+
+    The density of each part that comes and goes is left free, or one that is drawn wrongly would pull on its pieces.
+    """
     images = len(np.unique(image_ids[rows]))
     scene, band = likelihood.scene, likelihood.band
-    second = wedge_of(band.indices)
-    wedges = scene.on_device(np.stack([~second, second]))
+    free = amplitude_channels(likelihood, pieces.parts)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         points, cameras, held = shapes(batch), scene.cameras_in(batch), scene.presence_in(batch)
-        residual = compared(scene.project(points, batch, band), *likelihood.whitened(batch))[1]
+        weights = scene.weights_in(batch)
         root = np.sqrt(scene.views.weight[batch], dtype=np.float32)
         pulls = []
-        for own in (residual * wedge for wedge in wedges):
-            amounts = weigh_back(points, cameras, band, own) * held
-            forces = project_back(points, scene.weights_in(batch), cameras, band, own)
-            pulls.append(pieces.pulls(torch.cat([amounts[..., None], forces], 2).cpu().numpy()) * -root)
+        for own in unexplained(likelihood, points, batch, free, with_own=False):
+            amounts, forces = weigh_and_project_back(points, weights, cameras, band, own)
+            pulls.append(pieces.pulls((amounts * held).cpu().numpy(), forces.cpu().numpy()) * root)
         both, apart = pulls[0] + pulls[1], pulls[0] - pulls[1]
-        sums = [both @ root, both @ both.swapaxes(1, 2), apart @ apart.swapaxes(1, 2)]
-        return [torch.from_numpy(each).double() for each in sums]
+        return [torch.from_numpy(each).double() for each in (both @ root, _products(both), _products(apart))]
 
-    total = scene.views.weight[rows].sum()
+    total, centring = scene.views.weight[rows].sum(), pieces.centring
     mean, both, apart = (each.numpy() / total for each in scene.images.add_up(work, rows, likelihood.floats_each))
+    mean = (centring @ mean[..., None])[..., 0]
+    both, apart = (centring @ each @ centring.swapaxes(1, 2) for each in (both, apart))
     mean, noise = mean / 2, apart / 2
     shared = (both - apart) / 4 - mean[:, :, None] * mean[:, None]
     information = np.einsum("dii->di", noise).clip(1e-30)

@@ -13,8 +13,18 @@ from spectralchain.bodies.domains import Contacts
 from spectralchain.bodies.rigid import HOME, posed
 from spectralchain.fit.task import Task, calibrated
 from spectralchain.imaging.probe import within_tables
-from spectralchain.imaging.scene import Likelihood, Presence, Shapes
+from spectralchain.imaging.scene import Likelihood, Presence, Scene, Shapes
 from spectralchain.particles.refinement import Refinement
+from spectralchain.runtime.compiled import kernel
+
+
+@kernel
+def _put(table: np.ndarray, poses: np.ndarray, beads: np.ndarray, whole: np.ndarray) -> None:
+    """whole[:, beads] = table[poses], which takes NumPy longer than it takes to project them."""
+    for row in range(len(poses)):
+        for place in range(len(beads)):
+            for axis in range(3):
+                whole[row, beads[place], axis] = table[poses[row], place, axis]
 
 
 @dataclass(frozen=True)
@@ -51,7 +61,7 @@ class Domain:
 class Mixture:
     """A model with some domains, which share no residue, and the views that suit it."""
 
-    task: Task  # with the given views, and without parts
+    task: Task  # with the given views
     contacts: Contacts
     residue: np.ndarray  # (p,) the residue that carries each bead, or -1
     refinement: Refinement
@@ -82,19 +92,31 @@ class Mixture:
         def shapes(rows: np.ndarray) -> torch.Tensor:
             whole = np.tile(reference, (len(rows), 1, 1))
             for own, table, poses in zip(beads, tables, drawn):
-                whole[:, own] = table[poses[rows]]
+                _put(table, poses[rows], own, whole)
             return scene.on_device(whole)
 
         return shapes
 
     @cached_property
+    def in_parts(self) -> np.ndarray:
+        """(m,) bool: the residues that are known to come and go."""
+        return self.task.scene.shares[: len(self.contacts.points)] < 1
+
+    @cached_property
+    def scene(self) -> Scene:
+        """With each particle's own view, and without the parts and the domains that it lacks."""
+        scene = self.task.scene
+        presence = scene.presence or Presence(np.zeros(len(self.residue), int), np.ones((len(self.task.values), 1)))
+        part, held = presence.part.copy(), [presence.held]
+        for domain in self.domains:
+            beads = self.beads_in(domain.members)
+            # A domain that is mostly a part decides on its own absence. A larger one just carries the part.
+            is_part = 2 * self.in_parts[domain.members].sum() > domain.members.sum()
+            part[beads if is_part else beads[part[beads] == 0]] = sum(each.shape[1] for each in held)
+            held.append((domain.drawn != domain.absent)[:, None])
+        presence = Presence(part, np.hstack(held).astype(np.float32))
+        return replace(scene, views=self.refinement.applied_to(scene.views), presence=presence if part.any() else None)
+
+    @cached_property
     def likelihood(self) -> Likelihood:
-        """With each particle's own view, and without the domains that it lacks."""
-        part = np.zeros(len(self.residue), int)
-        held = np.ones((len(self.task.values), 1 + len(self.domains)), np.float32)
-        for number, domain in enumerate(self.domains, 1):
-            part[self.beads_in(domain.members)] = number
-            held[:, number] = domain.drawn != domain.absent
-        views = self.refinement.applied_to(self.task.scene.views)
-        scene = replace(self.task.scene, views=views, presence=Presence(part, held) if self.domains else None)
-        return within_tables(Likelihood(scene, calibrated(replace(self.task, scene=scene), self.shapes)))
+        return within_tables(Likelihood(self.scene, calibrated(replace(self.task, scene=self.scene), self.shapes)))

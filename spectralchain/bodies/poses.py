@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import permutations
+from itertools import product
 
 import numpy as np
+import torch
 
 from spectralchain.bodies.docking import Body, Target, dock_anywhere, dock_nearby
 from spectralchain.bodies.mixture import Domain, Mixture
@@ -22,7 +23,8 @@ _MOST_POSES = 40
 _CLASS_RADIUS, _STEP, _RIVAL = 0.4, 0.15, 0.6
 _ON_TRIAL = 0.1  # the share that a rival is given, so that what sets it apart is among the volumes
 _RIVALS = 2  # poses from each search
-_CARRIED = 0.5  # of its way from home, that a part lies from where the whole takes it; a free one lies over 1
+# Of its own gain. A carried domain gains more, as the larger one tells its pose, less what that pose is off out there.
+_CARRIED, _CARRIED_IMAGES = 0.7, 1500
 _REACH = np.linspace(-1, 2, 49)  # along a hinge from one class at 0 to the next at 1
 
 
@@ -162,25 +164,41 @@ def _apart(domains: list[Domain]) -> tuple[Domain, ...]:
     return tuple(domains)
 
 
-def _is_carried(mixture: Mixture, domain: Domain, larger: Domain, rows: np.ndarray) -> bool:
-    """Whether a domain is mostly found where a larger one that it touches would take it."""
-    if not mixture.contacts.matrix[domain.members][:, larger.members].nnz:
+def _joined(mixture: Mixture, number: int, other: int) -> Mixture:
+    """With one domain given to another, and left with no residues."""
+    domains, members = list(mixture.domains), mixture.domains[number].members
+    domains[other] = replace(domains[other], members=domains[other].members | members)
+    domains[number] = replace(domains[number], members=np.zeros_like(members))
+    return replace(mixture, domains=tuple(domains))
+
+
+def _is_carried(mixture: Mixture, number: int, other: int, rows: np.ndarray) -> bool:
+    """Whether a domain gains nearly as much by going with a larger one that it touches as by poses of its own."""
+    domain, larger = mixture.domains[number], mixture.domains[other]
+    is_lost = larger.shares[-1] > larger.shares[1:-1].sum()
+    if is_lost or not mixture.contacts.matrix[domain.members][:, larger.members].nnz:
         return False
-    rows = rows[(domain.drawn[rows] != domain.absent) & (larger.drawn[rows] != larger.absent)]
-    apart = separations(domain.poses, larger.poses, mixture.body_of(domain.members).points)
-    from_carried, from_home = apart[domain.drawn[rows], larger.drawn[rows]], apart[domain.drawn[rows], 0]
-    return bool(from_carried.sum() < _CARRIED * from_home.sum())
+    at_home = list(mixture.domains)
+    at_home[number] = replace(domain, members=np.zeros_like(domain.members))
+    rivals = [replace(mixture, domains=tuple(at_home)), _joined(mixture, number, other)]
+    likelihoods = [replace(mixture.likelihood, scene=each.scene) for each in rivals]
+
+    def work(batch: np.ndarray) -> list[torch.Tensor]:
+        alone, together = (each.losses(own.shapes(batch), batch) for each, own in zip(likelihoods, rivals))
+        return [alone - together]
+
+    some = rows[:: -(-len(rows) // _CARRIED_IMAGES)]
+    (gains,) = mixture.scene.images.for_each(work, some, mixture.likelihood.floats_each)
+    return bool(gains.mean() * len(rows) > _CARRIED * (domain.gain + domain.hole))
 
 
 def merged(mixture: Mixture, numbers: list[int], rows: np.ndarray) -> Mixture:
-    """With each of these domains that is just a part of another of them given to it, and left with no residues."""
-    domains = list(mixture.domains)
-    for number, other in permutations(numbers, 2):
-        own, larger = domains[number], domains[other]
-        if 0 < own.members.sum() <= larger.members.sum() and _is_carried(mixture, own, larger, rows):
-            domains[other] = replace(larger, members=larger.members | own.members)
-            domains[number] = replace(own, members=np.zeros_like(own.members))
-    return replace(mixture, domains=tuple(domains))
+    """With each of these domains that is just a part of any other given to that, and left with no residues."""
+    for number, other in product(numbers, range(len(mixture.domains))):
+        sizes = [mixture.domains[each].members.sum() for each in (number, other)]
+        if number != other and 0 < sizes[0] <= sizes[1] and _is_carried(mixture, number, other, rows):
+            mixture = _joined(mixture, number, other)
+    return mixture
 
 
 def refitted(mixture: Mixture, numbers: list[int], rows: np.ndarray, seed: int) -> Mixture:

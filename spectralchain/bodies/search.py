@@ -6,6 +6,7 @@ It goes in waves, since a large motion hides the others until it has been taken 
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -63,22 +64,23 @@ def _whole_of(number: int, found: Variation, pieces: np.ndarray, taken: np.ndarr
     return int(min([number, *wholes[hangs_on_it & is_clear]]))  # the first is the most loosely attached
 
 
-def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, contacts: Contacts) -> list[tuple[int, np.ndarray]]:
+def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, mixture: Mixture) -> list[tuple[int, np.ndarray]]:
     """The pieces (d, m) that vary or are faint, the clearest first, with their residues that are not `taken`."""
     is_loop = pieces.sum(1) < SMALLEST_DOMAIN
-    varies = (found.significance > _LEAD) & (found.size > _LEAST_SIZE)
+    is_known = found.is_of_parts(pieces, mixture.in_parts)
+    varies = (found.significance > _LEAD) & (found.size > _LEAST_SIZE) & ~is_known
     varies &= pieces @ taken.astype(int) < _SHARED * pieces.sum(1)
     varies &= found.signal > _ECHO * found.signal[varies].max(initial=0)
     # A loop beside a domain that moves is likely to be a part of it.
     varies &= ~is_loop | (found.signal > found.signal[varies & ~is_loop].max(initial=0))
     varies &= ~is_loop | ~pieces[:, ndimage.binary_dilation(taken, iterations=LOOP_STEP)].any(1)
-    is_faint = (found.lack > _FAINT) & (found.lack_significance > _LEAD) & ~is_loop
+    is_faint = (found.lack > _FAINT) & (found.lack_significance > _LEAD) & ~is_loop & ~is_known
     clarity = np.where(varies, found.signal, -1 / found.lack_significance.clip(1))
     leads = []
     for number in np.argsort(-clarity, kind="stable"):
         if not (varies | is_faint)[number] or np.mean(taken[pieces[number]]) >= _SHARED:
             continue
-        whole = number if is_loop[number] else _whole_of(number, found, pieces, taken, contacts)
+        whole = number if is_loop[number] else _whole_of(number, found, pieces, taken, mixture.contacts)
         leads.append((int(whole), pieces[whole] & ~taken))
         taken = taken | pieces[whole]
     return leads
@@ -116,9 +118,10 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
             mixture = replace(mixture, domains=tuple(domains))
             if gains:
                 mixture = merged(mixture, active, rows) if len(gains) > 1 else mixture
-                mixture = refitted(mixture, _with_residues(mixture, active), rows, int(rng.integers(2**31)))
+                if active := _with_residues(mixture, active):
+                    mixture = refitted(mixture, active, rows, int(rng.integers(2**31)))
                 active = _with_residues(mixture, active)
-            mixture = classified(mixture, active, rows, rng)
+            mixture = classified(mixture, active, rows, rng) if active else mixture
             domains = list(mixture.domains)
             gains.append([each.gain for each in domains])
             is_searched = len(gains) > _FEWEST_ROUNDS
@@ -133,7 +136,7 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
             bar.update()
     left = [each for each in domains[len(old) :] if each.members.any()]
     kept = [each for each in left if _moves(mixture, each) or each.shares[-1] > _FAINT / 2]
-    return replace(mixture, domains=(*old, *kept))
+    return replace(mixture, domains=(*domains[: len(old)], *kept))
 
 
 def _for_all(mixture: Mixture, rows: np.ndarray, seen: int, rng: np.random.Generator) -> Mixture:
@@ -145,8 +148,18 @@ def _for_all(mixture: Mixture, rows: np.ndarray, seen: int, rng: np.random.Gener
     return coupled(mixture, rows, rng) if len(mixture.domains) > 1 else mixture
 
 
-def find_bodies(task: Task, residue: np.ndarray, image_ids: np.ndarray) -> Bodies:
-    """For a task without parts whose one eigenvector is the constant. `residue` is that of the model's beads."""
+def _lacks_several(mixture: Mixture) -> bool:
+    return sum(each.shares[-1] > _FAINT / 2 and not _moves(mixture, each) for each in mixture.domains) > 1
+
+
+def find_bodies(
+    task: Task, residue: np.ndarray, image_ids: np.ndarray, with_parts: Callable[[], Task] | None
+) -> Bodies:
+    """For a task whose one eigenvector is the constant. `residue` is that of the model's beads.
+
+    Where several domains go missing, a piece that straddles two would seem to move. The search then starts again on
+    the task `with_parts`, which has those.
+    """
     rng, team = np.random.default_rng(task.seed), task.team
     contacts = Contacts.of(task.network, residue)
     pieces = pieces_of(task, contacts, residue)
@@ -162,9 +175,9 @@ def find_bodies(task: Task, residue: np.ndarray, image_ids: np.ndarray) -> Bodie
     mixture = classified(mixture, [], sample, rng)
     tried, is_cut_short = np.zeros(len(contacts.points), bool), True
     found = variation(sample)
-    for _ in range(_MOST_WAVES):
+    for wave in range(_MOST_WAVES):
         taken = np.any([tried, *(each.members for each in mixture.domains)], 0)
-        leads = _leads(found, pieces.members, taken, contacts)
+        leads = _leads(found, pieces.members, taken, mixture)
         if not leads:
             is_cut_short = False
             break
@@ -175,9 +188,11 @@ def find_bodies(task: Task, residue: np.ndarray, image_ids: np.ndarray) -> Bodie
             tried |= members
         count = min(len(sample), MOST_IMAGES // 2, max(_FEWEST_IMAGES, int(len(sample) * (_WANTED / clarity) ** 2)))
         mixture = _followed(mixture, new, np.sort(rows[:count]), rng)
+        if with_parts is not None and _lacks_several(mixture):
+            return find_bodies(with_parts(), residue, image_ids, None)
         if len(mixture.domains) > known:
             mixture = classified(mixture, range(known, len(mixture.domains)), sample, rng, is_last=True)
-            found = variation(sample)
+            found = variation(sample) if wave + 1 < _MOST_WAVES else found
             tried[:] = False  # what failed beside a larger motion may succeed without it
     if any(_moves(mixture, each) for each in mixture.domains):
         mixture = _for_all(mixture, rows, len(sample), rng)

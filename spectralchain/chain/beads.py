@@ -11,7 +11,14 @@ from spectralchain.chain.settling import settled
 from spectralchain.records import Reference
 
 _BACKBONE = ("N", "CA", "C", "O", "OXT", "OT1", "OT2", "OC1", "OC2")
+_PHOSPHATE = ("P", "OP1", "OP2", "OP3", "O1P", "O2P", "O3P", "O5'")
 _ATOMS_PER_BEAD = 4.0  # as in a residue's backbone, so that one width serves every bead
+_ATOMS_PER_COARSE_BEAD = 8.0  # as in an amino acid, a sugar or a base
+# From about a megadalton the beads are three quarters of the cost. Smaller molecules keep the fine ones, as coarse
+# ones double how far experimental images pull a right model off.
+_MANY_ATOMS = 60_000
+# The finest detail (Å) that beads of four atoms, and coarse ones, describe well.
+FINE_RESOLUTION, COARSE_RESOLUTION = 5.0, 6.0
 RESIDUE_ELECTRONS, _RESIDUE_VOLUME = 52.0, 135.0  # an average amino acid without hydrogen, and its Å³
 
 
@@ -50,22 +57,35 @@ def _split(points: np.ndarray, members: np.ndarray, parts: int) -> list[np.ndarr
     return _split(points, ordered[:cut], parts // 2) + _split(points, ordered[cut:], parts - parts // 2)
 
 
-def beads_of(reference: Reference) -> Beads:
-    """One bead for each few atoms, near their centre of scattering. A bare trace gets one equal bead per residue."""
-    count = len(reference.trace)
-    heavy = np.flatnonzero(reference.electrons > 0)
-    heavy = heavy[np.argsort(reference.unit[heavy], kind="stable")]
-    sugar = np.char.endswith(reference.atom_name, "'")
-    is_main = np.where(reference.nucleic[reference.carrier], sugar, np.isin(reference.atom_name, _BACKBONE))
-    is_main &= reference.unit < count
+def _groups(reference: Reference, heavy: np.ndarray, is_coarse: bool) -> list[np.ndarray]:
+    """The atoms of each bead. The heavy atoms are in the order of their residues."""
+    count, names = len(reference.trace), reference.atom_name
+    is_main = np.where(reference.nucleic[reference.carrier], np.char.endswith(names, "'"), np.isin(names, _BACKBONE))
+    is_phosphate = reference.nucleic[reference.carrier] & np.isin(names, _PHOSPHATE) & is_coarse
+    size = _ATOMS_PER_COARSE_BEAD if is_coarse else _ATOMS_PER_BEAD
     main, others = [], []
     for members in np.split(heavy, np.flatnonzero(np.diff(reference.unit[heavy])) + 1):
         if reference.unit[members[0]] < count:
+            if 1 < is_phosphate[members].sum() < len(members):
+                others.append(members[is_phosphate[members]])
+                members = members[~is_phosphate[members]]
             rest = members[~is_main[members]]
-            members, own = (rest, members[is_main[members]]) if len(rest) > 1 else (rest[:0], members)
-            main.append(own)
-        others += _split(reference.atoms, members, round(len(members) / _ATOMS_PER_BEAD - 0.01))
-    groups = main + others
+            is_whole = len(members) < 1.5 * size if is_coarse else len(rest) <= 1
+            main.append(members if is_whole or len(rest) == len(members) else members[is_main[members]])
+            members = np.setdiff1d(members, main[-1])
+        others += _split(reference.atoms, members, round(len(members) / size - 0.01))
+    return main + others
+
+
+def beads_of(reference: Reference, resolution: float = FINE_RESOLUTION) -> Beads:
+    """One bead for each few atoms, near their centre of scattering. A bare trace gets one equal bead per residue.
+
+    Images that stop at a coarse `resolution` (Å) hardly tell these apart, and a large molecule then gets half as many.
+    """
+    count, heavy = len(reference.trace), np.flatnonzero(reference.electrons > 0)
+    is_coarse = resolution >= COARSE_RESOLUTION and len(heavy) > _MANY_ATOMS
+    heavy = heavy[np.argsort(reference.unit[heavy], kind="stable")]
+    groups = _groups(reference, heavy, is_coarse)
     weights = np.array([reference.electrons[group].sum() for group in groups])
     positions = np.array([reference.electrons[group] @ reference.atoms[group] for group in groups]) / weights[:, None]
     # A residue given by its trace atom alone stands for a whole residue.
@@ -76,7 +96,8 @@ def beads_of(reference: Reference) -> Beads:
         members, counts = np.concatenate([groups[each] for each in whole]), [len(groups[each]) for each in whole]
         atoms = np.column_stack([reference.atoms[members], reference.electrons[members]])
         size = float(np.mean((atoms[:, :3] - np.repeat(positions[whole], counts, 0)) ** 2))
-        best = settled(np.column_stack([positions, weights])[whole], atoms, size)
+        finest = COARSE_RESOLUTION if is_coarse else FINE_RESOLUTION
+        best = settled(np.column_stack([positions, weights])[whole], atoms, size, finest)
         positions[whole], weights[whole] = best[:, :3], best[:, 3]
     residue = np.array([reference.carrier[group[0]] for group in groups])
     return Beads(positions, weights / weights.mean(), residue, float(weights.mean()))

@@ -12,13 +12,29 @@ from spectralchain.records import Reference
 from spectralchain.settings import ModelSettings
 
 UNLIMITED = 1000
-_RANGE = re.compile(r"(?:(?P<chain>[^:]*):)?(?P<first>-?\d+)(?P<code>[A-Za-z]?)(?:-(?P<last>-?\d+)[A-Za-z]?)?")
+_RANGE = re.compile(
+    r"(?:(?P<chain>[^:]*):)?(?P<first>-?\d+)(?P<code>[A-Za-z]?)(?:-(?P<last>-?\d+)(?P<last_code>[A-Za-z]?))?"
+)
 # Distances (Å) from a Cα to the 2nd, 3rd and 4th next, and how far each may be off (Labesse et al. 1997, P-SEA).
 _SECONDARY = (((5.5, 5.3, 6.4), (0.5, 0.5, 0.6)), ((6.7, 9.9, 12.4), (0.6, 0.9, 1.1)))
 
 
 def _items(text: str) -> list[str]:
     return [item for item in re.split(r"[,;\s]+", re.sub(r"\s*([-:=])\s*", r"\1", text)) if item]
+
+
+def _from_code(reference: Reference, number: int, code: str, step: int) -> np.ndarray:
+    """(m,) bool: all but the residues of this number that come before, or after, the one with an insertion code.
+
+    The codes need not rise along a chain. If no residue has this one, none is left.
+    """
+    kept, is_named = reference.number != number, (reference.number == number) & (reference.insertion == code)
+    if not code:
+        return kept | True
+    for name in np.unique(reference.chain_name[is_named]):
+        own = np.flatnonzero(reference.chain_name == name)[::step]
+        kept[own] |= np.cumsum(is_named[own]) > 0
+    return kept & is_named.any()
 
 
 def residues_in(reference: Reference, item: str, option: str) -> np.ndarray:
@@ -31,6 +47,9 @@ def residues_in(reference: Reference, item: str, option: str) -> np.ndarray:
             chosen &= reference.chain_name == match["chain"]
         if match["last"] is None:
             chosen &= reference.insertion == match["code"]
+        else:
+            chosen &= _from_code(reference, int(match["first"]), match["code"], 1)
+            chosen &= _from_code(reference, int(match["last"]), match["last_code"], -1)
     if not chosen.any():
         numbers = {name: reference.number[reference.chain_name == name] for name in np.unique(reference.chain_name)}
         spans = [f"{name}:{own.min()}-{own.max()}" for name, own in numbers.items()]

@@ -11,9 +11,10 @@ from scipy.spatial import cKDTree
 
 from spectralchain.runtime.compiled import kernel
 
-_SEEN = 2.0  # Å: the width of the overlap of two points at the 5 Å that the fit uses
+_SEEN = 0.4  # the width of the overlap of two points, as a share of the resolution
 _HOLD = 0.02  # on each bead's centre and weight, against a lone bead's misfit, so that none changes places with another
 _STEPS, _STEP, _MOMENTUM = 30, 0.5, 0.7
+_LIGHTEST = 0.1  # of a bead's own atoms, since every residue needs a positive weight
 
 
 @kernel
@@ -30,12 +31,13 @@ def _overlap_gradient(first: np.ndarray, second: np.ndarray, pairs: np.ndarray, 
     return gradient
 
 
-def settled(beads: np.ndarray, atoms: np.ndarray, size: float) -> np.ndarray:
+def settled(beads: np.ndarray, atoms: np.ndarray, size: float, resolution: float) -> np.ndarray:
     """Beads (p, 4) whose density best matches that of atoms (a, 4). Each is a position and a weight.
 
     `size` is the variance of a group's atoms along an axis, in Å².
     """
-    among, across, tree = _SEEN**2 + 2 * size, _SEEN**2 + size, cKDTree(beads[:, :3])
+    blur = (_SEEN * resolution) ** 2
+    among, across, tree = blur + 2 * size, blur + size, cKDTree(beads[:, :3])
 
     def pairs_with(points: np.ndarray, variance: float) -> np.ndarray:
         found = tree.sparse_distance_matrix(cKDTree(points[:, :3]), 4 * np.sqrt(variance), output_type="ndarray")
@@ -50,4 +52,5 @@ def settled(beads: np.ndarray, atoms: np.ndarray, size: float) -> np.ndarray:
         gradient = push - pull * (among / across) ** 1.5
         velocity = _MOMENTUM * velocity - step * gradient - _STEP * _HOLD * (moved - beads)
         moved = moved + velocity
+        moved[:, 3] = np.maximum(moved[:, 3], _LIGHTEST * beads[:, 3])
     return moved

@@ -21,6 +21,17 @@ def best_stretches(gain: np.ndarray, segment: np.ndarray, toll: float) -> np.nda
     return chosen
 
 
+def cheapest_labels(costs: np.ndarray, segment: np.ndarray, tolls: np.ndarray) -> np.ndarray:
+    """(m,) the labels that minimise the costs (m, k), with tolls (k, k) for each change within a segment (Viterbi)."""
+    is_joined, totals = np.diff(segment, prepend=-1) == 0, costs.astype(float)
+    for residue in np.flatnonzero(is_joined):
+        totals[residue] += (totals[residue - 1] + tolls).min(1)
+    label = totals.argmin(1)
+    for residue in np.flatnonzero(is_joined)[::-1]:
+        label[residue - 1] = np.argmin(totals[residue - 1] + tolls[label[residue]])
+    return label
+
+
 def runs_of(chosen: np.ndarray, group: np.ndarray, gap: int = 0) -> list[np.ndarray]:
     """The chosen residues (m,) in runs within one group (m,), such as a chain. A run may skip `gap` residues."""
     residues = np.flatnonzero(chosen)

@@ -11,7 +11,10 @@ function unpack(text, Kind = Float32Array) {
 // Plotly reads its labels as HTML, and chain names are the user's text.
 const plain = text => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
 const K = data.eigenvectors, residues = data.residues, count = data.names.length;
-const preview = unpack(data.preview), paths = data.paths.map(path => unpack(path)), shownValues = unpack(data.values);
+const preview = unpack(data.preview), shownValues = unpack(data.values);
+// The main motions, and then the sites
+const paths = [...data.paths, ...data.sites.map(site => site.path)].map(path => unpack(path));
+const chosenSite = () => data.sites[element("motion").value - data.paths.length];
 
 function traceOf(values) {
   const trace = new Float32Array(3 * count);
@@ -75,6 +78,12 @@ const colourings = {
   chain: {vertexcolor: perVertex(residues.chain.map(chain => PALETTE[chain % PALETTE.length]))},
   body: {vertexcolor: perVertex(residues.body.map(body => body ? PALETTE[(body - 1) % PALETTE.length] : "#bbbbbb"))},
 };
+const siteColours = sites => {
+  const colours = Array(count).fill("#cccccc");
+  for (const site of sites) for (const r of site.residues) colours[r] = PALETTE[data.sites.indexOf(site) % PALETTE.length];
+  return {vertexcolor: perVertex(colours)};
+};
+const bySite = new Map([[undefined, siteColours(data.sites)]]);  // filled as sites are chosen
 const labels = perVertex(data.names.map((name, r) => `${plain(name)}<br>moves ${residues.motion[r]} Å`));
 const frameOf = (path, frame) => path.subarray(K * frame, K * (frame + 1));
 const outline = data.unmodelled.map(each => [...each]);
@@ -104,7 +113,8 @@ function draw(values, caption, holds) {
   const marker = {size: 2, color: "#d9730d", opacity: 0.25};
   const lacking = {type: "scatter3d", mode: "markers", hoverinfo: "skip", x: ux, y: uy, z: uz, marker};
   // A mesh that is reused keeps the tint of its last colour scale, so each colouring has its own.
-  const traces = [{...cartoon, ...colourings[colouring], uid: colouring}, lacking];
+  if (!bySite.has(chosenSite())) bySite.set(chosenSite(), siteColours([chosenSite()]));
+  const traces = [{...cartoon, ...(colourings[colouring] || bySite.get(chosenSite())), uid: colouring}, lacking];
   sceneLayout.scene.annotations = colouring === "chain" ? chainLabels(trace) : [];
   Plotly.react("view", traces, sceneLayout, {displayModeBar: false, responsive: true});
   element("caption").textContent = caption;
@@ -116,8 +126,12 @@ let timer = null, direction = 1, dragging = false;
 function showFrame() {
   const path = paths[element("motion").value], last = path.length / K - 1;
   slider.max = last;
-  const caption = last ? `Motion ${Number(element("motion").value) + 1}, frame ${Number(slider.value) + 1}` : "The mean structure";
-  draw(frameOf(path, Number(slider.value)), caption);
+  const frame = Number(slider.value), name = element("motion").selectedOptions[0].text, part = chosenSite()?.part;
+  if (part) {
+    const holds = data.holds[0].map((_, number) => number + 1 !== part || frame < last / 2);
+    return draw(frameOf(path, frame), `${name} is ${holds[part - 1] ? "held" : "absent"}`, holds);
+  }
+  draw(frameOf(path, frame), last ? `${name}, frame ${frame + 1}` : name);
 }
 
 function advance() {
@@ -136,9 +150,24 @@ function play(on) {
   element("play").textContent = on ? "Pause" : "Play";
 }
 
-paths.forEach((_, number) => element("motion").add(new Option(`Motion ${number + 1}`, number)));
-element("player").hidden = paths[0].length === K;
-if (element("player").hidden) element("colouring").value = "chain";
+const isStill = paths[0].length === K;
+data.paths.forEach((_, number) => element("motion").add(new Option(isStill ? "The mean structure" : `Motion ${number + 1}`, number)));
+const siteRows = [...document.querySelectorAll("#sites tr")].slice(1);
+siteRows.forEach((row, number) => {
+  element("motion").add(new Option(`Site ${number + 1}`, data.paths.length + number));
+  row.tabIndex = 0;
+  row.addEventListener("keydown", event => event.key === "Enter" && row.click());
+  row.addEventListener("click", () => {
+    siteRows.forEach(each => each.classList.toggle("chosen", each === row));
+    element("motion").value = data.paths.length + number;
+    element("colouring").value = "site";
+    element("explorer").scrollIntoView({block: "nearest"});
+    showFrame();
+    play(true);
+  });
+});
+element("player").hidden = isStill && !siteRows.length;
+if (isStill) element("colouring").value = siteRows.length ? "site" : "chain";
 element("view").addEventListener("pointerdown", () => dragging = true);
 window.addEventListener("pointerup", () => dragging = false);
 element("play").addEventListener("click", () => play(!timer));

@@ -9,6 +9,12 @@ _MOST_DIMENSIONS = 16
 _SAMPLE = 5000
 
 
+def chosen_from(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(n,) a column for each row of weights (n, c), drawn in proportion to them."""
+    running = np.cumsum(weights, 1)
+    return np.sum(running[:, :-1] < rng.random((len(weights), 1)) * running[:, -1:], 1)
+
+
 def sample_rows(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """At most `count` of the rows, in their order."""
     return rows if len(rows) <= count else np.sort(rng.choice(rows, count, replace=False))

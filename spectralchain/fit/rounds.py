@@ -143,7 +143,7 @@ def refit_fields(
 
     Held-out images cannot judge these: their own places were drawn to suit the start, so any change looks like a loss.
     """
-    subset = len(task.training) if is_last else min(len(task.training), _MANY)
+    subset = len(task.training) if is_last else min(len(task.training), _MANY, task.enough)
     fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=subset)
     landmarks = spring_landmarks(task)
     with progress(f"Fitting ({phase})", len(steps), "round") as bar:
@@ -190,7 +190,8 @@ def fit_fields(
                 at_rest = (is_level or _is_still(landmarks, fields, moved)) and not loosening
                 fields, assessment = replace(moved, best_loss=min(fields.best_loss, trial.held_out_loss)), trial
             planned = _next_plan(task, fields, gain, at_rest, most_rounds or _MOST_ROUNDS)
-            is_clear = fields.subset >= _MANY and initial.held_out_loss - assessment.held_out_loss > _SLIP
+            gained = fields.subset * (initial.held_out_loss - assessment.held_out_loss)
+            is_clear = fields.subset >= _MANY // 3 and gained > _MANY * _SLIP
             if is_trial and is_clear and _uses_all(task, planned):
                 planned = replace(planned, settled=True)
             fields = task.team.agree(planned)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ class Task:
     training: np.ndarray  # rows that are fitted
     held_out: np.ndarray  # rows that only judge the fit
     seed: int
+    enough: int = sys.maxsize  # images for a step whose result a fit to all of them will refine
 
     @property
     def team(self) -> Team:
@@ -34,6 +36,11 @@ class Task:
 
     def seen_as(self, views: Views) -> Task:
         return replace(self, scene=replace(self.scene, views=views))
+
+
+def sampled(task: Task) -> Task:
+    """With no more images than are enough."""
+    return replace(task, training=sample_rows(task.training, task.enough, np.random.default_rng(task.seed)))
 
 
 def mean_only(task: Task) -> Task:

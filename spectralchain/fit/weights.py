@@ -60,7 +60,7 @@ def _fitted(
 
 
 def _rows_of(task: Task) -> np.ndarray:
-    return sample_rows(task.training, _MOST_IMAGES, np.random.default_rng(task.seed))
+    return sample_rows(task.training, min(_MOST_IMAGES, 2 * task.enough), np.random.default_rng(task.seed))
 
 
 def fit_filler_weights(task: Task, moves: np.ndarray) -> np.ndarray:

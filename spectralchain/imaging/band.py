@@ -38,6 +38,11 @@ class Band:
         return self.indices / self.length
 
     @cached_property
+    def squares(self) -> np.ndarray:
+        """(p,) in 1/Å²."""
+        return (self.frequencies**2).sum(1)
+
+    @cached_property
     def angles(self) -> np.ndarray:
         """(2, p) the phase that a shift of 1 Å along x or y gives."""
         return np.ascontiguousarray(2 * np.pi * self.frequencies.T, np.float32)

@@ -6,7 +6,7 @@ imaged like the particle, so their power follows each image's squared CTF.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Moments:
     cross: np.ndarray  # Re(conj(model) image)
     model: np.ndarray  # |model|²
     transfer: np.ndarray  # (contrast CTF)²
-    count: np.ndarray  # 1
+    count: np.ndarray  # 1 as far as an image goes
 
     def residual(self, scale: np.ndarray) -> np.ndarray:
         return np.maximum(self.observed - 2 * scale * self.cross + scale**2 * self.model, 1e-6 * self.observed)
@@ -61,7 +61,8 @@ def _ice(sums: ShellSums, scale: np.ndarray) -> np.ndarray:
 
 def calibration_of(sums: ShellSums) -> Calibration:
     """Regress the images on the model in each shell. Shells where the model is still far off get little weight."""
-    plain = sums.plain
+    plain = replace(sums.plain, count=sums.plain.count.clip(1e-6))
+    sums = replace(sums, plain=plain)
     scale = np.maximum(plain.cross, 0) / np.maximum(plain.model, 1e-30)
     ice = _ice(sums, scale)
     floor = _LEAST_NOISE * np.max(scale * plain.cross / plain.count) + 1e-30

@@ -85,6 +85,7 @@ def _add_products(
             terms[1, each] = real * seen[2 * each] + imaginary * seen[2 * each + 1]
             terms[2, each] = real**2 + imaginary**2
             terms[3, each] = gain**2
+            terms[4, each] = ctf[each] != 0
         for row in range(5):
             term, plain, by_ctf = terms[row], sums[row], sums[5 + row]
             for each in range(len(ctf)):
@@ -184,7 +185,7 @@ def products_of(
     gains = ctfs * contrasts[:, None]
     model, seen = torch.view_as_real(projections * gains), torch.view_as_real(observed)
     terms = [(first * second).sum(2) for first, second in ((seen, seen), (model, seen), (model, model))]
-    terms += [gains.square(), torch.ones_like(gains)]
+    terms += [gains.square(), (ctfs != 0).to(gains)]
     return torch.stack([weights @ each for each in (*terms, *(term * ctfs.square() for term in terms), ctfs**4)])
 
 

@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from spectralchain.imaging.aberrations import zernike_phase
+from spectralchain.imaging.band import disc, monomials
 from spectralchain.imaging.projection import is_compiled
-from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, Optics
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, Optics, Particles
 from spectralchain.runtime.compiled import kernel, sine
 
 # Premultiplied images are divided by their CTF again, which restores their noise, but never by less than this.
 _SMALLEST_DIVISOR = 0.3
+_FINEST = 3.0  # Å, to which even Zernike terms beyond the fourth order are followed by the nine coefficients
 
 
 @kernel
@@ -49,9 +52,24 @@ class Transfer:
     phase: torch.Tensor  # (n, 9)
     decay: torch.Tensor | None  # (n, 4): the logarithm of the envelope, if any particle has one
     treatment: np.ndarray  # (n,)
+    # (n, 2), if the images differ in them: a B-factor in Å² on top of any treatment, and the highest squared frequency
+    limits: np.ndarray | None = None
 
     def of(self, rows: np.ndarray) -> Transfer:
-        return Transfer(self.phase[rows], None if self.decay is None else self.decay[rows], self.treatment[rows])
+        decay = None if self.decay is None else self.decay[rows]
+        limits = None if self.limits is None else self.limits[rows]
+        return replace(self, phase=self.phase[rows], decay=decay, treatment=self.treatment[rows], limits=limits)
+
+    def blurred(self, bfactors: np.ndarray) -> Transfer:
+        """By (n,) Å² more."""
+        if not bfactors.any():
+            return self
+        limits = np.tile([0, np.inf], (len(bfactors), 1)) if self.limits is None else self.limits.copy()
+        limits[:, 0] += bfactors
+        return replace(self, limits=limits)
+
+    def shifted(self, radians: float) -> Transfer:
+        return replace(self, phase=self.phase + torch.eye(9)[0] * radians)
 
     def treated(self, treatment: int) -> Transfer:
         """As if all images had had this treatment. Premultiplied ones stay so, since reading them depends on it."""
@@ -68,6 +86,13 @@ class Transfer:
     def effective(self, rows: np.ndarray, terms: torch.Tensor, contrast: np.ndarray | None = None) -> torch.Tensor:
         """(rows, p) as it stands in the images that `restore` returns, times a `contrast` (rows,)."""
         contrast = np.ones(len(rows), np.float32) if contrast is None else contrast.astype(np.float32)
+        values = self._unlimited(rows, terms, contrast)
+        if self.limits is None:
+            return values
+        (blur, highest), squares = torch.from_numpy(self.limits[rows].T[..., None]).to(terms), terms[1] + terms[3]
+        return values.mul_((blur * (squares / -4)).exp_().mul_(squares < highest))
+
+    def _unlimited(self, rows: np.ndarray, terms: torch.Tensor, contrast: np.ndarray) -> torch.Tensor:
         if not is_compiled(terms):
             return self._treated(rows, terms).mul_(torch.from_numpy(contrast[:, None]).to(terms.device))
         decay = np.zeros((0, 4), np.float32) if self.decay is None else self.decay.numpy()[rows]
@@ -94,9 +119,22 @@ class Transfer:
         )
 
 
+def _even_terms(optics: Optics) -> np.ndarray:
+    """(n, 9) the even Zernike terms as coefficients of the monomials, which is exact up to the fourth order."""
+    if not any(any(each.even_zernike) for each in optics.groups):
+        return np.zeros((1, 9))
+    keys = np.column_stack([optics.group_numbers, optics.magnification.reshape(-1, 4)])
+    _, first, kind = np.unique(keys, True, True, axis=0)
+    frequencies = disc(12 * _FINEST, 12).frequencies
+    phases = [
+        zernike_phase(optics.groups[number].even_zernike, 0, frequencies @ matrix.T)
+        for number, matrix in zip(optics.group_numbers[first], optics.magnification[first])
+    ]
+    return (phases @ np.linalg.pinv(monomials(frequencies).double().numpy()))[kind.ravel()]
+
+
 def transfer_of(optics: Optics) -> Transfer:
-    volts = optics.voltage_kv * 1e3
-    wavelength = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+    wavelength = optics.wavelength
     mean, half_difference = optics.defocus.mean(1), (optics.defocus[:, 0] - optics.defocus[:, 1]) / 2
     cos, sin = half_difference * np.cos(2 * optics.defocus_angle), half_difference * np.sin(2 * optics.defocus_angle)
     astigmatic = np.stack([mean + cos, sin, sin, mean - cos], 1).reshape(-1, 2, 2)
@@ -114,7 +152,16 @@ def transfer_of(optics: Optics) -> Transfer:
         np.pi * wavelength[:, None] * quadratic(astigmatic),
         -np.pi / 2 * (optics.spherical_aberration_mm * 1e7 * wavelength**3)[:, None] * fourth,
     ])  # fmt: skip
+    phase -= _even_terms(optics)  # RELION's phase is the negative of ours
     phase[:, 0] += np.pi * (optics.scale < 0)
     decay = np.column_stack([np.log(np.maximum(np.abs(optics.scale), 1e-12)), -optics.bfactor[:, None] / 4 * square])
     envelope = torch.from_numpy(decay).float() if decay.any() else None
     return Transfer(torch.from_numpy(phase).float(), envelope, optics.treatment)
+
+
+def transfer_within_pixels(particles: Particles) -> Transfer:
+    """Zero beyond what each image's pixels can hold, if some are coarser than others."""
+    transfer = transfer_of(particles.optics)
+    if not np.ptp(particles.pixel_size):
+        return transfer
+    return replace(transfer, limits=np.column_stack([np.zeros(len(particles)), (2 * particles.pixel_size) ** -2]))

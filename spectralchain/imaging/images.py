@@ -55,6 +55,14 @@ class Images:
     slot: np.ndarray  # (n,) row of `spectra`, or -1 for another process's particle
     transfer: Transfer
     team: Team
+    damaged: tuple[int, ...] = ()  # the rows whose pixels are not all numbers, which are held as blank
+
+    def filter(self, factors: np.ndarray, bfactors: np.ndarray) -> None:
+        """In place, by a factor (n,) and a B-factor (n,) in Å² for each."""
+        rows, squares = np.flatnonzero((self.slot >= 0) & ((factors != 1) | (bfactors != 0))), self.band.squares
+        for batch in np.array_split(rows, len(rows) * len(self.band) // _CACHED_FLOATS + 1):
+            gains = factors[batch, None] * np.exp(-bfactors[batch, None] * squares / 4)
+            self.spectra[self.slot[batch]] = self.spectra[self.slot[batch], : len(self.band)] * gains.astype(np.float32)
 
     def observed(self, rows: np.ndarray, band: Band) -> torch.Tensor:
         """(rows, len(band)) for this band or a narrower one."""

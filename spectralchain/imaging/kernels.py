@@ -176,28 +176,25 @@ def project(points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves:
 
 @kernel
 def gather(
-    points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray, forces: np.ndarray
-) -> None:
-    """Fill forces (batch, p, 3) with the gradient of 2 Re(sum(conj(spectra) * projection))."""
-    space, (corners, fractions) = space_for(waves), room_for(points.shape[1])
-    for index in range(len(cameras)):
-        reach = locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
-        transform_back(waves, space, reach, spectra[index])
-        fill_forces(
-            space.grid, corners, fractions, weights[index % len(weights)], cameras[index], forces[index].ravel()
-        )
+    points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray,
+    values: np.ndarray, forces: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill the gradient of 2 Re(sum(conj(spectra) * projection)) with respect to the weights and to the points.
 
-
-@kernel
-def sample(points: np.ndarray, cameras: np.ndarray, waves: Waves, spectra: np.ndarray, values: np.ndarray) -> None:
-    """Fill values (batch, p) with the same gradient with respect to the weights."""
+    These are values (batch, p) and forces (batch, p, 3). Either may be empty.
+    """
     count, space = points.shape[1], space_for(waves)
-    grid, (corners, fractions) = space.grid, room_for(count)
+    grid, (corners, fractions), spare = space.grid, room_for(count), room_for(count)[1]
     for index in range(len(cameras)):
         reach = locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
         transform_back(waves, space, reach, spectra[index])
-        across, down, value = fractions[0], fractions[1], values[index]
-        for bead in range(0, count, 2):
-            _interpolate(grid, corners, across, down, bead, False)
-        for bead in range(count):
-            value[bead] = across[bead]
+        if len(values):
+            across, down, value = spare[0], spare[1], values[index]
+            for bead in range(count + 1):
+                across[bead], down[bead] = fractions[0, bead], fractions[1, bead]
+            for bead in range(0, count, 2):
+                _interpolate(grid, corners, across, down, bead, False)
+            for bead in range(count):
+                value[bead] = across[bead]
+        if len(forces):
+            fill_forces(grid, corners, fractions, weights[index % len(weights)], cameras[index], forces[index].ravel())

@@ -84,24 +84,40 @@ def _pulling_images(spectra: torch.Tensor, band: Band) -> torch.Tensor:
     return torch.fft.irfft2(grid.unflatten(1, (size, -1)), (size, size), norm="forward")
 
 
+def _gathered(
+    points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor,
+    wanted: tuple[bool, bool],
+) -> tuple[torch.Tensor, torch.Tensor]:  # fmt: skip
+    """The gradients with respect to the weights and to the points, by the kernel. One that is not wanted is empty."""
+    count, size = points.shape[:2]
+    values, forces = torch.empty(count * wanted[0], size), torch.empty(count * wanted[1], size, 3)
+    in_pixels, table = (cameras * (band.grid / band.length)).numpy(), np.atleast_2d(given_once(weights))
+    kernels.gather(given_once(points), table, in_pixels, band.waves, as_pairs(spectra), values.numpy(), forces.numpy())
+    return values, forces
+
+
 def project_back(
     points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor
 ) -> torch.Tensor:
     """(batch, p, 3): the gradient of 2 Re(sum(conj(spectra) * project(points)))."""
-    cameras = cameras * (band.grid / band.length)
-    if not is_compiled(points):
-        return gather_with_torch(points, weights, cameras, _pulling_images(spectra, band))
-    forces, table = torch.empty(points.shape), np.atleast_2d(given_once(weights))
-    kernels.gather(given_once(points), table, cameras.numpy(), band.waves, as_pairs(spectra), forces.numpy())
-    return forces
+    if is_compiled(points):
+        return _gathered(points, weights, cameras, band, spectra, (False, True))[1]
+    return gather_with_torch(points, weights, cameras * (band.grid / band.length), _pulling_images(spectra, band))
 
 
 def weigh_back(points: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor) -> torch.Tensor:
     """(batch, p): the same gradient with respect to the weights."""
-    cameras, values = cameras * (band.grid / band.length), points.new_zeros(points.shape[:2])
     if is_compiled(points):
-        kernels.sample(given_once(points), cameras.numpy(), band.waves, as_pairs(spectra), values.numpy())
-        return values
+        return _gathered(points, torch.empty(0), cameras, band, spectra, (True, False))[0]
+    cameras, values = cameras * (band.grid / band.length), points.new_zeros(points.shape[:2])
     with torch.enable_grad():
         spread = spread_with_torch(points, values.requires_grad_(), cameras, band.grid)
         return torch.autograd.grad(spread, values, _pulling_images(spectra, band))[0]
+
+
+def weigh_and_project_back(
+    points: torch.Tensor, weights: torch.Tensor, cameras: torch.Tensor, band: Band, spectra: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
+    if is_compiled(points):
+        return _gathered(points, weights, cameras, band, spectra, (True, True))
+    return weigh_back(points, cameras, band, spectra), project_back(points, weights, cameras, band, spectra)

@@ -76,7 +76,7 @@ def reconstruct(
     terms, indices = band.terms.to(images.team.device), torch.from_numpy(band.indices).float()
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        ctf, cameras = images.transfer.effective(batch, terms), views.cameras[batch]
+        ctf, cameras = images.transfer.effective(batch, terms, np.sign(views.contrast[batch])), views.cameras[batch]
         seen = torch.view_as_real(unshifted(images.observed(batch, band), ctf, cameras.to(ctf.device), band))
         # Nearest voxels will do at this resolution: they blur the molecule's edge a little.
         x, y, z = (cameras[..., :3].transpose(1, 2) @ indices.T).round_().int().remainder_(cube.size).unbind(1)

@@ -5,8 +5,8 @@ For particles of fixed shapes, these maps hold all that the images say about any
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,13 +14,12 @@ import torch
 from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.gridding import add_slices, fold
 from spectralchain.imaging.scene import Likelihood, Shapes
+from spectralchain.imaging.scores import wedge_of
 from spectralchain.imaging.volumes import Grid
 
 _COMPONENTS_AT_ONCE = 2**17  # their slices then stay in the cache
 _DAMPING = 0.02  # of a shell's mean coverage: frequencies that fewer images reach are shrunk to zero
 _FAINTEST = 0.3  # the most fading that is undone, which only the box's corners reach
-# Gives a factor for each frequency (batch, len(band)) of a batch of rows.
-Regressor = Callable[[np.ndarray], np.ndarray]
 
 
 def _unfaded(grid: Grid, spectrum: np.ndarray) -> np.ndarray:
@@ -56,35 +55,43 @@ def add_into_maps(
     rows: np.ndarray,
     classes: np.ndarray,
     count: int,
-    regressor: Regressor | None = None,
+    regressors: np.ndarray | None = None,
 ) -> MapSums:
     """`count` maps. Each particle goes into those in its row of `classes` (n, k): from 0, or -1 for none.
 
-    With a `regressor`, the maps are of what a unit of it adds to an image.
+    With r `regressors` (n, 2, r), one for each set of wedges, there are r times as many maps, of what a unit of each
+    regressor adds to an image.
     """
     scene, band, calibration = likelihood.scene, likelihood.band, likelihood.calibration
     grid = Grid.of(band)
     unscaled = Likelihood(scene, replace(calibration, scale=np.ones_like(calibration.scale)))
     scale = scene.on_device(calibration.scale[band.shell])
-    indices = scene.on_device(band.indices)
+    indices, wedge = scene.on_device(band.indices), wedge_of(band.indices).astype(int)
+    sets = 1 if regressors is None else regressors.shape[2]
 
     def slices_of(batch: np.ndarray) -> torch.Tensor:
         observed, filters = unscaled.whitened(batch)
         rest = observed.sub_(scene.project(shapes(batch), batch, band).mul_(scale * filters))
-        if regressor is not None:
-            filters = filters * scene.on_device(regressor(batch))
         weighted = filters * scene.on_device(scene.views.weight[batch, None])
         parts = torch.view_as_real(unshifted(rest, weighted, scene.cameras_in(batch), band))
         return torch.cat([parts, (weighted * filters)[..., None]], 2)
 
+    def regressed(slices: torch.Tensor, batch: np.ndarray, number: int) -> torch.Tensor:
+        if regressors is None:
+            return slices
+        factors = regressors[batch, :, number, None].astype(np.float32) ** np.array([1, 1, 2], np.float32)
+        return slices * scene.on_device(factors.take(wedge, 1))
+
     def work(share: np.ndarray) -> list[torch.Tensor]:
-        volumes = indices.new_zeros((count, *grid.radius.shape, 3))
+        volumes = indices.new_zeros((sets * count, *grid.radius.shape, 3))
         # Particles of like classes follow one another, so that few maps are in use at a time.
         share = share[np.lexsort(classes[share].T)]
         for batch in np.array_split(share, -(-len(share) // max(1, _COMPONENTS_AT_ONCE // len(band)))):
             slices, axes = slices_of(batch), scene.cameras_in(batch)[..., :3]
-            for column in classes[batch].T:
-                add_slices(indices, axes, slices, column, volumes)
+            for number, own in enumerate(volumes.split(count)):
+                weighted = regressed(slices, batch, number)
+                for column in classes[batch].T:
+                    add_slices(indices, axes, weighted, column, own)
         return [volumes]
 
     volumes = scene.images.add_up(work, rows, None)[0].numpy()  # one share for each thread, as the volumes are large
@@ -103,14 +110,22 @@ class Residual:
     coverage: np.ndarray  # the inverse of the noise's variance at each frequency
 
 
-def residual_of(
-    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, half: np.ndarray, regressor: Regressor | None = None
-) -> Residual:
-    """`half` (n,) is 0 or 1."""
-    maps = add_into_maps(likelihood, shapes, rows, half[:, None], 2, regressor)
-    grid, (first, second) = maps.grid, maps.volumes
+def _residual(grid: Grid, first: np.ndarray, second: np.ndarray) -> Residual:
     coverage = first[..., 2] + second[..., 2]
     ones = np.ones_like(coverage)
     damped = coverage + grid.by_shell(_DAMPING * grid.dot(coverage, ones) / grid.dot(ones, ones)) + 1e-20
     spectra = [_unfaded(grid, (each[..., 0] + 1j * each[..., 1]) / damped) for each in (first + second, first - second)]
     return Residual(grid, spectra[0], spectra[1], coverage)
+
+
+def residuals_of(
+    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, half: np.ndarray, regressors: np.ndarray | None
+) -> list[Residual]:
+    """One for each of the `regressors` of `add_into_maps`. `half` (n,) is 0 or 1."""
+    maps = add_into_maps(likelihood, shapes, rows, half[:, None], 2, regressors)
+    pairs = zip(maps.volumes[::2], maps.volumes[1::2])
+    return likelihood.scene.images.team.together(*(partial(_residual, maps.grid, *pair) for pair in pairs))
+
+
+def residual_of(likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, half: np.ndarray) -> Residual:
+    return residuals_of(likelihood, shapes, rows, half, None)[0]

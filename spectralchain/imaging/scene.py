@@ -14,6 +14,7 @@ from spectralchain.imaging.calibration import Calibration, Moments, ShellSums
 from spectralchain.imaging.comparison import compared, products_of, whiten
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
+from spectralchain.runtime.compiled import kernel
 
 # Gives the beads (batch, p, 3) of a batch of rows.
 Shapes = Callable[[np.ndarray], torch.Tensor]
@@ -47,6 +48,18 @@ class Views:
         return vectors * np.sqrt(values.clip(0.01)) @ vectors.T
 
 
+@kernel
+def _held_weights(weights: np.ndarray, beads: np.ndarray, part: np.ndarray, held: np.ndarray) -> np.ndarray:
+    table = np.empty((len(held), len(weights)), np.float32)
+    for row in range(len(held)):
+        own = table[row]
+        for bead in range(len(weights)):
+            own[bead] = weights[bead]
+        for bead in beads:
+            own[bead] *= held[row, part[bead]]
+    return table
+
+
 @dataclass(frozen=True)
 class Presence:
     """Which of j parts each of n particles holds."""
@@ -58,6 +71,14 @@ class Presence:
     def members(self) -> np.ndarray:
         """(j, p) bool."""
         return self.part == np.arange(1, self.held.shape[1])[:, None]
+
+    @cached_property
+    def _coming(self) -> np.ndarray:
+        return np.flatnonzero(self.part)
+
+    def times(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(rows, p) for the beads' weights (p,)."""
+        return _held_weights(weights, self._coming, self.part, self.held[rows].astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -73,12 +94,13 @@ class Scene:
         """(rows, p), or 1 if every particle holds every bead."""
         if self.presence is None:
             return self.on_device(np.ones(1))
-        return self.on_device(self.presence.held[rows])[:, self.presence.part]
+        return self.on_device(self.presence.times(np.ones(len(self.presence.part), np.float32), rows))
 
     def weights_in(self, rows: np.ndarray) -> torch.Tensor:
         """(rows, p), or (p,) if every particle holds every bead."""
-        weights = self.on_device(self.bead_weights)
-        return weights if self.presence is None else weights * self.presence_in(rows)
+        if self.presence is None:
+            return self.on_device(self.bead_weights)
+        return self.on_device(self.presence.times(self.bead_weights.numpy(), rows))
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -131,7 +153,7 @@ class Scene:
     def explained(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(shells,) nats by which beads at rest at points (p, 3) explain the images better than noise does."""
         sums = self.shell_sums(self.at_rest(points), rows).plain
-        return sums.cross.clip(0) ** 2 / sums.model.clip(1e-30) / (sums.observed / sums.count).clip(1e-30)
+        return sums.cross.clip(0) ** 2 / sums.model.clip(1e-30) / (sums.observed / sums.count.clip(1e-6)).clip(1e-30)
 
     def loss_per_image(self, sums: ShellSums, calibration: Calibration) -> float:
         """The negative log-likelihood in nats, relative to that of noise alone."""

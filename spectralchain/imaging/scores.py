@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from spectralchain.imaging.comparison import filtered_table
-from spectralchain.imaging.projection import project
+from spectralchain.imaging.projection import given_once, is_compiled, project
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.runtime.parallel import Outcome, Team
 
@@ -23,10 +23,12 @@ from spectralchain.runtime.parallel import Outcome, Team
 CONTRAST, SHIFT, TURN, OWN = slice(0, 1), slice(1, 3), slice(3, 6), 6
 _ABOVE_CHANCE = 1.5  # times the most negative eigenvalue, which is one draw of what chance reaches
 _CACHED = 100  # particles
+_LOOSE_BLOCK = 1000  # particles, whose information on a hundred channels takes 160 MB
 _NUDGE = 0.02  # Å, for derivatives by differences
 _SPINS = np.pad(np.cross(np.eye(3)[:, None], np.eye(3)), ((0, 0), (0, 1), (0, 1)))  # about each axis, as affine maps
 # A channel's derivative image, given the beads (batch, p, 3), the rows and the beads' projections.
 Channel = Callable[[torch.Tensor, np.ndarray, torch.Tensor], torch.Tensor]
+Slopes = Callable[[torch.Tensor, np.ndarray, torch.Tensor], list[torch.Tensor]]  # the same for several
 
 
 @dataclass(frozen=True)
@@ -118,25 +120,22 @@ def secant_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
     return [channel(scene.on_device(field)) for field in fields]
 
 
+def _some(points: torch.Tensor, beads: np.ndarray) -> torch.Tensor:
+    """`points[:, beads]`, which on a CPU takes longer than projecting them."""
+    if not is_compiled(points):
+        return points[:, beads]
+    return torch.from_numpy(given_once(points).take(beads, 1)).expand(len(points), -1, -1)
+
+
 def amplitude_channels(likelihood: Likelihood, members: np.ndarray) -> list[Channel]:
     """Channels for the densities of groups of beads (q, p) bool, relative to those beads' weights."""
     scene = likelihood.scene
 
     def channel(beads: np.ndarray) -> Channel:
         weights = scene.on_device(scene.bead_weights[beads])
-        return lambda points, rows, _: project(points[:, beads], weights, scene.cameras_in(rows), likelihood.band)
+        return lambda points, rows, _: project(_some(points, beads), weights, scene.cameras_in(rows), likelihood.band)
 
     return [channel(np.flatnonzero(row)) for row in members]
-
-
-def shift_channels(likelihood: Likelihood, members: np.ndarray) -> list[Channel]:
-    """Channels for the shifts of groups of beads (q, p) bool along the image's two axes."""
-
-    def channel(amplitude: Channel, phase: torch.Tensor) -> Channel:
-        return lambda points, rows, base: amplitude(points, rows, base) * phase
-
-    phases = likelihood.scene.on_device(likelihood.band.angles) * 1j
-    return [channel(amplitude, phase) for amplitude in amplitude_channels(likelihood, members) for phase in phases]
 
 
 def _pose_slopes(
@@ -146,8 +145,41 @@ def _pose_slopes(
     scene, band = likelihood.scene, likelihood.band
     step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
     turned = scene.cameras_in(rows) @ scene.on_device(np.eye(4) - step * _SPINS[:, None])
-    turns = [project(points, scene.weights_in(rows), cameras, band).sub_(base).mul_(1 / step) for cameras in turned]
+    weights = scene.weights_in(rows)
+    turns = [project(points, weights, cameras, band).sub_(base).mul_(1 / step) for cameras in turned]
     return [base, *(base * phase for phase in scene.on_device(band.angles) * 1j), *turns]
+
+
+def _tables(
+    likelihood: Likelihood, points: torch.Tensor, rows: np.ndarray, slopes: Slopes, in_second: np.ndarray
+) -> tuple[Sequence[torch.Tensor], torch.Tensor]:
+    """For each set of wedges (batch, c + 1, 2f), the whitened slopes and the residual. Also the images' filters."""
+    base = likelihood.scene.project(points, rows, likelihood.band)
+    images = slopes(points, rows, base)
+    observed, transfer = likelihood.whitened(rows)
+    filters = [*[transfer] * len(images), torch.ones_like(transfer)]
+    table = filtered_table([*images, observed.sub_(base * transfer)], filters, np.argsort(in_second, kind="stable"))
+    return table.split([2 * int((~in_second).sum()), 2 * int(in_second.sum())], 2), transfer
+
+
+def _slopes_of(likelihood: Likelihood, channels: Sequence[Channel], with_own: bool = True) -> Slopes:
+    def slopes(points: torch.Tensor, rows: np.ndarray, base: torch.Tensor) -> list[torch.Tensor]:
+        own = _pose_slopes(likelihood, points, rows, base) if with_own else []
+        return [*own, *(each(points, rows, base) for each in channels)]
+
+    return slopes
+
+
+def _weighed(
+    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, slopes: Slopes, count: int, in_second: np.ndarray
+) -> Scores:
+    def work(batch: np.ndarray) -> list[torch.Tensor]:
+        tables = _tables(likelihood, shapes(batch), batch, slopes, in_second)[0]
+        products = 2 * torch.stack([each @ each.transpose(1, 2) for each in tables], 1)
+        return [products[:, :, :-1, -1], products[:, :, :-1, :-1]]
+
+    floats_each = likelihood.floats_each + 4 * count * len(likelihood.band)
+    return Scores(*(each.astype(float) for each in likelihood.scene.images.for_each(work, rows, floats_each)))
 
 
 def weigh_images(
@@ -163,25 +195,53 @@ def weigh_images(
     The channels follow those of the contrast and the pose, unless `with_own` is off. The density of each part that
     comes and goes is left free, so that no doubt about it can pass for anything else.
     """
-    scene, band = likelihood.scene, likelihood.band
-    parts = amplitude_channels(likelihood, scene.presence.members) if scene.presence else []
-    in_second = wedge_of(band.indices) if in_second is None else in_second
-    order, sizes = np.argsort(in_second, kind="stable"), [2 * int((~in_second).sum()), 2 * int(in_second.sum())]
-
-    def work(batch: np.ndarray) -> list[torch.Tensor]:
-        points = shapes(batch)
-        base = scene.project(points, batch, band)
-        free, wanted = ([each(points, batch, base) for each in some] for some in (parts, channels))
-        slopes = [*free, *(_pose_slopes(likelihood, points, batch, base) if with_own else []), *wanted]
-        observed, transfer = likelihood.whitened(batch)
-        filters = [*[transfer] * len(slopes), torch.ones_like(transfer)]
-        table = filtered_table([*slopes, observed.sub_(base * transfer)], filters, order)
-        products = 2 * torch.stack([part @ part.transpose(1, 2) for part in table.split(sizes, 2)], 1)
-        return [products[:, :, :-1, -1], products[:, :, :-1, :-1]]
-
-    floats_each = likelihood.floats_each + 4 * (OWN * with_own + len(channels)) * len(band)
-    scores = Scores(*(each.astype(float) for each in scene.images.for_each(work, rows, floats_each)))
+    presence = likelihood.scene.presence
+    parts = amplitude_channels(likelihood, presence.members) if presence else []
+    free, wanted = _slopes_of(likelihood, parts, with_own=False), _slopes_of(likelihood, channels, with_own)
+    in_second = wedge_of(likelihood.band.indices) if in_second is None else in_second
+    count = len(parts) + OWN * with_own + len(channels)
+    scores = _weighed(likelihood, shapes, rows, lambda *given: free(*given) + wanted(*given), count, in_second)
     return scores.without_nuisance(len(parts)) if parts else scores
+
+
+def weigh_loosely(
+    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, groups: np.ndarray, members: np.ndarray
+) -> Scores:
+    """On the densities of unions (q, g) bool of some groups of beads (g, p), whatever the contrast and the pose.
+
+    Each group but the first is also free to shift, as the pose frees that one.
+    """
+    channels, phases = amplitude_channels(likelihood, groups), likelihood.scene.on_device(likelihood.band.angles) * 1j
+
+    def slopes(points: torch.Tensor, batch: np.ndarray, base: torch.Tensor) -> list[torch.Tensor]:
+        images = [each(points, batch, base) for each in channels]
+        unions = [torch.stack([images[each] for each in np.flatnonzero(row)]).sum(0) for row in members]
+        shifts = [image * phase for image in images[1:] for phase in phases]
+        return [*_pose_slopes(likelihood, points, batch, base), *shifts, *unions]
+
+    free = OWN + 2 * (len(groups) - 1)
+    in_second = wedge_of(likelihood.band.indices)
+    blocks = np.array_split(rows, -(-len(rows) // _LOOSE_BLOCK))
+    weighed = (_weighed(likelihood, shapes, block, slopes, free + len(members), in_second) for block in blocks)
+    return joined([each.without_nuisance(free) for each in weighed])
+
+
+def unexplained(
+    likelihood: Likelihood, points: torch.Tensor, batch: np.ndarray, channels: Sequence[Channel], with_own: bool = True
+) -> list[torch.Tensor]:
+    """What the channels of `weigh_images` leave of each set of wedges, as pulls (batch, f) on a projection."""
+    in_second = wedge_of(likelihood.band.indices)
+    tables, transfer = _tables(likelihood, points, batch, _slopes_of(likelihood, channels, with_own), in_second)
+    pulls = []
+    for table, wedge in zip(tables, (~in_second, in_second)):
+        products = table[:, :-1] @ table.transpose(1, 2)
+        ridge = torch.diag_embed(1e-3 * products.diagonal(0, 1, 2) + 1e-12)
+        amounts = torch.linalg.solve(products[..., :-1] + ridge, products[..., -1])
+        rest = table[:, -1] - (amounts[:, None] @ table[:, :-1])[:, 0]
+        pull = transfer.new_zeros(*transfer.shape, 2)
+        pull[:, np.flatnonzero(wedge)] = rest.unflatten(1, (-1, 2))
+        pulls.append(torch.view_as_complex(pull) * transfer)
+    return pulls
 
 
 def wedge_of(indices: np.ndarray) -> np.ndarray:

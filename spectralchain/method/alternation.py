@@ -15,17 +15,25 @@ from spectralchain.fit.motions import Motions
 from spectralchain.fit.rounds import refit_fields
 from spectralchain.fit.task import Task
 from spectralchain.method.state import REFIT_ROUNDS, State
-from spectralchain.particles.populations import Populations, populations_at_rest, populations_on
 from spectralchain.particles.posteriors import Chart, Posteriors, chart_of, place
 from spectralchain.particles.refinement import Refinement, Use, refine
 from spectralchain.particles.support import confirmed_motions, supported_motions, with_faint_motions
 from spectralchain.settings import EmbedSettings, FitSettings
+from spectralchain.sites.populations import Populations, populations_at_rest, populations_on
 
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
 _STEPS = (4, 2)  # in each round of a refit to new places, which the next draws will move again
 # Where the images alone gave the places. The shape of a rare state settles last, and needs steps that build on others.
 _LAST_STEPS = (4, 4, 2, 2)
+# A round shrinks what is left to gain by the share of the places' variance that is in doubt. Below this, two suffice.
+_SHARP = 0.1
 _LANDMARKS = 1000  # the draws repeat about as many candidates
+
+
+def _are_sharp(state: State, motions: Motions) -> bool:
+    doubts = state.doubts[state.task.training] @ motions.loadings
+    sound = state.refinement.sound[state.task.training]
+    return state.task.team.agree(bool(np.average(doubts**2, 0, sound).sum() < _SHARP * np.sum(motions.amplitudes**2)))
 
 
 def _embedded_anew(state: State, motions: Motions, count: int) -> State:
@@ -92,17 +100,20 @@ class Alternation:
         # Latents that hold their images' noise are spread too widely, which is what the first candidates need.
         draws = self.given.values + drawn * (state.refinement.latents is Use.COMBINED)
         state = state.placed(draws - drawn + offsets, draws)
-        for number in range(1, _REFITS[state.refinement.latents] + 1):
+        refits = _REFITS[state.refinement.latents]
+        for number in range(1, refits + 1):
             state = self._placed(state, motions, partial(_chart, state), str(number))
+            is_last = number == refits or (number > 1 and _are_sharp(state, motions))
             if number == 1 and state.embedding.from_images:
                 motions = confirmed_motions(state.task, state.fields, motions)
                 confirmed = min(state.fields.confirmed, len(motions.fields))
                 state = replace(state, fields=replace(state.fields, confirmed=confirmed))
             state = _embedded_anew(state, motions, self.eigenvectors)
-            steps = _LAST_STEPS if number == _REFITS[Use.REPLACED] else _STEPS
-            is_last = number == _REFITS[state.refinement.latents]
+            steps = _LAST_STEPS if is_last and state.refinement.latents is Use.REPLACED else _STEPS
             fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, steps, is_last)
             state, motions = replace(state, fields=fields), supported_motions(state.task, fields)
+            if is_last:
+                break
         return state
 
     def refined(self, state: State) -> State:

@@ -12,12 +12,24 @@ from spectralchain.fit.fields import Fields, docked_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.strengths import Strengths
+from spectralchain.fit.task import mean_only, sampled
 from spectralchain.method.state import State
 from spectralchain.settings import FitSettings
-from spectralchain.validation.motion import SIGNIFICANT, Trial, Validation, gain_over, validate, variation_in_soft_modes
+from spectralchain.validation.motion import (
+    SIGNIFICANT,
+    Trial,
+    Validation,
+    gain_over,
+    nats_over,
+    validate,
+    variation_in_soft_modes,
+)
 
 _TRIAL_IMAGES, _TRIAL_ROUNDS = 1000, 16  # enough for the prior to loosen, and for a domain to swing as far as it will
 _ROUGH_ROUNDS = 4  # as many as take the subset to a whole half-set
+# A rough fit takes as many images as the domains' motion gains so many nats in. Its noise, some ten thousand nats, then
+# blurs no particle's place. The fewest still give every shape of the embedding some images from all sides.
+_AMPLE_NATS, _FEWEST_IMAGES = 250_000, 3000
 
 
 def _reaches_further(docked: State, plain: State, journal: Journal) -> bool:
@@ -51,7 +63,15 @@ def started(state: State, bodies: Bodies, journal: Journal) -> State:
     plain = replace(state, task=replace(task, network=state.sample.network)).made_of(state.makeup)
     if not docked.fields.moves.any():
         return plain
-    return docked if state.embedding.from_images or _reaches_further(docked, plain, journal) else plain
+    if state.embedding.from_images:
+        return docked
+    return docked if _reaches_further(docked, plain, journal) else plain
+
+
+def _with_enough(state: State) -> State:
+    task, moves = state.task, state.fields.moves
+    nats = task.team.agree(float(nats_over((task, moves), (mean_only(task), moves[:1])).mean()))
+    return replace(state, task=replace(task, enough=max(_FEWEST_IMAGES, int(_AMPLE_NATS / max(nats, 1e-3)))))
 
 
 def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tuple[State, list[Trial]]:
@@ -59,7 +79,7 @@ def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tupl
     task, split, trials, fits = state.task, state.sample.split, [], []
     for side in (0, 1):
         own = replace(task, training=split.within(task.training, side), held_out=split.within(task.held_out, side))
-        fits.append(fit_fields(own, state.fields, f"half {side + 1}", journal, most_rounds, is_trial=True))
+        fits.append(fit_fields(sampled(own), state.fields, f"half {side + 1}", journal, most_rounds, is_trial=True))
         trials.append(Trial(own, fits[-1].moves, split.within(task.training, 1 - side)))
     first, second = fits
     strengths = Strengths.of((first.strengths.covariance + second.strengths.covariance) / 2, task.network.has_fillers)
@@ -83,22 +103,21 @@ def _judge(state: State, trials: list[Trial], journal: Journal) -> Validation:
     return journal.once("validation", Validation, work)
 
 
-def fitted_and_judged(state: State, halves: bool, journal: Journal) -> State:
+def fitted_and_judged(state: State, settings: FitSettings, journal: Journal) -> State:
     """Fit, judge on unseen images and, with half-sets, fit all images with the eigenvectors that passed."""
-    if not halves:
+    if not settings.validation:
         state = state.fitted("all", journal)
         trial = Trial(state.task, state.fields.moves, state.task.held_out)
         return replace(state, validation=_judge(state, [trial], journal))
     # From docked domains, latents of our own need only a rough fit: every particle is about to be placed again.
     rough = state.embedding.from_images and state.fields.moves[1:].any()
+    state = _with_enough(state) if rough and settings.refine_latents else state
     state, trials = _fit_halves(state, _ROUGH_ROUNDS if rough else None, journal)
     validation = _judge(state, trials, journal)
-    kept = validation.supported
-    return (
-        replace(state, validation=validation)
-        .restricted(kept)
-        .fitted("all", journal, 2 if rough and kept[1:].any() else None)
-    )
+    state = replace(state, validation=validation).restricted(validation.supported)
+    if rough and validation.supported[1:].any():
+        return replace(state, fields=fit_fields(sampled(state.task), state.fields, "all", journal, 2))
+    return replace(state, task=replace(state.task, enough=len(state.task.training))).fitted("all", journal)
 
 
 def has_motion(state: State, settings: FitSettings) -> bool:

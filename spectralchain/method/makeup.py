@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 import torch
@@ -18,10 +17,11 @@ from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.fit.weights import fit_filler_weights, fit_levels
 from spectralchain.imaging.residual_maps import residual_of
 from spectralchain.imaging.scene import Likelihood, Presence
-from spectralchain.particles.occupancy import MOST_PARTS, Occupancy, estimate_occupancy
-from spectralchain.particles.parts import RESOLUTION, Search, leads, outline
+from spectralchain.parts.density import RESOLUTION, Search, members_of
+from spectralchain.parts.occupancy import Occupancy, estimate_occupancy
+from spectralchain.parts.search import find_parts, outlined, renumbered
 from spectralchain.placement.density import Survey, survey
-from spectralchain.validation.composition import judge_part
+from spectralchain.validation.composition import judge_parts
 from spectralchain.validation.motion import SIGNIFICANT, gain_over
 from spectralchain.validation.split import Split
 
@@ -40,10 +40,6 @@ class Makeup:
     occupancy: Occupancy
     significance: np.ndarray  # (j,) of each part's coming and going, in standard errors
     levels: np.ndarray  # (p,) how strongly the images show each of the model's beads, beside 1 for its atoms' weight
-
-    @property
-    def is_plain(self) -> bool:
-        return not (len(self.fillers.weights) or self.vacant.any() or self.part.any())
 
     def with_filler_weights(self, weights: np.ndarray) -> Makeup:
         return replace(self, fillers=replace(self.fillers, weights=weights))
@@ -140,11 +136,8 @@ def _likelihood(task: Task, moves: np.ndarray) -> Likelihood:
 
 def weigh_parts(task: Task, moves: np.ndarray, makeup: Makeup, predictors: np.ndarray) -> Makeup:
     """With each particle's occupancy estimated anew. Predictors (n, K) are NaN for particles that are left out."""
-    rows, count = np.flatnonzero(np.isfinite(predictors[:, 0])), task.network.modelled
-    occupancy = estimate_occupancy(
-        _likelihood(task, moves), shapes_of(task, moves), makeup.part, rows, predictors, task.seed
-    )
-    level = np.append(1, occupancy.level.clip(0.5, 20))[makeup.part[count:]]
+    occupancy = estimate_occupancy(_likelihood(task, moves), shapes_of(task, moves), makeup.part, predictors, task.seed)
+    level = np.append(1, occupancy.level.clip(0.5, 20))[makeup.part[task.network.modelled :]]
     weighed = replace(makeup.with_filler_weights(makeup.fillers.weights * level), occupancy=occupancy)
     return task.team.agree(weighed)
 
@@ -161,6 +154,18 @@ def weigh_beads(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -
     return task.team.agree(weighed if gain > SIGNIFICANT else makeup)
 
 
+def _parts_in(search: Search, known: np.ndarray, seen: np.ndarray, unseen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each bead's part (p,), and the parts' significance (j,). Those that pass are outlined in all the images."""
+    label = find_parts(search, known, seen)
+    if not label.any():
+        return label, np.zeros(0)
+    significance = np.append(0, judge_parts(search, label, unseen))[label]
+    passed = renumbered(label * (significance > 0))
+    part = outlined(search, passed, np.union1d(seen, unseen), np.inf)
+    part = part if part.max() == passed.max() else passed
+    return part, np.array([np.median(significance[own & (passed > 0)]) for own in members_of(part)])
+
+
 def with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:
     """Search one half-set for parts and test them on the other. A rare part looks vacant, so all residues count."""
     plain, count = plain_makeup(sample), task.network.modelled
@@ -171,22 +176,15 @@ def with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) ->
     task, rng = furnished(task, sample, bare), np.random.default_rng(task.seed)
     residue = np.append(sample.beads.residue, np.full(len(mean_weights), -1))
     beads = Beads(task.network.positions + moves[0], task.scene.bead_weights.numpy(), residue, sample.beads.electrons)
-    search = Search(_likelihood(task, moves), shapes_of(task, moves), beads, task.network.segment, sample.sides)
-    rows, ids = np.union1d(task.training, task.held_out), sample.split.image_ids
-    count = max(_FEWEST_IMAGES, images_for_a_map(Likelihood(task.scene, calibrated(task, search.shapes)), sample) // 2)
+    shapes, rows = shapes_of(task, moves), np.union1d(task.training, task.held_out)
+    likelihood = Likelihood(task.scene, calibrated(task, shapes))
+    count = max(_FEWEST_IMAGES, images_for_a_map(likelihood, sample) // 2)
     seen, unseen = (sample_rows(sample.split.within(rows, side), count, rng) for side in (0, 1))
-    tests = ((lead, task.team.agree(judge_part(search, lead, unseen, ids))) for lead in leads(search, seen, ids))
-    part, significance = bare.part.copy(), []
-    for lead, test in islice((each for each in tests if each[1].passed), MOST_PARTS):
-        redrawn = outline(search, lead, np.union1d(seen, unseen))[0]
-        members = (redrawn if redrawn.any() else lead) & (part == 0)
-        if members.any():
-            significance.append(test.significance)
-            part[members] = len(significance)
-    found = replace(
-        bare, part=part, significance=np.array(significance), vacant=makeup.vacant & (part[: sample.residues] == 0)
-    )
-    if not significance:
+    coarse, ids = likelihood.coarsened(RESOLUTION), sample.split.image_ids
+    search = Search(coarse, shapes, beads, task.network.segment, sample.sides, ids, unseen)
+    part, significance = _parts_in(search, makeup.part, seen, unseen)
+    found = replace(bare, part=part, significance=significance, vacant=makeup.vacant & (part[: sample.residues] == 0))
+    if not part.any():
         return found
     unweighed = furnished(task, sample, replace(found, part=bare.part))
     return weigh_parts(unweighed, moves, found, task.values[:, :1])

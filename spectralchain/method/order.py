@@ -25,21 +25,25 @@ from spectralchain.method.start import Start, docked_domains, made_up
 from spectralchain.method.state import State
 from spectralchain.method.warping import warped_if_better
 from spectralchain.particles.own_latents import estimate_latents
-from spectralchain.particles.populations import populations_at_rest
+from spectralchain.runtime.progress import announce
 from spectralchain.settings import FitSettings
+from spectralchain.sites.populations import populations_at_rest
 
 
 def find_start(task: Task, sample: Sample, journal: Journal) -> Start:
     """For a task of the model's beads alone, whose one eigenvector is the constant."""
     # 3. Domains that jump or swing
+    announce("Searching for domains that move")
     docked = journal.once("bodies", Start, partial(docked_domains, task, sample))
     # 4. What the particles are made of
+    announce("Comparing the model with the density")
     return made_up(task, sample, docked, journal)
 
 
 def own_latents(task: Task, sample: Sample, bodies: Bodies, route: str) -> np.ndarray:
     """(n, q), if none were given."""
     # 5. The domains' coordinates, and the covariance of what they leave
+    announce("Estimating latents")
     return estimate_latents(replace(task, values=bodies.values), bodies.moves, sample.beads, route, bodies.images)
 
 
@@ -65,32 +69,39 @@ def fit(
     (m, p) takes the moves of the model's beads to the residues'.
     """
     # 7. Fields, from the domains' poses on, and the verdict of the half-sets
+    announce("Fitting and testing the half-sets")
     state = started(state, bodies, journal)
-    state = fitted_and_judged(state, settings.validation, journal)
+    state = fitted_and_judged(state, settings, journal)
+    announce("Refining the mean structure")
     state = warped_if_better(state, journal)
     state = weighed_again(state, "weighed", journal)
     moves = has_motion(state, settings)
 
     # 8. Particles and fields in turn. A limit on a range's eigenvectors speaks of the given ones, which then stay.
+    announce("Placing the particles and refitting")
     is_limited = (skeleton.allowed[1:] != skeleton.allowed[-1]).any()
     settings = replace(settings, refine_latents=bool(settings.refine_latents and moves and not is_limited))
     alternation = Alternation(state.task, settings, len(skeleton.allowed), journal)
     state = alternation.refined(state)
 
     # 9. A second look at the density, with the motion undone
+    announce("Comparing the fit with the density")
     state, survey = looked_again(state, journal)
 
     # 10. Sites and populations
+    announce("Counting sites and populations")
     state, populations = alternation.concluded(state, moves)
 
     # 11. The last check, and the uncertainty
     check, uncertainty = None, np.full(state.sample.residues, np.nan)
     if settings.validation:
+        announce("Checking the fit and its uncertainty")
         state, check, uncertainty = checked(state, bodies, to_trace, journal)
 
     # 12. The chain follows the fields, unless its flexibility is limited
     coefficients = np.zeros((0, skeleton.chain.size), np.float32)
     if (skeleton.allowed != skeleton.chain.movable).any():
+        announce("Fitting the angles")
         skeleton, coefficients = angles_of(state, skeleton, journal)
 
     limits = limits_of(bodies, populations, len(state.task.values), len(skeleton.allowed))

@@ -18,10 +18,10 @@ from spectralchain.fit.skeleton import Skeleton, chain_shapes
 from spectralchain.fit.task import shapes_of
 from spectralchain.imaging.scene import Shapes
 from spectralchain.method.state import State
-from spectralchain.particles.populations import Populations
 from spectralchain.particles.refinement import Use
 from spectralchain.particles.support import supported_motions
 from spectralchain.placement.density import Survey
+from spectralchain.sites.populations import Populations
 from spectralchain.validation.last_check import Check, last_check
 from spectralchain.validation.remainder import remaining_variance
 from spectralchain.validation.uncertainty import (
@@ -29,6 +29,7 @@ from spectralchain.validation.uncertainty import (
     field_variance,
     place_variance,
     refolding_variance,
+    split_variance,
     undiluted,
     with_neighbours,
 )
@@ -80,6 +81,7 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     assert validation is not None
     sound = np.flatnonzero(np.isfinite(task.values[:, 0]) & (state.refinement.sound > 0.5))
     of_fields = field_variance(task, state.fields, to_trace, state.sample.split.image_ids)
+    of_fields = np.maximum(of_fields, split_variance(validation, state.fields.moves, to_trace))
     motions, errors = supported_motions(task, state.fields), state.doubts[sound]
     if state.refinement.latents is Use.REPLACED:
         errors = undiluted(errors, motions)

@@ -46,11 +46,13 @@ def _weighed(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> M
     return weigh_fillers(replace(furnished(task, sample, makeup), training=rows), moves, makeup)
 
 
-def _examined(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) -> Makeup:
+def _examined(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup, has_parts: bool = False) -> Makeup:
     """With the density surveyed and the parts searched for, while the particles make these moves."""
     task = furnished(task, sample, makeup)
     makeup, moves = as_surveyed(task, moves, makeup, look(task, moves, sample, has_settled=True))
-    return _weighed(task, moves, sample, with_parts(furnished(task, sample, makeup), moves, sample, makeup))
+    if not has_parts or len(makeup.fillers.weights):
+        makeup = with_parts(furnished(task, sample, makeup), moves, sample, makeup)
+    return _weighed(task, moves, sample, makeup)
 
 
 def _with_faint_pieces(task: Task, sample: Sample, makeup: Makeup, bodies: Bodies, is_faint: np.ndarray) -> Makeup:
@@ -74,15 +76,23 @@ def docked_domains(task: Task, sample: Sample) -> Start:
     still = zero_fields(task).moves
     makeup, still = as_surveyed(task, still, plain_makeup(sample), look(task, still, sample))
     makeup = _weighed(task, still, sample, makeup)
-    return Start(makeup, find_bodies(furnished(task, sample, makeup), sample.beads.residue, sample.split.image_ids))
+    task, makeups = furnished(task, sample, makeup), [makeup]
+
+    def parted() -> Task:
+        makeups.append(with_parts(task, still, sample, makeup))
+        return furnished(task, sample, makeups[-1])
+
+    bodies = find_bodies(task, sample.beads.residue, sample.split.image_ids, parted)
+    return Start(makeups[-1], bodies)
 
 
 def made_up(task: Task, sample: Sample, docked: Start, journal: Journal) -> Start:
-    """If the particles hold anything but the model, a short fit takes out its errors, and the search is repeated."""
+    """If the density is not the model's, a short fit takes out the model's errors, and the search is repeated."""
     bodies = docked.bodies
     task = replace(with_domains_parted(task, sample, bodies), values=bodies.values)
-    makeup = journal.once("makeup 1", Makeup, partial(_examined, task, bodies.moves, sample, docked.makeup))
-    if not makeup.is_plain:
+    known = bool(docked.makeup.part.any() and not bodies.domain.any())
+    makeup = journal.once("makeup 1", Makeup, partial(_examined, task, bodies.moves, sample, docked.makeup, known))
+    if len(makeup.fillers.weights) or makeup.vacant.any():
         rows = sample_rows(task.training, _MEAN_IMAGES, np.random.default_rng(task.seed))
         start = docked_fields(with_riding_fillers(bodies.moves, sample, makeup))
         fields = fit_fields(

@@ -61,10 +61,15 @@ def _script(commands: Sequence[str]) -> Writer:
     return partial(write_text, text="\n".join([*commands, ""]))
 
 
+def _opened(model: str) -> list[str]:
+    """A trajectory opens at its last frame, but B-factors and occupancies are read for the first."""
+    return [f"open {model}", *["coordset last-opened 1"] * model.endswith("coordsets true")]
+
+
 def _opening(model: str, fit: Stage) -> list[str]:
     figures = fit.description["figures"]
     fades = figures.get("parts") or figures.get("without_density")  # alternate locations seldom have under 0.3
-    return [f"open {model}", *(["transparency last-opened & @@occupancy<0.3 85 target ac"] if fades else [])]
+    return [*_opened(model), *(["transparency last-opened & @@occupancy<0.3 85 target ac"] if fades else [])]
 
 
 def script_files(folder: Path, name: str, opening: Sequence[str], fit: Stage) -> dict[str, Writer]:
@@ -123,7 +128,7 @@ def figure_scripts(trajectory: str, frames: int, largest: float, bodies: Sequenc
     """For a trajectory whose B-factors are the residues' motion, up to `largest` Å."""
     labels = ["0", "", "", "", f"{largest:.1f}"]
     coloured = [
-        f"open {trajectory} coordsets true",
+        *_opened(f"{trajectory} coordsets true"),
         f"color bfactor last-opened palette {':'.join(_VIRIDIS)} range 0,{largest:.2f}",
         f"key {' '.join(f'{colour}:{label}' for colour, label in zip(_VIRIDIS, labels))}",
         "set bgColor white",

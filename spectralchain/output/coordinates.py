@@ -21,6 +21,25 @@ def first_conformer(structure: gemmi.Structure, unit: np.ndarray) -> np.ndarray:
     return np.array([each == "\0" or first.setdefault(residue, each) == each for residue, each in locations])
 
 
+def _flagged(structure: gemmi.Structure) -> gemmi.Structure:
+    """With just the atoms whose flag is k."""
+    kept = gemmi.Selection().set_atom_flags("k").copy_structure_selection(structure)
+    for chain in kept[0]:
+        for index in reversed(range(len(chain))):
+            if not len(chain[index]):
+                del chain[index]
+    kept.remove_empty_chains()
+    return kept
+
+
+def without_atoms(template: gemmi.Structure, dropped: np.ndarray) -> gemmi.Structure:
+    """`dropped` (a,) is in file order."""
+    template = template.clone()
+    for site, is_dropped in zip(template[0].all(), dropped.tolist()):
+        site.atom.flag = "x" if is_dropped else "k"
+    return _flagged(template)
+
+
 def template_of(
     source: gemmi.Structure, kept: np.ndarray | None = None, bfactors: np.ndarray | None = None
 ) -> gemmi.Structure:
@@ -40,14 +59,9 @@ def template_of(
     if kept is None:
         template.connections = source.connections
     else:
-        template = gemmi.Selection().set_atom_flags("k").copy_structure_selection(template)
-        for chain in template[0]:
-            for index in reversed(range(len(chain))):
-                if not len(chain[index]):
-                    del chain[index]
-        template.remove_empty_chains()
+        template = _flagged(template)
     template.setup_entities()
-    template.assign_label_seq_id()
+    template.assign_label_seq_id(force=True)  # without it, ChimeraX loses residues that have insertion codes
     return template
 
 

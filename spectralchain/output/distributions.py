@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spectralchain.output.colours import BLUE, ORANGE
-from spectralchain.output.plots import plain
+from spectralchain.output.wording import plain
 from spectralchain.store.measurements import Quantity
 
 _COLUMNS, _MOST_PANELS, _LONGEST_NAME = 3, 24, 60

@@ -13,12 +13,13 @@ from spectralchain.chain.flexibility import secondary_structure
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.output.chimerax import UNMODELLED_LEVEL
 from spectralchain.output.paths import facing_axes
-from spectralchain.output.selection import selection_heading
+from spectralchain.readers.selections import selection_heading
 from spectralchain.records import Reference
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import UNMODELLED, Contents, FitResult
 
 _SHOWN, _MOST_DOTS, _MOST_AXES = 4000, 4000, 6  # particles that can be clicked, voxels, and motions to choose among
+_SITE_FRAMES = 10
 _LEVELS = 65534  # a place is kept in 16 bits, and the last value means none
 
 
@@ -44,6 +45,24 @@ def _axis(name: str, values: np.ndarray, sound: np.ndarray) -> dict[str, Any]:
     return {"name": name, "low": low, "step": step, "codes": _packed(codes, "<u2")}
 
 
+def _sites(fit: Stage, contents: Contents, paths: list[np.ndarray]) -> list[dict[str, Any]]:
+    """Each one's residues, and its path (frames, K). A part blinks in a still shape. Release 0.4.0 kept no shapes."""
+    sites, shapes = fit.description["figures"].get("sites", []), fit.description.get("site_shapes")
+    moving, shown = sum(site["change"] == "motion" for site in sites), []
+    for number in range(moving):
+        # A lone site has the particles' own path, which follows a full turn.
+        path = paths[0]
+        if shapes and moving > 1:
+            first, last = shapes[number]["ends"]
+            path = np.linspace(first, last, _SITE_FRAMES)
+        residues = [each for ends in shapes[number]["ranges"] for each in range(*ends)] if shapes else []
+        shown.append({"residues": residues, "path": _packed(path), "part": 0})
+    still = _packed(np.tile(paths[0][len(paths[0]) // 2], (_SITE_FRAMES, 1)))
+    for part in range(1, len(sites) - moving + 1):
+        shown.append({"residues": np.flatnonzero(contents.part == part).tolist(), "path": still, "part": part})
+    return shown
+
+
 def explorer_data(
     fit: Stage, result: FitResult, contents: Contents, reference: Reference, bodies: np.ndarray, paths: list[np.ndarray]
 ) -> str:
@@ -60,6 +79,7 @@ def explorer_data(
         "eigenvectors": len(result.preview),
         "preview": _packed(result.preview),
         "paths": [_packed(path) for path in paths],
+        "sites": _sites(fit, contents, paths),
         "screen": facing_axes(result.preview_of(paths[0][:1])).T.tolist(),
         "names": [f"{reference.label(residue)} {name}" for residue, name in enumerate(reference.residue_name)],
         "chains": chains.tolist(),

@@ -20,7 +20,7 @@ from spectralchain.chain.stretches import named
 from spectralchain.errors import InputError
 from spectralchain.output.chimerax import trajectory_script
 from spectralchain.output.conformations import Conformations, read_conformations
-from spectralchain.output.coordinates import first_conformer, template_of, usable_format, write_models
+from spectralchain.output.coordinates import first_conformer, template_of, usable_format, without_atoms, write_models
 from spectralchain.output.paths import path_groups, typical_values
 from spectralchain.output.rows import require_space, rows_of, selected_blocks
 from spectralchain.output.selection import Selection
@@ -28,12 +28,12 @@ from spectralchain.output.wording import NO_MOTION, listed
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.runtime.machine import core_count
-from spectralchain.runtime.progress import progress
+from spectralchain.runtime.progress import announce, progress
 from spectralchain.settings import ExportSettings, TrajectorySettings
 from spectralchain.store.files import stream_rows
 from spectralchain.store.folder import destination_for, finished
 from spectralchain.store.ownership import Destination, Writer
-from spectralchain.store.results import RESULT, SOURCE, Contents, read_contents, read_result
+from spectralchain.store.results import RESULT, SOURCE, Contents, FitResult, read_contents, read_result
 
 log = logging.getLogger(__name__)
 BYTES_PER_ATOM = 81
@@ -54,10 +54,25 @@ class ModelWriter:
     knots_named: set[int] = field(default_factory=set)  # residues, so that each gets one warning
 
     def for_trajectory(self) -> ModelWriter:
-        """With one conformer, since ChimeraX leaves alternate locations behind as it plays."""
+        """As ChimeraX can play it.
+
+        That leaves alternate locations behind, and does not tell chains apart by the segments that PDB has for them.
+        """
+        writer = replace(self, suffix=".cif") if any(len(chain.name) > 1 for chain in self.template[0]) else self
         if self.ca_only or (kept := first_conformer(self.template, self.conformations.reference.unit)).all():
+            return writer
+        return replace(writer, template=template_of(self.template, kept), written=kept)
+
+    def for_state(self, rows: np.ndarray) -> ModelWriter:
+        """Without the parts that most of these particles lack."""
+        reference, lacking = self.conformations.reference, np.mean(self.contents.occupancy[rows] < 0.5, 0) > 0.5
+        kept = ~np.append(False, lacking)[self.contents.part][reference.carrier]
+        if kept.all() or not kept.any():
             return self
-        return replace(self, template=template_of(self.template, kept), written=kept)
+        return replace(self, template=without_atoms(self.template, ~kept[self.written]), written=self.written & kept)
+
+    def state_file(self, stem: str, result: FitResult, rows: np.ndarray) -> tuple[str, Writer]:
+        return stem + self.suffix, lambda path: self.for_state(rows).write([typical_values(result, rows)], [rows], path)
 
     def atoms(self, values: Sequence[np.ndarray] | np.ndarray, occupancies: Sequence[np.ndarray]) -> list[np.ndarray]:
         """(a, 3) for each of some frames. Each is relaxed from its neighbour's result, so no side chain jumps."""
@@ -87,7 +102,9 @@ class ModelWriter:
     def write(self, values: Sequence[np.ndarray] | np.ndarray, groups: Sequence[np.ndarray], path: Path) -> None:
         occupancies = [self.contents.mean_per_residue(rows) for rows in groups]
         if self.ca_only:
-            models = list(self.conformations.traces(np.array(values)).astype(float))
+            residues = self.conformations.reference.carrier[self.written]
+            models = list(self.conformations.traces(np.array(values)).astype(float)[:, residues])
+            occupancies = [each[residues] for each in occupancies]
         else:
             models = self.atoms(values, occupancies)
             self._warn_of_knots(models, path)
@@ -142,6 +159,7 @@ def put_in_parallel(
     destination: Destination, files: Iterable[tuple[str, Writer]], done: Callable[[], object] = int
 ) -> None:
     """Write files that have been checked, on all cores."""
+    announce("Relaxing and writing models")
     remaining = iter(files)
     with threadpool_limits(1), ThreadPoolExecutor(core_count()) as pool:
         while some := list(islice(remaining, 16 * core_count())):
@@ -184,7 +202,7 @@ def export_trajectory(
     stem = f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"
     mean = writer.file("mean", [typical_values(result, result.sound_rows)], [result.sound_rows])
     models = [mean, writer.for_trajectory().file(stem, values, groups)]
-    script = trajectory_script(out, stem + writer.suffix, stage)
+    script = trajectory_script(out, models[1][0], stage)
     destination = destination_for(run, out, overwrite)
     destination.check([*models, *script.items()])
     put_in_parallel(destination, models)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from spectralchain.readers.cryosparc import joined_fields
-from spectralchain.readers.particles import is_cryosparc, survey_particles
+from spectralchain.readers.particles import is_cryosparc, read_as_stated
 from spectralchain.readers.relion import (
     ANGLES,
     PIXEL_SHIFTS,
@@ -82,11 +82,11 @@ def subset_files(source: Path, subsets: dict[str, np.ndarray], settings: Particl
     """
     files: dict[str, Writer] = {}
     if is_cryosparc(source):
-        fields, particles = joined_fields(source, everything=True)[0], survey_particles(source, settings)
+        fields, particles = joined_fields(source, everything=True)[0], read_as_stated(source, settings)
         for stem, rows in subsets.items():
             files[f"{stem}.cs"] = partial(_write_cs, fields, rows)
             files[f"{stem}.csg"] = partial(write_text, text=_group_text(stem, fields, len(rows), source))
-            if not particles.problems:  # such as stacks that have gone since the fit
+            if not particles.problems:
                 files[f"{stem}.star"] = partial(write_text, text=star_text(star_blocks(particles.take(rows))))
         return files
     tables = read_star(source)
@@ -97,9 +97,13 @@ def subset_files(source: Path, subsets: dict[str, np.ndarray], settings: Particl
     return files
 
 
-def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray, shifts: np.ndarray) -> None:
+def write_refined_poses(
+    path: Path, particles: Particles, rotations: np.ndarray, shifts: np.ndarray, settings: ParticleSettings
+) -> None:
     """A STAR file of all the rows with new poses. One that came from a STAR file keeps every other column."""
     if is_cryosparc(particles.path):
+        stated = read_as_stated(particles.path, settings)
+        particles = particles if stated.problems else stated.take(np.arange(len(stated)).repeat(particles.copies))
         write_text(path, star_text(star_blocks(replace(particles, rotations=rotations, shifts=shifts))))
         return
     tables = read_star(particles.path)
@@ -109,8 +113,8 @@ def write_refined_poses(path: Path, particles: Particles, rotations: np.ndarray,
     if in_angstroms:
         new.update(zip(SHIFTS, shifts.T))
     if PIXEL_SHIFTS[0] in table or not in_angstroms:
-        stated = stated_pixel_size(tables).repeat(particles.copies)
-        new.update(zip(PIXEL_SHIFTS, shifts.T / np.where(stated > 0, stated, particles.pixel_size)))
+        unit = stated_pixel_size(tables).repeat(particles.copies)
+        new.update(zip(PIXEL_SHIFTS, shifts.T / np.where(unit > 0, unit, particles.pixel_size)))
     changed = replace(table, columns=table.columns + [name for name in new if name not in table], rows=[])
     places, added = (
         [changed.columns.index(name) if name not in table else table.place(name) for name in new],

@@ -23,7 +23,9 @@ from spectralchain.runtime.machine import is_leader
 if TYPE_CHECKING:
     from spectralchain.output.plots import Drawing
 
-PLOTS = ("spectrum", "eigenvectors", "loss", "motion", "images", "support", "occupancy", "density", "landscape")
+PLOTS = (
+    "spectrum", "eigenvectors", "loss", "motion", "images", "support", "occupancy", "density", "landscape", "dependence"
+)  # fmt: skip
 
 
 class Plotter:

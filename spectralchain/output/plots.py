@@ -16,7 +16,8 @@ from matplotlib.ticker import MaxNLocator
 
 from spectralchain.output.colours import BLUE, GREY, ORANGE
 from spectralchain.output.landscape import draw_landscape
-from spectralchain.output.wording import part_name
+from spectralchain.output.sites import draw_dependence
+from spectralchain.output.wording import part_name, plain
 from spectralchain.store.files import write_bytes
 from spectralchain.store.folder import finished
 from spectralchain.store.results import (
@@ -100,11 +101,6 @@ def usual_choices(count: int) -> list[tuple[int, ...]]:
     """The paper's panels, as far as `count` eigenvectors allow."""
     panels: list[tuple[int, ...]] = [(1, 2), (1, 2, 3), (1, 2, 4), (2, 3, 4)]
     return [panel for panel in panels if max(panel) < count] or [(0, count - 1)]
-
-
-def plain(text: str) -> str:
-    """A user's text, which matplotlib must not take for a formula."""
-    return text.replace("$", r"\$")
 
 
 def _along_chain(figure: Figure, result: FitResult, title: str, y_label: str) -> tuple[Any, np.ndarray]:
@@ -231,6 +227,8 @@ def fit_drawings(run: Path) -> dict[str, Drawing]:
         plots["support"] = Drawing(lambda figure: draw_support(figure, table))
     if (landscape := read_landscape(run)) and landscape.places.size:
         plots["landscape"] = Drawing(lambda figure: draw_landscape(figure, result, landscape, figures["motions"]), 7)
+    if figures.get("site_dependence"):
+        plots["dependence"] = Drawing(lambda figure: draw_dependence(figure, figures), 5.5)
     if figures.get("parts"):
         plots["occupancy"] = Drawing(lambda figure: draw_occupancy(figure, result, contents, figures["parts"]))
     if any(figures.get(name) for name in ("parts", "unmodelled", "without_density", "unexplained")):

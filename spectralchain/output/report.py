@@ -23,8 +23,10 @@ from spectralchain.output.explorer import explorer_data
 from spectralchain.output.models import ModelWriter, model_writer
 from spectralchain.output.paths import main_paths, thinned, typical_values
 from spectralchain.output.plots import embedding_drawings, fit_drawings
+from spectralchain.output.sites import DEPENDENCE_HEADER, SITE_HEADER, dependence_rows, site_rows
 from spectralchain.output.story import story_of
-from spectralchain.output.wording import composition_verdict, density_lines, finding_lines
+from spectralchain.output.wording import composition_verdict, density_lines, finding_lines, site_lines
+from spectralchain.runtime.progress import announce
 from spectralchain.settings import ExportSettings
 from spectralchain.store.evidence import Evidence, evidence_of
 from spectralchain.store.files import write_text
@@ -38,7 +40,7 @@ _CAVEATS = {
     False: "This verdict does not rule out a motion that is too small for these images to show.",
 }
 _SGD_SETTINGS = ("epochs", "batch_size", "learning_rate")
-_OPTIONAL_PICTURES = ("support", "occupancy", "density", "landscape", "fsc", "states_against_maps")
+_OPTIONAL_PICTURES = ("support", "occupancy", "density", "landscape", "dependence", "fsc", "states_against_maps")
 
 
 def _text(value: object) -> str:
@@ -66,6 +68,16 @@ def _support_table(summary: dict[str, Any]) -> str:
         for row in summary["eigenvector_table"]
     ]
     return _table(("Eigenvector", "Agreement", "Gain (nats per image)", "Kept"), rows)
+
+
+def _dependence_section(figures: dict[str, Any]) -> str:
+    if not (rows := dependence_rows(figures)):
+        return ""
+    note = (
+        '<p class="note">A site has changed if it is in the state further from the model, or is absent. The figures '
+        "are those of the distribution with the noise of single particles taken out, with their standard errors.</p>"
+    )
+    return f"<h2>How the sites depend on one another</h2>{_table(DEPENDENCE_HEADER, rows)}{note}"
 
 
 def _geometry_table(writer: ModelWriter, shapes: dict[str, np.ndarray]) -> str:
@@ -115,6 +127,7 @@ def _maps_section(evidence: Evidence | None) -> dict[str, str]:
 
 
 def page_of(run: Path, evidence: Evidence | None) -> str:
+    announce("Writing the report")
     fit, result, summary = finished(run, "fit"), read_result(run), read_summary(run)
     writer, figures, data = (
         model_writer(run, ExportSettings()),
@@ -133,11 +146,13 @@ def page_of(run: Path, evidence: Evidence | None) -> str:
     }
     labels, bodies, _ = measure_bodies(few, writer.contents, reference, result.preview_of(shapes["Mean"]))
     density = density_lines(summary)
-    findings = [line for line in finding_lines(summary) if line not in density]
+    findings = [line for line in finding_lines(summary) if line not in (*density, *site_lines(summary))]
     return Template((data / "report.html").read_text(encoding="utf-8")).substitute(
         {**dict.fromkeys(_OPTIONAL_PICTURES, ""), **pictures, **_maps_section(evidence)},
         name=_text(run.resolve().name),
         version=__version__,
+        sites=_table(SITE_HEADER, site_rows(figures)) if figures.get("sites") else "",
+        dependence_table=_dependence_section(figures),
         story=_text(" ".join(story_of(bodies, figures))),
         verdict=_text(summary["verdict"]),
         caveat=_CAVEATS[bool(summary["motion_detected"])],

@@ -10,7 +10,7 @@ from typing import Union
 import numpy as np
 
 from spectralchain.errors import InputError
-from spectralchain.readers.text import read_text
+from spectralchain.readers.selections import read_selection
 
 Selection = Union[str, "os.PathLike[str]"]
 
@@ -26,34 +26,12 @@ def parse_ranges(text: str) -> list[tuple[int, int]]:
     return ranges
 
 
-def selection_heading(count: int) -> str:
-    return f"# spectralchain selection: rows, from 0, among {count} particles"
-
-
-def _ranges_in(path: Path, count: int) -> list[tuple[int, int]]:
-    """One row or range on each line, under any comments or a header."""
-    text, ranges = read_text(path), []
-    if (stated := re.search(r"spectralchain selection: rows\W+from 0\W+among (\d+)", text)) and int(stated[1]) != count:
-        raise InputError(
-            f"{path}: was drawn among {stated[1]} particles, but this run has {count}. Draw it in its report."
-        )
-    for number, line in enumerate(text.split("\n"), 1):
-        cell = line.strip().strip("\"',;").partition("#")[0].strip().strip("\"'")
-        if re.fullmatch(r"[0-9]+(\s*-\s*[0-9]+)?", cell):
-            ranges += parse_ranges(cell)
-        elif cell and (ranges or re.search(r"\d", cell)) and not cell.startswith("sep="):
-            raise InputError(
-                f"{path}, line {number}: {line[:40]!r} is not a row. Write one number, from 0, on each line."
-            )
-    if not ranges:
-        raise InputError(f"{path}: selects no particle. Write one row number, from 0, on each line.")
-    return ranges
-
-
 def selected_rows(text: Selection, count: int) -> np.ndarray:
     """Ascending 0-based rows, from ranges or from the file that the text names. An empty text selects all."""
     is_file = not isinstance(text, str) or (not re.fullmatch(r"[\d,\s-]*", text) and os.path.lexists(text))
-    ranges = _ranges_in(Path(text), count) if is_file else parse_ranges(str(text))
+    ranges = (
+        [(row, row) for row in read_selection(Path(text), [count]).tolist()] if is_file else parse_ranges(str(text))
+    )
     if str(text).strip() and not ranges:
         raise InputError(f"The selection {text!r} names no particle. Write it like 0,5,10-20, or leave it out for all.")
     chosen = np.full(count, not ranges)

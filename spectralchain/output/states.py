@@ -17,7 +17,7 @@ from spectralchain.errors import InputError
 from spectralchain.output.chimerax import models_script
 from spectralchain.output.models import model_writer, put_in_parallel
 from spectralchain.output.particle_files import subset_files
-from spectralchain.output.paths import coordinate_along, typical_values
+from spectralchain.output.paths import coordinate_along
 from spectralchain.output.rows import fitted_particle_file
 from spectralchain.output.selection import selected_rows
 from spectralchain.output.wording import population_lines
@@ -62,7 +62,8 @@ def states_of(result: FitResult, contents: Contents, settings: StateSettings) ->
     ones go to the combinations of parts in which most of the motion is seen.
     """
     rows = result.sound_rows
-    combination = (contents.occupancy[rows] < 0.5) @ 2 ** np.arange(contents.occupancy.shape[1])
+    lacking = np.packbits(np.insert(contents.occupancy[rows] < 0.5, 0, False, 1)[:, ::-1], 1)
+    combination = np.unique(lacking, axis=0, return_inverse=True)[1].ravel()
     groups = sorted((rows[combination == each] for each in np.unique(combination)), key=len, reverse=True)[
         :_MOST_STATES
     ]
@@ -158,7 +159,7 @@ def export_states(
     source = stage.folder / REFINED_POSES if is_expanded else fitted_particle_file(stage, particles)
     (states, found), writer = divided_into_states(run, result, settings), model_writer(run, export)
     subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in np.unique(states[states > 0])}
-    models = dict(writer.file(stem, [typical_values(result, rows)], [rows]) for stem, rows in subsets.items())
+    models = dict(writer.state_file(stem, result, rows) for stem, rows in subsets.items())
     table = state_table(states)
     files: dict[str, Writer] = {
         **models,
@@ -170,12 +171,13 @@ def export_states(
     destination = destination_for(run, out, overwrite, source, *map(Path, settings.select.split(";")))
     require_one_division(out, table, "maps")
     destination.check(files.items())
-    put_in_parallel(destination, files.items())
     # What an export with more states has left is no longer part of one division.
     others = [path.name for path in out.glob("state_*") if re.fullmatch(r"state_\d\d\.(pdb|cif|star|csg?)", path.name)]
     others += [_SHARES] * (out / _SHARES).exists()
-    if left := destination.remove(sorted(set(others) - set(files))):
-        log.warning("%s also holds %s, which these states do not include.", out, ", ".join(left))
+    with destination.unfinished():
+        put_in_parallel(destination, files.items())
+        if left := destination.remove(sorted(set(others) - set(files))):
+            log.warning("%s also holds %s, which these states do not include.", out, ", ".join(left))
     sizes = ", ".join(str(len(rows)) for rows in subsets.values())
     log.info("Wrote %d states, of %s particles, to %s.", len(subsets), sizes, out)
     for stem, rows in subsets.items() if contents.occupancy.size else ():

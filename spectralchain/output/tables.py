@@ -11,7 +11,7 @@ import numpy as np
 
 from spectralchain.records import Reference
 from spectralchain.store.measurements import Body, Quantity
-from spectralchain.store.results import Contents, FitResult
+from spectralchain.store.results import COMBINATIONS, Contents, FitResult
 
 
 def _cells(values: np.ndarray | Sequence[Any]) -> list[Any]:
@@ -59,6 +59,25 @@ def body_table(bodies: Sequence[Body]) -> str:
         points = np.array([getattr(body, name) or [np.nan] * 3 for body in bodies], float)
         columns.update({f"{name}_{axis}": column for axis, column in zip("xyz", points.T)})
     return _csv(columns)
+
+
+def site_table(sites: Sequence[dict[str, Any]]) -> str:
+    """Of the summary's sites."""
+    return _csv({
+        "site": range(1, len(sites) + 1),
+        **{name: [" ".join(map(str, site[name])) for site in sites] for name in ("residues", "shares", "errors")},
+        **{name: [site.get(name) for site in sites] for name in ("change", "changed", "travel", "uncertainty")},
+    })  # fmt: skip
+
+
+def dependence_table(pairs: Sequence[dict[str, Any]]) -> str:
+    """Of the summary's pairs of sites."""
+    columns: dict[str, Any] = dict(zip(("first", "second"), zip(*(pair["sites"] for pair in pairs))))
+    columns.update({name: [pair[name] for pair in pairs] for name in ("correlation", "error", "relation")})
+    for name in COMBINATIONS:
+        columns[name] = [(pair["changed"] or {}).get(name) for pair in pairs]
+        columns[f"{name}_error"] = [(pair["errors"] or {}).get(name) for pair in pairs]
+    return _csv({**columns, "never": [" ".join(pair["never"]) for pair in pairs]})
 
 
 def statistics_of(quantity: Quantity) -> dict[str, float]:

@@ -13,12 +13,18 @@ _LATENTS = {
     "combined": "The latents were noisy, so each was combined with what its particle's image says.",
     "replaced": "The latents carried their images' noise, so each particle was placed again from its image.",
 }
+_MOST_TOLD = 3  # parts, in the verdict; more are listed as sites
 
 NO_MOTION = "The fit found no motion, so every particle has the mean structure."
 
 
 def listed(items: Sequence[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def plain(text: str) -> str:
+    """A user's text, which matplotlib must not take for a formula."""
+    return text.replace("$", r"\$")
 
 
 def part_name(part: dict[str, Any]) -> str:
@@ -32,6 +38,12 @@ def composition_verdict(figures: dict[str, Any]) -> str:
     if not figures["composition_detected"]:
         return "No change of composition detected: no part was found to be missing from some particles."
     sentences = ["Composition varies."]
+    if len(figures["parts"]) > _MOST_TOLD:
+        least = min(part["significance"] for part in figures["parts"])
+        return (
+            f"Composition varies: {len(figures['parts'])} parts come and go, each by at least {least:.0f} standard "
+            "errors on unseen images, where 4 suffice."
+        )
     for part in figures["parts"]:
         right = part["expected_right"]
         grade = "clear" if right > 0.95 else "fair" if right > 0.8 else "too doubtful to sort by"
@@ -92,15 +104,46 @@ def _percentages(shares: Sequence[float], errors: Sequence[float]) -> str:
 
 
 def site_lines(figures: dict[str, Any]) -> list[str]:
-    """Parts that come and go have the verdict on composition."""
-    lines = []
+    """A few parts that come and go have the verdict on composition."""
+    lines, parts = [], iter(figures.get("parts", []))
     for number, site in enumerate(figures.get("sites", []), 1):
         if site["change"] == "motion":
             states = f"has {len(site['shares'])} states, of {_percentages(site['shares'], site['errors'])}"
             lines.append(
                 f"Site {number} ({listed(site['residues'], 4)}) {states if site['shares'] else 'moves continuously'}."
             )
+        elif len(figures["parts"]) > _MOST_TOLD:
+            part = next(parts)
+            lines.append(f"Site {number} ({part_name(part)}) is on {part['share']:.0%} of the particles.")
     return lines
+
+
+def ruled_out(figures: dict[str, Any], pair: dict[str, Any]) -> list[str]:
+    """A sentence for each combination of two sites' states that next to no particle has."""
+    first, second = pair["sites"]
+    kinds = [figures["sites"][number - 1]["change"] == "composition" for number in pair["sites"]]
+    words = [("is held", "is absent") if is_part else ("stays", "moves") for is_part in kinds]
+    sentences = []
+    for name in pair["never"]:
+        one, other = name in ("only_first", "both"), name in ("only_second", "both")
+        if all(kinds) and one != other:
+            sentences.append(
+                "Site {} is held only with site {}.".format(*((second, first) if one else (first, second)))
+            )
+        else:
+            sentences.append(f"Where site {first} {words[0][one]}, site {second} {words[1][not other]}.")
+    return sentences
+
+
+def dependence_lines(figures: dict[str, Any]) -> list[str]:
+    pairs, lines = figures.get("site_dependence", []), []
+    for relation, words in (("together", "tend to change together"), ("opposed", "tend to exclude each other")):
+        own = sorted(
+            (each for each in pairs if each["relation"] == relation), key=lambda each: -abs(each["correlation"])
+        )
+        if names := ["{} and {} ({:+.2f})".format(*each["sites"], each["correlation"]) for each in own]:
+            lines.append(f"These sites {words}, with the correlation in brackets: {listed(names)}.")
+    return lines or ["The sites change independently, as far as the images can tell."] * bool(pairs)
 
 
 def population_lines(figures: dict[str, Any]) -> list[str]:
@@ -114,7 +157,8 @@ def population_lines(figures: dict[str, Any]) -> list[str]:
 
 def finding_lines(figures: dict[str, Any]) -> list[str]:
     """All but the two verdicts."""
-    lines = _motion_lines(figures) + site_lines(figures) + population_lines(figures) + density_lines(figures)
+    lines = _motion_lines(figures) + site_lines(figures) + dependence_lines(figures) + population_lines(figures)
+    lines += density_lines(figures)
     lines += figures.get("limits", [])
     if table := figures["eigenvector_table"]:
         if figures["largest_motion"]:

@@ -117,6 +117,11 @@ def _population(contrast: np.ndarray, noise: np.ndarray) -> _Population:
     return population
 
 
+def soundness_of(contrast: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """(n,) the probability that each image shows the molecule, from its contrast and that estimate's variance."""
+    return _population(contrast, noise).soundness(contrast, noise)
+
+
 def _own_contrast(scores: Scores) -> tuple[np.ndarray, np.ndarray]:
     """Each image's contrast and its variance, from scores about the difference from 1."""
     noise = 1 / scores.information[:, :, 0, 0].sum(1).clip(1e-9)

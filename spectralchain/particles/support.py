@@ -45,13 +45,12 @@ def confirmed_motions(task: Task, fields: Fields, motions: Motions) -> Motions:
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
     rows = sample_rows(
         task.training[task.scene.views.weight[task.training] > 0],
-        _IMAGES,
+        min(_IMAGES, task.enough),
         np.random.default_rng(task.seed),
     )
     channels = motion_channels(likelihood, motions.fields * motions.amplitudes[:, None, None])
     scores = weigh_images(likelihood, shapes, rows, channels).without_nuisance().about(task.values[rows] @ unit)
     shares, axes = np.linalg.eigh(covariance_of(centred(scores), np.eye(len(channels))))
-
     kept = unit @ axes[:, shares >= min(_CONFIRMED, shares[-1])]
     moves = np.concatenate([fields.moves[:1], np.tensordot((kept @ kept.T)[1:], fields.moves, 1)])
     return task.team.agree(principal_motions(moves, task.network.reference, kept.shape[1], 1e-3))
@@ -76,7 +75,9 @@ def with_faint_motions(task: Task, fields: Fields) -> Fields:
     information, axes = np.linalg.eigh(scores.information.sum(1).mean(0))
     whitening = axes / np.sqrt(information.clip(1e-6 * information[-1]))
     signals, turn = np.linalg.eigh(covariance_of(scores.along(whitening)))
-    is_real = signals > max(_FAINTEST, chance_among(signals, len(rows)))
+    # So few variances show chance poorly. Its largest is 2 √q standard errors (Wigner), give or take one.
+    edge = (2 * np.sqrt(len(signals)) + 2) * np.sqrt(2 / len(rows))
+    is_real = signals > max(_FAINTEST, edge, chance_among(signals, len(rows)))
     if not is_real.any():
         return fields
     root = (whitening @ turn)[:, is_real] * np.sqrt(signals[is_real]) / faint.amplitudes[:, None]

@@ -54,6 +54,8 @@ def _wrong_size(size: Size, rival: Rival | None) -> tuple[float, str] | None:
 
 def _ctf_sentence(rival: Rival) -> str:
     remedy = "Check the defocus values and --voltage, or estimate the CTF again."
+    if rival.phase_shift is not None:
+        remedy = "With a phase plate, rlnPhaseShift must be there, in degrees. Estimate the CTF with its phase shift."
     if rival.treatment is not None:
         remedy = f"Give --phase-flipped {'yes' if rival.treatment == CTF_PHASE_FLIPPED else 'no'}."
     return f"The CTF does not match the images. {rival.cause}. {remedy}"
@@ -114,6 +116,8 @@ def check(
     placement, rival = tried.placement, tried.rival
     ctf = _ctf_sentence(rival) if rival else ""
     serious = rival is not None and (rival.kept < _USABLE_CTF or not 0.7 < (rival.factor or 0) < 1.4)
+    if rival and rival.phase_shift is not None:  # which spoils every ruler
+        return Checked(tried.scene, placement, ctf, "", flipped)
 
     def ruled(each: _Attempt) -> Size:
         return team.agree(measure_size(each.at_best_defocus, each.placement.target, each.beads, segment, rows))

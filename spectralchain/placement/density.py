@@ -156,14 +156,16 @@ def _unbalanced_regions(comparison: Comparison, free: np.ndarray, vacant: np.nda
 def _vacant(comparison: Comparison, segment: np.ndarray, unless_balanced: np.ndarray | None) -> np.ndarray:
     grid, beads, count = comparison.grid, comparison.beads, len(segment)
     blur = 2 / 3 * _BLUR  # a little finer, for a tail that lies along the surface
-    support = comparison.support(blur)[:count]
+    # What lies beyond the box would wrap round, onto density that is not its own.
+    is_beyond = np.linalg.norm(beads.positions[:count], axis=1) > grid.length / 2
+    support = comparison.support(blur)[:count] * ~is_beyond
     # The toll asks for about five residues, or more where the map is noisy.
     noise = float(comparison.level(comparison.noise, blur)[grid.inside].std())
     vacant = best_stretches((_VACANT - support).clip(-0.5, _VACANT), segment, 2 * _VACANT + 10 * noise)
     vacant &= np.any(support > _VACANT)  # a model that matches nowhere has other troubles
     for run in runs_of(vacant, segment):
         own = np.isin(beads.residue, run)
-        if unless_balanced is not None:
+        if unless_balanced is not None and not is_beyond[run].any():
             near = ~_beyond(grid, replace(beads, weights=own * 1.0), _reach(beads.positions[own])) & unless_balanced
             excess = comparison.excess[
                 near & (comparison.excess > max(_EDGE / 2, _EDGE_NOISE * comparison.noise_level))

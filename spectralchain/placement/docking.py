@@ -110,6 +110,7 @@ def place(
     """Place beads (p, 3), given about the map's centre. `sign` is 1 for bright particles, -1 for dark, 0 to measure."""
     rng, length = np.random.default_rng(0), images.band.length
     order = rng.permutation(len(points))
+    given, own_weights = points, weights
     points, weights = _merged(points[order], weights[order])
     middle = np.average(points, 0, weights)
     points = points - middle  # so that it does not matter where the model lay
@@ -125,8 +126,11 @@ def place(
             agreement = target.agreement((points + start) @ rotation.T + shift)
             placements.append((agreement + trust, agreement, rotation, shift + rotation @ start))
     _, agreement, rotation, shift = max(placements, key=lambda placement: placement[0])
-    fault, factor = _fault(target, points, shift, Rotation.from_matrix(rotation).magnitude(), agreement, rng)
-    return Placement(rotation, shift - rotation @ middle, sign, min(agreement, 1.0), fault, factor, target)
+    # Merged beads do for a search, but a large model would lose a quarter of its score by them.
+    whole = replace(target, weights=own_weights).agreement((given - middle) @ rotation.T + shift)
+    judged, turn = whole if whole > GOOD_AGREEMENT else agreement, Rotation.from_matrix(rotation).magnitude()
+    fault, factor = _fault(target, points, shift, turn, judged, rng)
+    return Placement(rotation, shift - rotation @ middle, sign, min(whole, 1.0), fault, factor, target)
 
 
 def _merged(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,20 +1,29 @@
-"""Whether a model is symmetric about the map's centre."""
+"""On which axes a model and the images have a symmetry, if they have it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
+from spectralchain.imaging.reconstruction import Cube, reconstruct
+from spectralchain.imaging.scene import Scene
 from spectralchain.records import Reference
-from spectralchain.symmetry import groups_up_to, operators_of
+from spectralchain.symmetry import generators_of, groups_up_to
 
 # Three quarters of the residues must land this near (Å) to a like one. By chance a quarter would, in a model of ALA.
 _NEAR, _SHARE = 2.0, 0.75
 _SAMPLE, _SHORTEST_COPY = 500, 20  # residues
 _LEAST_TURN = np.radians(5)  # a copy that is only shifted gives about none, which would keep any model
+_SAME_ANGLE = np.radians(3)
+_RESOLUTION, _MOST_SHELLS = 9.0, 20  # Å
+# Of the half-sets' agreement, what must be left when one is turned. A trimer with one domain up keeps over 0.9, and the
+# outline alone keeps about 0.3.
+_KEPT, _SIGNIFICANT = 0.6, 4.0
+_BETTER = 0.05  # of that agreement, for other axes to replace RELION's
 
 
 def _test_of(reference: Reference) -> Callable[[np.ndarray], bool]:
@@ -30,37 +39,88 @@ def _test_of(reference: Reference) -> Callable[[np.ndarray], bool]:
     return keeps
 
 
-def _chain_rotations(reference: Reference) -> list[np.ndarray]:
-    """The rotations about the centre that best take the longest chain to each other one of its sequence."""
+def _chain_turns(reference: Reference) -> np.ndarray:
+    """(t, 3) rotation vectors that best take the longest chain to each other one that has most of its residues."""
     chains = [np.flatnonzero(reference.chain_name == name) for name in np.unique(reference.chain_name)]
-    first, *others = sorted(chains, key=len, reverse=True)
-    twins = [chain for chain in others if np.array_equal(reference.residue_name[chain], reference.residue_name[first])]
-    turns = [Rotation.align_vectors(reference.trace[each], reference.trace[first])[0] for each in twins]
-    return [turn.as_matrix() for turn in turns if turn.magnitude() > _LEAST_TURN]
+    (first, *others), turns = sorted(chains, key=len, reverse=True), []
+    labels = np.char.add(reference.residue_name, reference.number.astype(str))
+    for chain in others:
+        _, own, like = np.intersect1d(labels[first], labels[chain], return_indices=True)
+        if np.array_equal(reference.residue_name[chain], reference.residue_name[first]):
+            own = like = np.arange(len(chain))
+        if len(own) > max(_SHARE * len(first), 2):
+            ends = (reference.trace[each] - reference.trace[each].mean(0) for each in (chain[like], first[own]))
+            turns.append(Rotation.align_vectors(*ends)[0].as_rotvec())
+    return np.array([turn for turn in turns if np.linalg.norm(turn) > _LEAST_TURN]).reshape(-1, 3)
 
 
-def symmetry_warning(reference: Reference, stated: str, is_expanded: bool) -> str:
-    """What the user should know, if anything. The reference lies about the map's centre."""
-    keeps = _test_of(reference)
-    if len(operators_of(stated)) > 1:
-        if all(map(keeps, operators_of(stated))):
-            return ""
-        return (
-            f"The model does not have {stated} symmetry on RELION's axes. That is fine for a part of a symmetric "
-            "complex. Otherwise check --symmetry, as most of the expanded poses are then wrong."
-        )
-    if is_expanded:
-        return ""
-    most = min(int(reference.segment[-1]) + 1, len(reference.trace) // _SHORTEST_COPY)
-    group = next((name for name in groups_up_to(most) if all(map(keeps, operators_of(name)))), None)
-    if group:
-        found, remedy = f"has {group} symmetry about the map's centre", f"Give --symmetry {group} to pool them."
-    elif any(map(keeps, _chain_rotations(reference))):
-        found = "is symmetric about the map's centre, though not on RELION's axes"
-        remedy = "To pool them, refine on those axes and give --symmetry."
-    else:
-        return ""
-    return (
-        f"The model {found}, but the particles are not expanded. Which subunit is which in a particle may then be "
-        f"chance, and each subunit's motion is learnt apart, from a share of the evidence. {remedy}"
+def _frames(name: str, turns: np.ndarray) -> Iterator[np.ndarray]:
+    """Rotations (3, 3) from RELION's axes to those that a group may lie on: its own, other programs', the chains'."""
+    yield np.eye(3)
+    if name.strip().upper()[0] in "DI":
+        yield Rotation.from_euler("z", 90, degrees=True).as_matrix()  # cryoSPARC's odd Dn, and the other kind of I
+    wanted = Rotation.from_matrix(generators_of(name)[:2]).as_rotvec()
+    sizes, turns = np.linalg.norm(wanted, axis=1), np.vstack([turns, -turns])
+    options = [turns[np.abs(np.linalg.norm(turns, axis=1) - size) < _SAME_ANGLE] / size for size in sizes]
+    axes = wanted / sizes[:, None]
+    for main in options[0][:2]:
+        if len(axes) == 1:
+            yield Rotation.align_vectors([main], axes)[0].as_matrix()
+            continue
+        misfit = np.abs(np.arccos((options[1] @ main).clip(-1, 1)) - np.arccos(axes[0] @ axes[1]))
+        for second in options[1][misfit < _SAME_ANGLE][:1]:
+            yield Rotation.align_vectors([main, second], axes)[0].as_matrix()
+
+
+@dataclass(frozen=True)
+class Axes:
+    frame: np.ndarray  # (3, 3): an operator of RELION's becomes frame @ operator @ frame.T
+    note: str
+    fault: str  # why the images do not have the symmetry, or empty
+
+
+def axes_of(scene: Scene, reference: Reference, name: str, rows: np.ndarray, half: np.ndarray) -> Axes:
+    """The model proposes axes, and the images judge: one half-set, turned, must still agree with the other.
+
+    `rows` has no two copies of an image.
+    """
+    band = scene.images.band
+    cube = Cube(band.length, int(np.clip(band.length / _RESOLUTION, 3, min(band.shells, _MOST_SHELLS))))
+
+    def correlation(turn: np.ndarray) -> np.ndarray:
+        rotations = scene.views.rotations.copy()
+        rotations[rows[half[rows] == 1]] @= turn
+        first, second = reconstruct(scene.images, replace(scene.views, rotations=rotations), rows, half, cube)[1]
+        return (cube.dot(first, second) / np.sqrt(cube.dot(first, first) * cube.dot(second, second) + 1e-30))[1:]
+
+    plain = correlation(np.eye(3))
+    weights = plain.clip(0) ** 2 * np.arange(1, cube.shells + 1)
+    weights /= weights @ plain + 1e-30
+    error = np.sqrt(weights**2 @ (4 / np.bincount(cube.shell.ravel())[1:]))  # of a difference; half the voxels are free
+    frames, kept = list(_frames(name, _chain_turns(reference))), []
+    for frame in frames:
+        kept.append(min(weights @ correlation(frame @ each @ frame.T) for each in generators_of(name)))
+        if scene.images.team.agree(bool(kept[-1] > 1 - _BETTER)):
+            break
+    best = scene.images.team.agree(int(np.argmax(kept)) if max(kept) > kept[0] + max(_BETTER, error) else 0)
+    fault = (
+        f"The images do not have {name} symmetry, on RELION's axes or the model's: a half-set that is turned by it "
+        f"keeps {max(kept[best], 0):.0%} of its agreement with the other. Give the right --symmetry, or none."
     )
+    note = f"The axes of {name} are not RELION's. Those of the model and the images are used." * bool(best)
+    return Axes(
+        frames[best], note, fault * scene.images.team.agree(bool(kept[best] < min(_KEPT, 1 - _SIGNIFICANT * error)))
+    )
+
+
+def unused_symmetry(reference: Reference) -> str:
+    """A warning for particles that are not expanded, if the model is symmetric about the map's centre."""
+    keeps, turns = _test_of(reference), _chain_turns(reference)
+    for name in groups_up_to(min(int(reference.segment[-1]) + 1, len(reference.trace) // _SHORTEST_COPY)):
+        if any(all(map(keeps, frame @ generators_of(name) @ frame.T)) for frame in _frames(name, turns)):
+            return (
+                f"The model has {name} symmetry about the map's centre, but the particles are not expanded. Which "
+                "subunit is which in a particle may then be chance, and each subunit's motion is learnt apart, from a "
+                f"share of the evidence. Give --symmetry {name} to pool them."
+            )
+    return ""

@@ -18,7 +18,8 @@ from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED
 _FACTORS = np.array(
     [0.1, 0.18, 0.25, 0.35, 0.5, 0.62, 0.73, 0.83, 0.92, 1, 1.09, 1.2, 1.37, 1.6, 2, 2.8, 4, 5.6, 10, -1]
 )
-_SIGNIFICANT = 5.0  # standard errors; a little more than usual, as the best of some twenty rivals is taken
+_PHASE_SHIFTS = (45, 90, 135, -45, -90)  # degrees; a phase plate gives 30 to 150
+_SIGNIFICANT = 5.0  # standard errors; a little more than usual, as the best of some thirty rivals is taken
 _TREATMENTS = {CTF_PHASE_FLIPPED: "The images are phase-flipped", CTF_UNTOUCHED: "The images are not phase-flipped"}
 _ANOTHERS = "The average CTF suits an image better than its own, which may be another particle's"
 _NONE = "The images look as if they had no CTF, or had been corrected for it"
@@ -32,6 +33,7 @@ class Rival:
     cause: str
     treatment: int | None = None  # what was really done to the images, if that is the difference
     factor: float | None = None  # on the defocus, if that is
+    phase_shift: int | None = None  # degrees that are missing, if that is
     kept: float = 1.0  # the share of the rival's information on positions that the stated CTF keeps
 
 
@@ -89,6 +91,9 @@ def best_rival(scene: Scene, points: np.ndarray, rows: np.ndarray) -> Rival | No
     rivals = {_defocus_rival(each): changed(partial(Transfer.defocused, factor=each)) for each in _FACTORS.tolist()}
     for treatment, cause in _TREATMENTS.items():
         rivals[Rival(cause, treatment)] = changed(partial(Transfer.treated, treatment=treatment))
+    for degrees in _PHASE_SHIFTS:
+        cause = f"The images look as if their phase shift were about {degrees:+}° off the stated one"
+        rivals[Rival(cause, phase_shift=degrees)] = changed(partial(Transfer.shifted, radians=np.radians(degrees)))
 
     def common(values: torch.Tensor) -> Ctf:
         return lambda batch: values.repeat(len(batch), 1)

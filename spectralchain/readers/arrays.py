@@ -166,3 +166,13 @@ def load_pickle(path: Path) -> Any:
     if isinstance(content, int) and content == _TORCH_MAGIC:
         raise InputError(f"{path}: is a PyTorch file in the layout from before version 1.6. Save the latents as .npy.")
     return content
+
+
+def load_binary(path: Path) -> Any:
+    """What a NumPy, PyTorch or pickle file holds, whatever its name. None for any other file."""
+    head = read_bytes(path, 6)
+    if head == b"\x93NUMPY":
+        return load_npy(path)
+    if head.startswith(b"PK\x03\x04"):
+        return load_archive(path)
+    return load_pickle(path) if head.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle") else None

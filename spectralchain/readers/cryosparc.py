@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import re
+from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -12,10 +14,12 @@ from scipy.spatial.transform import Rotation
 
 from spectralchain.errors import InputError
 from spectralchain.readers.arrays import load_npy
-from spectralchain.readers.text import read_bytes
-from spectralchain.records import CTF_UNTOUCHED, Latents, Optics, Particles
+from spectralchain.readers.text import read_bytes, read_text
+from spectralchain.records import CTF_UNTOUCHED, Latents, Optics, OpticsGroup, Particles, Picks
 
 COMPRESSED_MARK = b"\x95CSDAT"
+_ABERRATIONS = (("shift_A", 2), ("tilt_A", 2), ("trefoil_A", 2), ("tetra_A", 4))
+_STEEPEST = 0.02  # radians: a coma that would need more tilt is that of a corrector, and is kept as a Zernike term
 _NEEDED = ("blob/path", "ctf/df1_A", "alignments3D/pose")
 
 
@@ -96,11 +100,70 @@ def with_best_class(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return fields
     best = multi["class_posterior"].argmax(1)
     chosen = {part: each[np.arange(len(best)), best] if each.ndim > 1 else each for part, each in multi.items()}
+    chosen["class"] = best
     return {**fields, **{f"alignments3D/{part}": column for part, column in chosen.items()}}
+
+
+def _group_of(row: np.ndarray, wavelength: float, cs_mm: float) -> OpticsGroup:
+    """RELION's terms for an exposure group's number, its micrographs' pixel size, and its `_ABERRATIONS`.
+
+    Both programs expand the phase in Zernike's polynomials, but cryoSPARC gives the pure power of each as a length.
+    """
+    shift, tilt, trefoil, astigmatism, tetrafoil = row[2:].reshape(5, 2)
+    is_tilt = bool(np.abs(tilt).max() < _STEEPEST * cs_mm * 1e7)
+    slope, cubic = -2 * np.pi * shift, -2 * np.pi * wavelength**2 / 3
+    coma, trefoil = cubic * tilt * (not is_tilt), cubic * trefoil
+    odd = (slope[1] + 2 * coma[1], slope[0] + 2 * coma[0], trefoil[1], coma[1], coma[0], trefoil[0])
+    (a, b), (c, d) = np.pi / 2 * wavelength**3 * np.array([astigmatism, tetrafoil])
+    return OpticsGroup(
+        name=f"exposureGroup{row[0]:g}",
+        beam_tilt=tuple((1e3 * np.arcsin(tilt / (cs_mm * 1e7))).tolist()) if is_tilt else (0.0, 0.0),
+        odd_zernike=tuple(map(float, odd)) if row[2:8].any() else (),
+        even_zernike=tuple(map(float, (0, 3 * b, 0, 3 * a, d, b, 0, a, c))) if row[8:].any() else (),
+        micrograph_pixel=float(row[1]),
+    )
+
+
+def _with_groups(optics: Optics, shared: np.ndarray) -> Optics:
+    _, first, group = np.unique(shared, True, True, axis=0)
+    with np.errstate(all="ignore"):  # a voltage that is missing is named later
+        wavelength = optics.wavelength
+        groups = tuple(_group_of(shared[row], wavelength[row], optics.spherical_aberration_mm[row]) for row in first)
+    return replace(optics, group=group.ravel(), groups=groups)
+
+
+def _picks(fields: dict[str, np.ndarray]) -> Picks | None:
+    needed = [f"location/{name}" for name in ("micrograph_path", "micrograph_shape", "center_x_frac", "center_y_frac")]
+    if not all(name in fields for name in needed):
+        return None
+    paths, shape, x, y = (fields[name] for name in needed)
+    names, micrograph = np.unique(paths, return_inverse=True)
+    filament = np.full(len(x), -1)
+    if "filament/filament_uid" in fields:
+        filament = 1 + np.unique(fields["filament/filament_uid"], return_inverse=True)[1]
+    places = np.column_stack([x, y]).astype(float) * shape[:, ::-1]
+    return Picks([os.fsdecode(name).lstrip(">") for name in names], micrograph, places, filament)
+
+
+def named_by_group(path: Path, wanted: str) -> Path:
+    """The .cs file in which a result group (.csg) has its `wanted` results, or else its first. Other files stay."""
+    if path.suffix.lower() != ".csg":
+        return path
+    found = re.findall(r"^\s+(\w+):\s*\n(?:\s+\w+:.*\S.*\n)*?\s+metafile:\s*(.*\S)", read_text(path), re.MULTILINE)
+    names = [name for result, name in found if result.startswith(wanted)] + [name for _, name in found]
+    if not names:
+        raise InputError(f"{path}: names no .cs file. Give the .cs file of the job.")
+    target = path.with_name(Path(names[0].strip("'\"").lstrip(">")).name or path.name)
+    if not target.is_file() or target == path:
+        raise InputError(f"{path}: names {target.name}, which is not beside it. Put it there, or give that file.")
+    return target
 
 
 def read_cryosparc(path: Path) -> Particles:
     fields, companions = joined_fields(path)
+    if not companions and "location/center_x_frac" not in fields:  # which tell duplicates, but are not needed
+        with suppress(InputError):
+            fields = joined_fields(path, everything=True)[0]
     fields = with_best_class(fields)
     count = len(fields["uid"])
     look = "Put the job's passthrough file (*passthrough*.cs) in the same folder"
@@ -132,20 +195,22 @@ def read_cryosparc(path: Path) -> Particles:
         amplitude_contrast=column("ctf/amp_contrast"),
         bfactor=column("ctf/bfactor", 0),
         scale=np.ones(count),  # cryoSPARC's scales can be 0; the fit measures each particle's contrast instead
-        magnification=np.tile(np.eye(2), (count, 1, 1)),
+        magnification=np.eye(2) + column("ctf/anisomag", 0, 4).reshape(-1, 2, 2),
         treatment=np.full(count, CTF_UNTOUCHED),
     )
-    aberrations = ("ctf/tilt_A", "ctf/shift_A", "ctf/trefoil_A", "ctf/tetra_A", "ctf/anisomag")
-    ignored = [name for name in aberrations if column(name, 0).any()]
-    notes = [f"These aberration terms are ignored: {', '.join(ignored)}."] if ignored else []
-    notes += [f"Joined by uid with {companion.name}." for companion in companions]
+    terms = [column(f"ctf/{name}", 0, size) for name, size in _ABERRATIONS]
+    shared = np.column_stack([column("ctf/exp_group_id", 0), column("location/micrograph_psize_A", 0), *terms])
+    if not np.isfinite(shared).all() or not np.isfinite(optics.magnification).all():
+        problems.append("Some aberration terms are NaN. Remove those particles, or reset their terms.")
+    notes = [f"Joined by uid with {companion.name}." for companion in companions]
+    classes = column("alignments3D/class", 0).astype(int) + 1
     names, stack = np.unique(fields["blob/path"], return_inverse=True)
     half = column("alignments3D/split", 0).astype(int)
     return Particles(
         path,
         rotations,
         shifts * unit[:, None],
-        optics,
+        _with_groups(optics, np.nan_to_num(shared)),
         column("blob/psize_A"),
         column("blob/shape", 0, 2)[:, 0].astype(int),
         [os.fsdecode(name).lstrip(">") for name in names],
@@ -156,6 +221,8 @@ def read_cryosparc(path: Path) -> Particles:
         companions=companions,
         problems=problems,
         notes=notes,
+        classes=classes if classes.max() > 1 else None,
+        picks=_picks(fields),
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from spectralchain.errors import InputError, OtherContentError
-from spectralchain.readers.arrays import load_archive, load_npy, load_pickle
-from spectralchain.readers.cryosparc import match_uids, read_cryosparc_latents
+from spectralchain.readers.arrays import load_binary
+from spectralchain.readers.cryosparc import match_uids, named_by_group, read_cryosparc_latents
 from spectralchain.readers.limits import LARGEST_NUMBER, MOST_DIMENSIONS, too_many_columns
+from spectralchain.readers.selections import read_selection, rows_in
 from spectralchain.readers.tables import read_table
-from spectralchain.readers.text import read_bytes, read_text
+from spectralchain.readers.text import read_text
 from spectralchain.records import Latents, Particles
 from spectralchain.symmetry import unexpanded
 
@@ -26,13 +28,18 @@ _ARRAY_NAMES = ("latents", "z", "latent_coords", "zs", "mu")
 _ROW_NAMES = ("rows", "ind", "indices")
 
 
-def read_latents(path: Path, selection: Path | None = None) -> Latents:
-    """Read a file or a run folder. `selection` lists the 0-based particle of each row, as cryoDRGN's --ind does."""
-    path = _file_in(path) if path.is_dir() else path
+def read_latents(path: Path, selection: Path | None = None, counts: Collection[int] = ()) -> Latents:
+    """Read a file or a run folder. `selection` has the 0-based particle of each row, as cryoDRGN's --ind does.
+
+    `counts` are the numbers of particles that a mask may have.
+    """
+    path = _file_in(path) if path.is_dir() else named_by_group(path, "components")
     latents = read_cryosparc_latents(path) if path.suffix.lower() == ".cs" else _read_plain(path)
     if selection is None and re.fullmatch(r"z(\.\d+)?\.pkl", path.name):
-        return _with_recorded_selection(latents)
-    return latents if selection is None else _with_rows(latents, _load(selection), selection)
+        selection = _recorded_selection(path)
+    if selection is None:
+        return latents
+    return _with_rows(latents, read_selection(selection, counts, len(latents.values)), selection)
 
 
 def _file_in(folder: Path) -> Path:
@@ -52,15 +59,12 @@ def _file_in(folder: Path) -> Path:
     )
 
 
-def _load(path: Path) -> Any:
-    head = read_bytes(path, 6)
-    if head == b"\x93NUMPY":
-        return load_npy(path)
-    if head.startswith(b"PK\x03\x04"):
-        return load_archive(path)
-    if head.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
-        return load_pickle(path)
-    return _without_identifiers(path, *read_table(path))
+def _load(path: Path) -> tuple[Any, np.ndarray | None]:
+    """A file's content, and the uids of a table that has a column of them."""
+    if (content := load_binary(path)) is not None:
+        return content, None
+    values, header, uid = read_table(path)
+    return _without_identifiers(path, values, header), uid
 
 
 def _without_identifiers(path: Path, values: np.ndarray, header: list[str]) -> np.ndarray:
@@ -71,7 +75,7 @@ def _without_identifiers(path: Path, values: np.ndarray, header: list[str]) -> n
         np.nan_to_num(values) != np.nan_to_num(values[0])
     ).any(0)
     counts = whole & np.isin(values[0], (0, 1)) & (values[1:] == values[:-1] + 1).all(0)
-    counts[1:] &= not whole.all()  # in a selection, the second column is the content
+    counts[1:] &= not whole.all()
     for column in np.flatnonzero(whole & ~counts):
         name = header[column] if header else None
         is_named = name is not None and _IDENTIFIER.fullmatch(name.lower())
@@ -87,7 +91,7 @@ def _without_identifiers(path: Path, values: np.ndarray, header: list[str]) -> n
 
 
 def _read_plain(path: Path) -> Latents:
-    content, rows = _load(path), None
+    (content, uid), rows = _load(path), None
     from_recovar = path.name.startswith("latent_coords") or path.name == "embeddings.pkl"
     if isinstance(content, dict):
         rows = next((content[name] for name in _ROW_NAMES if name in content), None)
@@ -97,8 +101,8 @@ def _read_plain(path: Path) -> Latents:
         content = content[names[0]]
     if isinstance(content, dict) and (dimensions := [key for key in content if isinstance(key, (int, np.integer))]):
         content = content[max(dimensions)]  # RECOVAR keeps one array for each dimension
-    latents = Latents(path, _checked_values(path, content), may_stop_early=from_recovar)
-    return latents if rows is None else _with_rows(latents, rows, path)
+    latents = Latents(path, _checked_values(path, content), uid=uid, may_stop_early=from_recovar)
+    return latents if rows is None else _with_rows(latents, rows_in(path, rows), path)
 
 
 def _checked_values(path: Path, content: Any) -> np.ndarray:
@@ -130,34 +134,22 @@ def _checked_values(path: Path, content: Any) -> np.ndarray:
     return values
 
 
-def _with_recorded_selection(latents: Latents) -> Latents:
-    """Apply the --ind file that a cryoDRGN run's config.yaml names."""
-    config = latents.path.with_name("config.yaml")
+def _recorded_selection(path: Path) -> Path | None:
+    """The --ind file that a cryoDRGN run's config.yaml names."""
+    config = path.with_name("config.yaml")
     match = re.search(r"^\s+ind:[ \t]*(\S.*?)\s*$", read_text(config), re.MULTILINE) if config.is_file() else None
     if match is None or match[1] in ("null", "~", "None"):
-        return latents
+        return None
     name = Path(match[1].strip("'\""))
     folder = config.resolve().parent
     for place in (folder / name, folder.parent / name, folder / name.name, folder.parent / name.name):
         if place.is_file():
-            return _with_rows(latents, _load(place), place)
+            return place
     log.warning("%s names the selection %s, which was not found. Give it with --ind if it is needed.", config, name)
-    return latents
+    return None
 
 
-def _with_rows(latents: Latents, content: Any, source: Path) -> Latents:
-    try:
-        rows = np.asarray(
-            next(iter(content.values())) if isinstance(content, dict) and len(content) == 1 else content
-        ).ravel()
-    except ValueError:
-        rows = np.array([None])
-    if rows.dtype == bool:
-        rows = np.flatnonzero(rows)
-    if rows.dtype.kind not in "fiu" or not np.all((rows == np.round(rows)) & (rows >= 0) & (rows < 2**62)):
-        raise InputError(f"{source}: is not a selection. Give the 0-based particle number of each latent row.")
-    if rows.dtype.kind == "f" and len(rows) == len(latents.values) + 1 and rows[0] == 0:
-        rows = rows[1:]  # the header that pandas writes above a lone column of text
+def _with_rows(latents: Latents, rows: np.ndarray, source: Path) -> Latents:
     if latents.may_stop_early and np.array_equal(np.sort(rows), np.flatnonzero(~np.isnan(latents.values[:, 0]))):
         return replace(latents, rows=np.arange(len(latents.values)))  # RECOVAR has applied this selection itself
     if len(rows) != len(latents.values):
@@ -165,9 +157,7 @@ def _with_rows(latents: Latents, content: Any, source: Path) -> Latents:
             f"{source} selects {len(rows)} particles, but {latents.path} has {len(latents.values)} rows. "
             "Give the selection that these latents were made with."
         )
-    if len(np.unique(rows)) < len(rows):
-        raise InputError(f"{source}: selects a particle twice. Give each particle once.")
-    return replace(latents, rows=rows.astype(np.int64), uid=None)
+    return replace(latents, rows=rows, uid=None)
 
 
 def in_particle_order(latents: Latents, particles: Particles) -> np.ndarray:
@@ -180,6 +170,9 @@ def in_particle_order(latents: Latents, particles: Particles) -> np.ndarray:
             "symmetry. For any other, leave --latents out.", latents.path.name,
         )  # fmt: skip
         return np.repeat(in_particle_order(latents, unexpanded(particles)), particles.copies, 0)
+    if latents.uid is not None and particles.uid is None and latents.path.suffix.lower() != ".cs":
+        log.warning("%s has uids, but the particles have none. Rows are taken in their order.", latents.path.name)
+        return in_particle_order(replace(latents, uid=None), particles)
     if latents.uid is not None and particles.uid is None:
         source = _rows_by_image(latents, particles)
     elif latents.uid is not None and particles.uid is not None:

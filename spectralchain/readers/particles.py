@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from spectralchain.errors import InputError
-from spectralchain.readers.cryosparc import COMPRESSED_MARK, read_cryosparc
+from spectralchain.readers.cryosparc import COMPRESSED_MARK, named_by_group, read_cryosparc
 from spectralchain.readers.limits import FEWEST_PARTICLES, LARGEST_BOX, MOST_PARTICLES
+from spectralchain.readers.optics_groups import read_mtf
 from spectralchain.readers.relion import read_relion
 from spectralchain.readers.stacks import Stack, open_stack
 from spectralchain.readers.text import read_bytes
@@ -28,8 +29,9 @@ def is_cryosparc(path: Path) -> bool:
 
 def survey_particles(path: Path, settings: ParticleSettings) -> Particles:
     """Read the file and find its stacks. Whatever would stop a run is listed in `problems`."""
+    path = named_by_group(path, "alignments")
     particles = read_cryosparc(path) if is_cryosparc(path) else read_relion(path, settings.pixel_size)
-    particles = _with_settings(_with_stacks(particles, settings), settings)
+    particles = _with_mtf(_with_settings(_with_stacks(particles, settings), settings), settings.data_dir)
     if len(particles) * len(operators_of(settings.symmetry)) > MOST_PARTICLES >= len(particles):
         raise InputError(f"{path}: {settings.symmetry} would make over {MOST_PARTICLES:,} rows. Give fewer particles.")
     return expanded(replace(particles, problems=[*particles.problems, *_value_problems(particles)]), settings.symmetry)
@@ -40,6 +42,33 @@ def read_particles(path: Path, settings: ParticleSettings, need_images: bool = T
     if particles.problems and need_images:
         raise InputError(f"{path}: " + "\n".join(particles.problems))
     return particles
+
+
+def read_as_stated(path: Path, settings: ParticleSettings) -> Particles:
+    """A cryoSPARC file with the images that it names, although the fit may have read a downsampled copy of those."""
+    stated, settings = read_cryosparc(path), replace(settings, symmetry="")
+    for tried in (settings, replace(settings, data_dir="", pixel_size=None)):
+        found = survey_particles(path, tried)
+        if all(found.stacks) and np.all((found.box == stated.box) | (stated.box == 0)):
+            return found
+    stated = _with_settings(stated, replace(settings, pixel_size=None))
+    return replace(stated, problems=[*stated.problems, *_value_problems(stated)])
+
+
+def _with_mtf(particles: Particles, data_dir: str) -> Particles:
+    """As in RELION, the curves only matter where they differ between the groups."""
+    groups = particles.optics.groups
+    if len({(each.mtf_file, each.micrograph_pixel) for each in groups}) < 2 or not groups[0].mtf_file:
+        return particles
+    files = {each.mtf_file: _first_file(_places(each.mtf_file, particles.path, data_dir)) for each in groups}
+    for each in groups:
+        if files[each.mtf_file] is None or not each.micrograph_pixel:
+            lack = "has no rlnMicrographOriginalPixelSize" if files[each.mtf_file] else "has no MTF file that was found"
+            return replace(particles, notes=[*particles.notes, f"The group {each.name} {lack}, so no MTF is applied."])
+    groups = tuple(
+        replace(each, mtf=read_mtf(Path(str(files[each.mtf_file])), each.micrograph_pixel)) for each in groups
+    )
+    return replace(particles, optics=replace(particles.optics, groups=groups))
 
 
 def _with_settings(particles: Particles, settings: ParticleSettings) -> Particles:
@@ -95,6 +124,10 @@ def _places(name: str, file: Path, data_dir: str) -> list[Path]:
     return list(dict.fromkeys(place.absolute() for place in places))
 
 
+def _first_file(places: list[Path]) -> Path | None:
+    return next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113 (a name may be too long)
+
+
 def _found_stacks(particles: Particles, data_dir: str) -> Particles:
     """With the stored names replaced by the files that were found. Two spellings of one path become one stack."""
     found, problems, missing, namesakes = list(particles.stacks), [], [], []
@@ -102,7 +135,7 @@ def _found_stacks(particles: Particles, data_dir: str) -> Particles:
     first = np.arange(len(found))
     for index, name in enumerate(particles.stacks):
         places = _places(name, particles.path, data_dir)
-        path = next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113 (a name may be too long)
+        path = _first_file(places)
         if path is None:
             if name or not particles.problems:  # or the reader has said why
                 missing.append(f"{name!r} was looked for at: {', '.join(map(str, places))}")

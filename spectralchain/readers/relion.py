@@ -3,28 +3,39 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from spectralchain.errors import InputError
+from spectralchain.readers.optics_groups import TILT, group_columns, groups_in
 from spectralchain.readers.star import Table, read_star
-from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles
+from spectralchain.records import (
+    CTF_PHASE_FLIPPED,
+    CTF_PREMULTIPLIED,
+    CTF_UNTOUCHED,
+    Optics,
+    OpticsGroup,
+    Particles,
+    Picks,
+)
 
 ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 SHIFTS = ("rlnOriginXAngst", "rlnOriginYAngst")
 PIXEL_SHIFTS = ("rlnOriginX", "rlnOriginY")
 MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
 _DEFOCUS = ("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle")
+_COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 _NUMBERS = (
     *ANGLES, *SHIFTS, *PIXEL_SHIFTS, *MAGNIFICATION, *_DEFOCUS, "rlnPhaseShift", "rlnVoltage",
     "rlnSphericalAberration", "rlnAmplitudeContrast", "rlnCtfBfactor", "rlnCtfScalefactor", "rlnImagePixelSize",
     "rlnDetectorPixelSize", "rlnMagnification", "rlnImageSize", "rlnImageDimensionality", "rlnOpticsGroup",
-    "rlnRandomSubset", "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied",
+    "rlnRandomSubset", "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied", *TILT, *_COORDINATES,
+    "rlnClassNumber", "rlnHelicalTubeID", "rlnMicrographPreExposure",
 )  # fmt: skip
-_IGNORED = ("rlnBeamTiltX", "rlnBeamTiltY", "rlnOddZernike", "rlnEvenZernike", "rlnMtfFileName")
-_TOMOGRAPHY = ("rlnTomoName", "rlnTomoParticleName", "rlnTomoSubTomosAre2DStacks")
+_TOMOGRAPHY, _STACKED_TILTS = ("rlnTomoName", "rlnTomoParticleName"), "rlnTomoSubTomosAre2DStacks"
 
 
 def rotations_from_euler(degrees: np.ndarray) -> np.ndarray:
@@ -43,11 +54,24 @@ def is_body_table(table: Table) -> bool:
     return table.name.startswith("images_body_")
 
 
+def _is_tomography(tables: list[Table]) -> bool:
+    flags = (each.read([_STACKED_TILTS]).get(_STACKED_TILTS, np.zeros(1)) for each in tables if _STACKED_TILTS in each)
+    return any(name in each for each in tables for name in _TOMOGRAPHY) or any(each.any() for each in flags)
+
+
+def _named_data(tables: list[Table]) -> str:
+    """The particle file that an optimiser's file names, if any."""
+    column = "rlnExperimentalDataStarFile"
+    return next((each.read([], [column])[column][0] for each in tables if column in each and each.rows), "")
+
+
 def particle_table(tables: list[Table]) -> Table:
     path = tables[0].path
     found = [table for table in tables if "rlnImageName" in table and not is_body_table(table)]
-    if not found and any(name in table for table in tables for name in _TOMOGRAPHY):
+    if not found and _is_tomography(tables):
         raise InputError(f"{path}: describes tomograms, which are not supported. Give single-particle data.")
+    if not found and (named := _named_data(tables)):
+        raise InputError(f"{path}: only names the particles. Give the file that it names, {named}.")
     if not found:
         raise InputError(f"{path}: no table has the column rlnImageName. Give a particle file, such as run_data.star.")
     if len(found) > 1:
@@ -61,7 +85,7 @@ def read_relion(path: Path, fallback_pixel_size: float | None = None) -> Particl
     """Read a STAR file. `fallback_pixel_size` scales shifts in pixels when the file has no pixel size."""
     tables = read_star(path)
     table = particle_table(tables)
-    own = table.read(_NUMBERS, ("rlnImageName", "rlnGroupName"))
+    own = table.read(_NUMBERS, ("rlnImageName", "rlnGroupName", "rlnMicrographName"))
     values = {**_optics_per_particle(tables, table, own), **own}
     count = len(table.rows)
 
@@ -78,6 +102,7 @@ def read_relion(path: Path, fallback_pixel_size: float | None = None) -> Particl
         shifts = columns(PIXEL_SHIFTS, 0) * unit[:, None]
     has_poses = all(name in values for name in ANGLES)
     treatment = np.where(column("rlnCtfDataArePhaseFlipped", 0) != 0, CTF_PHASE_FLIPPED, CTF_UNTOUCHED)
+    group, groups = _groups(tables, table, values)
     optics = Optics(
         defocus=columns(_DEFOCUS[:2]),
         defocus_angle=np.radians(column("rlnDefocusAngle", 0)),
@@ -90,9 +115,10 @@ def read_relion(path: Path, fallback_pixel_size: float | None = None) -> Particl
         magnification=np.stack([column(name, one) for name, one in zip(MAGNIFICATION, (1.0, 0.0, 0.0, 1.0))], 1)
         .reshape(-1, 2, 2),
         treatment=np.where(column("rlnCtfDataAreCtfPremultiplied", 0) != 0, CTF_PREMULTIPLIED, treatment),
+        group=group,
+        groups=groups,
     )  # fmt: skip
     half = column("rlnRandomSubset", 0).astype(int) - 1
-    ignored = [name for name in _IGNORED if any(name in each for each in tables)]
     return Particles(
         path,
         rotations_from_euler(columns(ANGLES)) if has_poses else np.full((count, 3, 3), np.nan),
@@ -103,8 +129,30 @@ def read_relion(path: Path, fallback_pixel_size: float | None = None) -> Particl
         *_locations(table, values["rlnImageName"]),
         half=half if set(np.unique(half)) == {0, 1} else None,
         problems=_problems(tables, values),
-        notes=[f"These aberration and detector terms are ignored: {', '.join(ignored)}."] if ignored else [],
+        classes=values["rlnClassNumber"].astype(int) if "rlnClassNumber" in values else None,
+        picks=_picks(values["rlnMicrographName"], columns(_COORDINATES), column("rlnHelicalTubeID", -1))
+        if "rlnMicrographName" in values
+        else None,
     )
+
+
+def _picks(names: np.ndarray, places: np.ndarray, filaments: np.ndarray) -> Picks:
+    known: dict[str, int] = {}
+    micrograph = np.array([known.setdefault(name, len(known)) for name in names])
+    return Picks(list(known), micrograph, places, filaments.astype(int))
+
+
+def _groups(
+    tables: list[Table], particles: Table, values: dict[str, np.ndarray]
+) -> tuple[np.ndarray, tuple[OpticsGroup, ...]]:
+    """Each particle's group (n,), and the groups. Up to version 3.0 each particle has a beam tilt of its own."""
+    table, count = _optics_table(tables, particles), len(particles.rows)
+    groups = (OpticsGroup(),) if table is None else groups_in(table)
+    tilts = np.column_stack([values.get(name, np.zeros(count)) for name in TILT])
+    keys = np.column_stack([values.get("row", np.zeros(count)), tilts])
+    distinct, group = np.unique(keys, return_inverse=True, axis=0) if np.ptp(keys, axis=0).any() else (keys[:1], None)
+    found = tuple(replace(groups[int(row)], beam_tilt=tuple(tilt)) for row, *tilt in distinct.tolist())
+    return np.zeros(count, int) if group is None else group.ravel(), found
 
 
 def _pixel_size(values: dict[str, np.ndarray], count: int) -> np.ndarray:
@@ -122,6 +170,14 @@ def stated_pixel_size(tables: list[Table]) -> np.ndarray:
     return _pixel_size({**_optics_per_particle(tables, table, own), **own}, len(table.rows))
 
 
+def _pick_columns(picks: Picks) -> dict[str, np.ndarray]:
+    return {
+        "rlnMicrographName": np.array(picks.micrographs)[picks.micrograph],
+        **(dict(zip(_COORDINATES, picks.place.T)) if np.isfinite(picks.place).all() else {}),
+        **({"rlnHelicalTubeID": picks.filament} if picks.filament.min() >= 0 else {}),
+    }
+
+
 def star_blocks(particles: Particles) -> dict[str, dict[str, np.ndarray]]:
     """The optics and particle tables of a RELION 3.1 file that says the same as the record."""
     optics = particles.optics
@@ -137,8 +193,7 @@ def star_blocks(particles: Particles) -> dict[str, dict[str, np.ndarray]]:
     }
     if np.any(optics.magnification != np.eye(2)):
         shared.update(zip(MAGNIFICATION, optics.magnification.reshape(-1, 4).T))
-    _, first, group = np.unique(np.column_stack(list(shared.values())), True, True, axis=0)
-    numbers = np.arange(1, len(first) + 1)
+    _, first, group = np.unique(np.column_stack([optics.group_numbers, *shared.values()]), True, True, axis=0)
     # RELION takes a file named .mrc for a volume unless it is told otherwise.
     stacks = [name if name.endswith(".mrcs") else f"{name}:mrcs" for name in particles.stacks]
     own = {
@@ -153,14 +208,20 @@ def star_blocks(particles: Particles) -> dict[str, dict[str, np.ndarray]]:
         "rlnCtfBfactor": optics.bfactor,
         "rlnCtfScalefactor": optics.scale,
         **({} if particles.half is None else {"rlnRandomSubset": particles.half + 1}),
+        **({} if particles.classes is None else {"rlnClassNumber": particles.classes}),
+        **({} if particles.picks is None else _pick_columns(particles.picks)),
     }
-    names = {"rlnOpticsGroup": numbers, "rlnOpticsGroupName": np.array([f"opticsGroup{number}" for number in numbers])}
+    names = group_columns([optics.groups[number] for number in optics.group_numbers[first]])
     return {"optics": {**names, **{name: column[first] for name, column in shared.items()}}, "particles": own}
 
 
+def _optics_table(tables: list[Table], particles: Table) -> Table | None:
+    return next((each for each in tables if each is not particles and "rlnOpticsGroup" in each and each.rows), None)
+
+
 def _optics_per_particle(tables: list[Table], particles: Table, own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    table = next((each for each in tables if each is not particles and "rlnOpticsGroup" in each and each.rows), None)
-    if table is None:
+    """The optics table's columns for each particle, and the "row" that they come from."""
+    if (table := _optics_table(tables, particles)) is None:
         return {}
     optics = table.read(_NUMBERS)
     numbers = optics["rlnOpticsGroup"]
@@ -178,7 +239,7 @@ def _optics_per_particle(tables: list[Table], particles: Table, own: dict[str, n
         )
     order = np.argsort(numbers)
     rows = order[np.searchsorted(numbers[order], wanted)]
-    return {name: column[rows] for name, column in optics.items()}
+    return {"row": rows, **{name: column[rows] for name, column in optics.items()}}
 
 
 def _locations(table: Table, names: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -202,7 +263,7 @@ def _problems(tables: list[Table], values: dict[str, np.ndarray]) -> list[str]:
     volumes = np.any(values.get("rlnImageDimensionality", 2) == 3)
     # A 3D CTF has no defocus beside it. That of a micrograph, under the same label, does.
     volumes |= any("rlnCtfImage" in table for table in tables) and "rlnDefocusU" not in values
-    if volumes or any(name in table for table in tables for name in _TOMOGRAPHY):
+    if volumes or _is_tomography(tables):
         problems.append("These are subtomograms or a tilt series, which are not supported. Give single-particle data.")
     elif _is_tilt_series(values):
         problems.append(
@@ -227,8 +288,10 @@ def _problems(tables: list[Table], values: dict[str, np.ndarray]) -> list[str]:
 
 
 def _is_tilt_series(values: dict[str, np.ndarray]) -> bool:
-    """Warp and M write dose weights as B-factors that are never positive and differ within a particle's group."""
-    if "rlnGroupName" not in values or "rlnCtfBfactor" not in values or values["rlnCtfBfactor"].max() > 0:
+    """The dose differs within a particle's group. Warp and M write it as B-factors that are never positive."""
+    if "rlnGroupName" not in values:
         return False
+    doses = [values.get("rlnMicrographPreExposure", ())]
+    doses += [values["rlnCtfBfactor"]] if "rlnCtfBfactor" in values and values["rlnCtfBfactor"].max() <= 0 else []
     groups = set(values["rlnGroupName"])
-    return len(set(zip(values["rlnGroupName"], values["rlnCtfBfactor"]))) >= 2 * len(groups)
+    return any(len(set(zip(values["rlnGroupName"], each))) >= 2 * len(groups) for each in doses)

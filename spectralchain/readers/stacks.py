@@ -36,13 +36,7 @@ class Stack:
                 target = pixels[run[0] : run[-1] + 1].view(np.uint8)
                 if stream.readinto(target.data) != target.nbytes:
                     raise InputError(f"{self.path}: the file shrank while it was being read. Copy it again.")
-        pixels = pixels.astype(np.float32, copy=False)
-        for place in np.flatnonzero(~np.isfinite(pixels).all((1, 2)))[:1]:
-            raise InputError(
-                f"{self.path}: image {images[place] + 1} (from 1) has NaN or infinite pixels. "
-                "Remove that particle from the particle file, or extract it again."
-            )
-        return pixels
+        return pixels.astype(np.float32, copy=False)
 
 
 def _header(path: Path) -> np.recarray:

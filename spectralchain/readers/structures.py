@@ -149,11 +149,30 @@ def has_operators(structure: gemmi.Structure) -> bool:
     return moving or any(not operator.given for operator in structure.ncs)
 
 
+def _built_size(structure: gemmi.Structure) -> tuple[int, int]:
+    """The atoms and the polymer residues that there will be, from the operators' number."""
+    generators = [part for assembly in list(structure.assemblies)[:1] for part in assembly.generators]
+    is_assembly = any(not each.transform.is_identity() for each in _assembly_operators(structure))
+    atoms = residues = 0
+    for chain in structure[0]:
+        for residue in chain:
+            own = (part for part in generators if chain.name in part.chains or residue.subchain in part.subchains)
+            copies = (
+                sum(len(part.operators) for part in own)
+                if is_assembly
+                else 1 + sum(not each.given for each in structure.ncs)
+            )
+            atoms += copies * len(residue)
+            residues += copies * (residue.name != "CA" and ("CA" in residue or "C1'" in residue))
+    return atoms, residues
+
+
 def _build_copies(path: Path, structure: gemmi.Structure) -> None:
     if not has_operators(structure):
         log.warning("%s gives no copies as operators, so --assembly adds nothing.", path.name)
         return
-    if max(len(_assembly_operators(structure)), len(structure.ncs) + 1) * structure[0].count_atom_sites() > MOST_ATOMS:
+    atoms, residues = _built_size(structure)
+    if atoms > MOST_ATOMS or residues > MOST_RESIDUES:
         raise too_large_a_model(path)
     if any(not each.transform.is_identity() for each in _assembly_operators(structure)):
         structure.transform_to_assembly(structure.assemblies[0].name, gemmi.HowToNameCopiedChain.Short)

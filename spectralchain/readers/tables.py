@@ -19,8 +19,8 @@ _COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's 
 _BLANKS = " "
 
 
-def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
-    """The numbers (rows, columns), with NaN for missing ones, and the header's names if there is a header."""
+def read_table(path: Path) -> tuple[np.ndarray, list[str], np.ndarray | None]:
+    """The numbers (rows, columns), with NaN for missing ones, the header's names if any, and a column named uid."""
     lines = [(number, line.strip(" \xa0")) for number, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(" \t,;|") and not _COMMENT.match(line)]
     separator = _separator([line for _, line in lines[:1] + lines[1:][-50:]], path)
@@ -47,7 +47,24 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
                 f"{path}, line {number}: {len(cells)} values where other rows have {width}. Give every row as many."
             )
     values = np.array([_numbers(path, number, cells[:width]) for number, cells in body])
-    return values, header[:width] if len(header) >= width else []
+    header = header[:width] if len(header) >= width else []
+    if "uid" not in (names := [name.lower() for name in header]) or width == 1:
+        return values, header, None
+    place = names.index("uid")
+    return np.delete(values, place, 1), header[:place] + header[place + 1 :], _uids(path, body, place)
+
+
+def _uids(path: Path, body: list[tuple[int, list[str]]], place: int) -> np.ndarray:
+    for number, cells in body:
+        if not cells[place].isdecimal() or len(cells[place]) > 20 or int(cells[place]) >= 2**64:
+            raise InputError(
+                f"{path}, line {number}: the uid {cells[place]!r} is not a whole number, as if it had been rounded. "
+                "Write all its digits, or remove the column if the rows are in the particles' order."
+            )
+    uids = np.array([int(cells[place]) for _, cells in body], np.uint64)
+    if len(np.unique(uids)) < len(uids):
+        raise InputError(f"{path}: a uid appears twice, so latents cannot be matched to particles. Remove duplicates.")
+    return uids
 
 
 def _separator(lines: list[str], path: Path) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -17,8 +18,11 @@ VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use and keep the result on disk. Kernels are serial and release the GIL."""
-    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    """Compile on first use and keep the result on disk, if anywhere. Kernels are serial and release the GIL."""
+    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    with suppress(RuntimeError):  # no folder can be written to, as in a read-only container
+        compiled.enable_caching()
+    return compiled
 
 
 @kernel

@@ -38,13 +38,22 @@ def avoid_huge_pages() -> None:
         getattr(arrays, "_set_madvise_hugepage", bool)(False)
 
 
+def group_limits(memberships: str, root: Path) -> list[float]:
+    """The bytes that a process's control groups, of either version, and those above them allow."""
+    files = []
+    for controllers, name in re.findall(r"^\d+:([^:]*):/(.*)$", memberships, re.MULTILINE):
+        if not controllers or "memory" in controllers.split(","):
+            top, limit = (root / controllers, "memory.limit_in_bytes") if controllers else (root, "memory.max")
+            files += [top / folder / limit for folder in (Path(name), *Path(name).parents)]
+    return [float(word) for file in files if file.exists() for word in file.read_text().split() if word.isdecimal()]
+
+
 def free_gigabytes() -> float:
     """What one process of this job may still take: the least that the machine, its control group and ulimit allow."""
     limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
     with suppress(OSError, IndexError):
         limits.append(1024 * float(re.findall(r"MemAvailable: *(\d+)", Path("/proc/meminfo").read_text())[0]))
-        group = Path("/sys/fs/cgroup", re.findall(r"0::/(.*)", Path("/proc/self/cgroup").read_text())[0])
-        for file in (folder / "memory.max" for folder in (group, *group.parents)):
-            limits += [float(word) for word in (file.read_text().split() if file.exists() else []) if word.isdecimal()]
+    with suppress(OSError):
+        limits += group_limits(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))
     share, ceiling = min(limits) / int(os.environ.get("LOCAL_WORLD_SIZE", 1)), resource.getrlimit(resource.RLIMIT_AS)[0]
     return (share if ceiling == resource.RLIM_INFINITY else min(share, ceiling)) / 1e9

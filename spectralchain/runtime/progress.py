@@ -36,6 +36,12 @@ class Step:
 
 
 _under_way: list[Step] = []
+_announced = [""]
+
+
+def announce(doing: str) -> None:
+    """Name what the program does from now on, for the pulse to show while nothing is being counted."""
+    _announced[0] = doing
 
 
 @contextmanager
@@ -70,7 +76,7 @@ class _Pulse(logging.Handler):
         if steps and not steps[0].bar.disable:
             steps[0].bar.refresh()
         elif now - self._last_word >= LONGEST_SILENCE:
-            doing, (minutes, seconds) = steps[0] if steps else "Working", divmod(int(now - self._start), 60)
+            doing, (minutes, seconds) = steps[0] if steps else _announced[0], divmod(int(now - self._start), 60)
             print(f"  [{minutes}:{seconds:02d}] {doing}", file=self._stream, flush=True)
         else:
             return
@@ -81,6 +87,7 @@ class _Pulse(logging.Handler):
 def pulse(stream: TextIO) -> Iterator[None]:
     """Say what is going on whenever nothing has been shown for a few seconds. A job's log file has no bars."""
     handler, stopped = _Pulse(stream), threading.Event()
+    announce("Reading the input")
 
     def beat() -> None:
         with suppress(OSError):  # nobody reads any more

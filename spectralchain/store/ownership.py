@@ -11,8 +11,8 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -23,6 +23,11 @@ from spectralchain.store.files import digest_of, unwritable
 from spectralchain.store.unlisted import written_before_lists
 
 LIST, _ATTRIBUTE = ".spectralchain", "user.spectralchain"
+UNFINISHED = "UNFINISHED.txt"
+_UNFINISHED_TEXT = (
+    "This folder is unfinished: spectralchain is still writing to it, or was interrupted.\n"
+    "Its files may come from two different commands. Give the last one again.\n"
+)
 # From typing, because Scipion evaluates these on Python 3.8.
 Writer = Callable[[Path], object]  # writes one file, whole or not at all
 File = Tuple[str, Optional[Writer]]
@@ -120,11 +125,26 @@ class Destination:
             raise unwritable(self.folder / name, error) from error
         return self.folder / name
 
+    @contextmanager
+    def unfinished(self) -> Iterator[None]:
+        """Mark the folder for as long as it may hold old and new files side by side, however the process ends."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            _ = self._list
+            if not os.path.lexists(self.folder / UNFINISHED):
+                (self.folder / UNFINISHED).write_text(_UNFINISHED_TEXT)
+            yield
+            if (self.folder / UNFINISHED).read_text(errors="replace") == _UNFINISHED_TEXT:
+                (self.folder / UNFINISHED).unlink()
+        except OSError as error:
+            raise unwritable(self.folder, error) from error
+
     def write(self, files: dict[str, Writer]) -> None:
         """Write all the files or, if one may not be replaced, none."""
         self.check(files.items())
-        for name, writer in files.items():
-            self.put(name, writer)
+        with self.unfinished() if len(files) > 1 else nullcontext():
+            for name, writer in files.items():
+                self.put(name, writer)
 
     def remove(self, names: Iterable[str]) -> list[str]:
         """Delete those of the files that are our own earlier output, and return the names of the others."""

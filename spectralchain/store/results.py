@@ -15,7 +15,8 @@ MODEL, SOURCE = "model.npz", "source_model"
 EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
 CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
 CONTENTS, UNMODELLED, LANDSCAPE = "contents.npz", "unmodelled.mrc", "landscape.npz"
-NODES, PARTICLE_TABLE = "nodes.npz", "particles.csv"
+NODES, PARTICLE_TABLE, ADJUSTMENTS = "nodes.npz", "particles.csv", "adjustments.npz"
+COMBINATIONS = ("neither", "only_second", "only_first", "both")  # in which two sites may have changed
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,15 @@ class Nodes:
 
 
 @dataclass(frozen=True)
+class Adjustments:
+    """How the images of each of n particles differ from the rest through their group. The poses hold its frame."""
+
+    gain: np.ndarray  # (n,) of the signal; negative in a stack of opposite contrast
+    blur: np.ndarray  # (n,) Å², a B-factor
+    scale: np.ndarray  # (n,) how many times larger the molecule is shown
+
+
+@dataclass(frozen=True)
 class Loss:
     phase: str
     step: int
@@ -136,6 +146,14 @@ def read_nodes(run: Path) -> Nodes | None:
     """Fits of format 1 kept none."""
     stage = finished(run, "fit")
     return load_record(stage.folder / NODES, Nodes) if NODES in stage.description.get("files", []) else None
+
+
+def read_adjustments(stage: Stage) -> Adjustments:
+    """Fits before release 0.5.0 made none."""
+    if ADJUSTMENTS in stage.description.get("files", []):
+        return load_record(stage.folder / ADJUSTMENTS, Adjustments)
+    ones = np.ones(stage.description["figures"]["particles"])
+    return Adjustments(ones, 0 * ones, ones)
 
 
 def read_loss_file(path: Path) -> list[Loss]:

@@ -15,6 +15,16 @@ def explained_share(coordinates: np.ndarray, predictors: np.ndarray) -> float:
     return max(0.0, float(1 - left)) if coordinates.any() else 0.0
 
 
+def share_between(values: np.ndarray, group: np.ndarray) -> float:
+    """The largest share of a column's variance (n, q) that lies between groups (n,), less what chance would."""
+    sizes, shares = np.bincount(group), [0.0]
+    free = len(group) - np.count_nonzero(sizes)
+    for column in values.astype(float).T if free > 0 else ():
+        within = column - (np.bincount(group, column) / sizes.clip(1))[group]
+        shares.append(1 - (within @ within / free + 1e-12) / (column.var(ddof=1) + 1e-12))
+    return max(shares)
+
+
 def confounds(values: np.ndarray, rotations: np.ndarray, defocus: np.ndarray, contrast: np.ndarray) -> dict[str, float]:
     """For each thing that is not shape, the largest share that it explains of a leading column of values (n, K)."""
     x, y, z = rotations[:, 2].T

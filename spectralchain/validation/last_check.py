@@ -65,10 +65,7 @@ def _no_better(
 
 
 def _doubts(pieces: Pieces, found: Variation, in_parts: np.ndarray) -> np.ndarray:
-    """(m,) Å: for each residue, the most that any of its pieces clearly does.
-
-    The density of the residues `in_parts` (m,) varies anyway, as some particles' parts are drawn wrongly.
-    """
+    """(m,) Å: for each residue, the most that any of its pieces clearly does. Those `in_parts` (m,) come and go."""
     count = pieces.members.shape[1]
     doubt = np.zeros(count)
     sizes = pieces.members.sum(1)
@@ -76,8 +73,7 @@ def _doubts(pieces: Pieces, found: Variation, in_parts: np.ndarray) -> np.ndarra
     lack = found.lack * (
         (found.lack > _FAINT) & (found.lack_significance > 2 * SIGNIFICANT) & (sizes >= SMALLEST_DOMAIN)
     )
-    is_part = (pieces.members[:, in_parts].sum(1) > sizes / 4) & (found.shift < found.size / 2)
-    for number in np.flatnonzero((varies | (lack > 0)) & ~is_part):
+    for number in np.flatnonzero((varies | (lack > 0)) & ~found.is_of_parts(pieces.members, in_parts)):
         own = np.flatnonzero(pieces.members[number])
         points = pieces.points[own]
         size = _UNSEEN * found.shift[number] * (1 + found.shift[number] / _LEVELS_OFF)

@@ -24,7 +24,7 @@ from spectralchain.imaging.scores import centred, joined, motion_channels, secan
 from spectralchain.particles.modes import elastic_model, soft_modes
 
 _MODES_SAMPLE = 10_000
-_MODES_LOOKS = (1250, 3500)  # images, after which test 3 ends if it has passed twice over
+_MODES_LOOKS = (1250, 3500)  # images, after which test 3 ends if it has passed twice over, or cannot pass
 SIGNIFICANT = 4.0  # standard errors
 _BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
 # Less than this is what small faults of the bead model can imitate, however many images there are.
@@ -40,6 +40,11 @@ class Trial:
     task: Task
     moves: np.ndarray  # (K, p, 3)
     unseen: np.ndarray
+
+    def judges(self, fewest: int) -> np.ndarray:
+        """A sample of those rows."""
+        count = min(int(np.clip(len(self.unseen) // 5, fewest, 50_000)), self.task.enough // 2)
+        return sample_rows(self.unseen, count, np.random.default_rng(self.task.seed))
 
 
 @dataclass(frozen=True)
@@ -115,8 +120,8 @@ def mean_and_error(samples: np.ndarray, image_ids: np.ndarray) -> tuple[np.ndarr
     return mean, error.clip(1e-12)
 
 
-def gain_over(fit: tuple[Task, np.ndarray], rival: tuple[Task, np.ndarray], image_ids: np.ndarray) -> float:
-    """By how many standard errors a task's beads and moves (K, p, 3) explain the held-out images better than others."""
+def nats_over(fit: tuple[Task, np.ndarray], rival: tuple[Task, np.ndarray]) -> np.ndarray:
+    """For each held-out image, how much better a task's beads and moves (K, p, 3) explain it than others."""
     task, shapes, other = fit[0], shapes_of(*fit), shapes_of(*rival)
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
     beside = replace(likelihood, scene=rival[0].scene)
@@ -124,8 +129,12 @@ def gain_over(fit: tuple[Task, np.ndarray], rival: tuple[Task, np.ndarray], imag
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         return [beside.losses(other(batch), batch) - likelihood.losses(shapes(batch), batch)]
 
-    (gains,) = task.scene.images.for_each(work, task.held_out, likelihood.floats_each)
-    gain, error = mean_and_error(gains[:, None].astype(float), image_ids[task.held_out])
+    return task.scene.images.for_each(work, task.held_out, likelihood.floats_each)[0].astype(float)
+
+
+def gain_over(fit: tuple[Task, np.ndarray], rival: tuple[Task, np.ndarray], image_ids: np.ndarray) -> float:
+    """The same on average, in standard errors."""
+    gain, error = mean_and_error(nats_over(fit, rival)[:, None], image_ids[fit[0].held_out])
     return float(gain[0] / error[0])
 
 
@@ -134,9 +143,7 @@ def _variation_along_fit(trial: Trial, likelihood: Likelihood, image_ids: np.nda
     task, motions = trial.task, principal_motions(trial.moves, trial.task.network.reference, 3)
     if not len(motions.fields):
         return 0.0, 0.0
-    rows = sample_rows(
-        trial.unseen, int(np.clip(len(trial.unseen) // 5, 6000, 50_000)), np.random.default_rng(task.seed)
-    )
+    rows = trial.judges(6000)
     reach = motions.amplitudes.clip(_LEAST_REACH)
     channels = secant_channels(likelihood, motions.fields * reach[:, None, None])
     scores = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
@@ -151,10 +158,7 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
     """Judge one fit on its held-out images, or two half-set fits on each other's."""
     gains, ids, free = [], [], []
     for trial in trials:
-        task = trial.task
-        rows = sample_rows(
-            trial.unseen, int(np.clip(len(trial.unseen) // 5, 3000, 50_000)), np.random.default_rng(task.seed)
-        )
+        task, rows = trial.task, trial.judges(3000)
         likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, trial.moves)))
         losses = _nested_losses(trial, likelihood, rows)
         gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
@@ -193,10 +197,12 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
         scores = centred(joined(parts))
         products = np.einsum("ni,ni->n", scores.score[:, 0] @ compliance, scores.score[:, 1])
         first, second = (scores.information[:, side] @ compliance for side in (0, 1))
-        variance = np.trace(compliance) * products.sum() / max(np.einsum("nij,nji->", first, second), 1e-30)
+        unit = np.trace(compliance) / max(np.einsum("nij,nji->", first, second), 1e-30)
+        variance = unit * products.sum()
         error = np.linalg.norm(np.bincount(image_ids[rows[: len(products)]], products))
         significance = float(products.sum() / max(error, 1e-30))
         # Only if the size, too, would pass at half its estimate, which is then at least four errors less.
-        if task.team.agree(significance > 2 * SIGNIFICANT and variance > 2 * SMALLEST_MOTION**2):
+        passes = significance > 2 * SIGNIFICANT and variance > 2 * SMALLEST_MOTION**2
+        if task.team.agree(passes or variance + SIGNIFICANT * unit * error < SMALLEST_MOTION**2):
             break
     return significance if variance > SMALLEST_MOTION**2 else 0.0

@@ -20,11 +20,13 @@ from spectralchain.fit.motions import Motions
 from spectralchain.fit.springs import Prior
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.validation.motion import Validation
 
 _FIELDS_DRAWN, _FEWEST_REPLICATES = 48, 6  # which leave each residue's figure about 15% of noise
 _IMAGES = 3000  # the noise of more is the same, but larger by the root of their number
 _MOST_DOUBT = 0.75  # of a motion's variance, so that the errors are at most doubled
 _UNRESOLVED, _FADING = 3, 0.7  # residues either side, and a factor for each: half is left at a fit's resolution
+_LEAST_AGREEMENT = 1 / 3  # at which the error is as large as the motion
 _NEIGHBOURS = 12  # residues: a residue's first shell
 _SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
 
@@ -79,6 +81,19 @@ def field_variance(task: Task, fields: Fields, to_trace: sparse.csr_matrix, imag
     return task.team.agree(np.sum((to_trace @ of_beads) ** 2, 1) / replicates)
 
 
+def split_variance(validation: Validation, moves: np.ndarray, to_trace: sparse.csr_matrix) -> np.ndarray:
+    """(m,) Å²: the error of the motion that the half-sets' disagreement shows.
+
+    Few images leave the prior's own strength in doubt, which the replicates know nothing of.
+    """
+    weights = validation.gains[1:].clip(0) * np.isfinite(validation.agreement[1:])
+    if len(moves) < 2 or not weights.any():
+        return np.zeros(to_trace.shape[0])
+    agreement = max(float(weights @ np.nan_to_num(validation.agreement[1:]) / weights.sum()), _LEAST_AGREEMENT)
+    motion = np.sum([(to_trace @ field[: to_trace.shape[1]]) ** 2 for field in moves[1:]], (0, 2))
+    return motion * (1 - agreement) / (2 * agreement)  # all the images have half the noise of a half-set
+
+
 def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     """(m,) Å². Where the fit has pulled a residue out of its fold, the prior has held back about as much again.
 
@@ -100,7 +115,7 @@ def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarra
     excess = faintness - 3 * np.median(np.abs(faintness))  # two standard deviations
     likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, moves)))
     band, strength = likelihood.band, likelihood.calibration.strength[likelihood.band.shell] + 1e-30
-    square = np.average((band.frequencies**2).sum(1), weights=strength)
+    square = np.average(band.squares, weights=strength)
     return 3 * excess.clip(0) / (2 * np.pi**2 * square)  # the Debye-Waller factor, for three directions
 
 

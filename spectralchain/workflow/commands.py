@@ -48,7 +48,7 @@ def _latents(files: Files, particles: Particles) -> tuple[np.ndarray | None, lis
                 f"{files.ind}: a selection says which particles the latents belong to. Give --latents as well."
             )
         return None, []
-    latents = read_latents(files.latents, files.ind)
+    latents = read_latents(files.latents, files.ind, [len(particles), len(particles) // particles.copies])
     return in_particle_order(latents, particles), [latents.path]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from spectralchain.embedding.basis import embed
 from spectralchain.method.order import own_latents
 from spectralchain.records import Particles
+from spectralchain.runtime.progress import announce
 from spectralchain.settings import EmbedSettings
 from spectralchain.store.files import digest_of, save_record
 from spectralchain.store.folder import Stage
@@ -26,6 +27,7 @@ def _embed_into(
     folder: Path, job: Job, latents: np.ndarray, settings: EmbedSettings, own: bool = False
 ) -> dict[str, Any]:
     """Write the embedding and return its figures."""
+    announce("Embedding the latents")
     embedding = embed(latents, settings, np.random.default_rng(job.seed), job.team)
     save_record(folder / EMBEDDING, replace(embedding, from_images=own))
     included, count = np.isfinite(embedding.values[:, 0]), embedding.values.shape[1]

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from spectralchain.embedding.reduction import sample_rows
+from spectralchain.groups import divisions_of
 from spectralchain.method.outcome import Outcome
 from spectralchain.output.paths import main_paths, travel_of
 from spectralchain.output.wording import listed
-from spectralchain.particles.occupancy import MOST_PARTS
 from spectralchain.records import Particles
 from spectralchain.store.results import FitResult
-from spectralchain.validation.confounds import confounds
+from spectralchain.validation.confounds import confounds, share_between
 from spectralchain.validation.motion import SIGNIFICANT, Validation
 
 _SWOLLEN = 0.025
 _SERIOUS = 10.0  # the misfit summed over a range: as if ten residues had no density at all
+_FEW_PARTICLES = 100  # a half-set of fewer has under five held-out images
 _CONFOUNDED = 0.25  # share of an eigenvector's variance
 
 
@@ -52,6 +53,30 @@ def swelling_sentence(swelling: float) -> str:
     )
 
 
+def _group_warnings(outcome: Outcome, particles: Particles, result: FitResult) -> list[str]:
+    """Where what was found still follows the way in which the data were put together."""
+    rows, included, warnings = result.sound_rows, np.isfinite(result.values[:, 0]), []
+    findings = {
+        "A motion": result.places[rows, : outcome.populations.principal],
+        "The presence of a part": outcome.state.makeup.occupancy.probability[rows],
+    }
+    for division in divisions_of(particles):
+        doubt = "Unless they are different samples," if division.is_acquired else "Unless they were sorted by that,"
+        for what, values in findings.items():
+            if (share := share_between(values, division.group[rows])) > _CONFOUNDED:
+                warnings.append(
+                    f"{what}, and any states from it, follow the {division.kind}, which explain {share:.0%} of it. "
+                    f"{doubt} it may be an artefact of joining them. Fit one alone to see."
+                )
+        if share_between(result.junk[included, None], division.group[included]) > _CONFOUNDED:
+            worst = np.bincount(division.group, result.junk) / np.bincount(division.group)
+            warnings.append(
+                f"The junk follows the {division.kind}: {worst.max():.0%} of {division.names[worst.argmax()]} is set "
+                "aside. Its poses may be in another frame or hand, or its CTF or pixel size wrong."
+            )
+    return warnings
+
+
 def _warnings(
     outcome: Outcome, given_values: np.ndarray, particles: Particles, result: FitResult, halves: bool
 ) -> list[str]:
@@ -68,6 +93,7 @@ def _warnings(
         for cause, share in causes.items()
         if share > _CONFOUNDED
     ]
+    warnings += _group_warnings(outcome, particles, result)
     # A tenth of the images may be too few to show the latents' worth, so only half-sets can convict them.
     validation = outcome.state.validation if halves and given_values.shape[1] > 1 else None
     if validation and validation.images_vary and not validation.latents_help:
@@ -77,6 +103,11 @@ def _warnings(
             "and that any selection is given with --ind, or leave --latents out."
         )
         warnings.append(unfollowed if outcome.state.embedding.from_images else foreign)
+    if validation and validation.motion_detected and len(result.sound_rows) < _FEW_PARTICLES * particles.copies:
+        warnings.append(
+            f"{len(result.sound_rows) // particles.copies} particles show only the main motion. What else varies is "
+            "in neither the models nor their uncertainty, which may be half the true error."
+        )
     if validation and validation.is_suggestive:
         warnings.append(
             f"A motion of about {validation.free_amplitude:.1f} Å passed two of the three tests, and may be real. "
@@ -114,12 +145,10 @@ def density_warnings(inventory: dict[str, Any]) -> list[str]:
             f"{listed(inventory['without_density'])} have no density, and other density has no model. If these are the "
             "same thing, it lies or moves too far from the reference to be followed. Fit it into the map first."
         )
-    if len(inventory["parts"]) == MOST_PARTS:
-        warnings.append(f"At most {MOST_PARTS} parts are followed. The absence of any others may pass for motion.")
     return warnings
 
 
-def _rounded(value: float, digits: int = 3) -> float | None:
+def rounded(value: float, digits: int = 3) -> float | None:
     return round(float(value), digits) if np.isfinite(value) else None
 
 
@@ -128,24 +157,24 @@ def figures_of(
 ) -> dict[str, Any]:
     """What summary.json says of a fit."""
     refinement, validation, rows = outcome.state.refinement, outcome.state.validation, result.sound_rows
+    dense = ~outcome.state.makeup.vacant
+    travel = travel_of(result, main_paths(result, {"motions": outcome.populations.principal}))
     figures: dict[str, Any] = {
         "particles": len(particles),
         "motion_detected": bool(validation and validation.motion_detected),
         "verdict": "Not tested: plain SGD makes no test of the motion, so motion_detected is false.",
-        "mean_motion": _rounded(result.motion.mean()),
-        "largest_motion": _rounded(result.motion.max()),
-        "largest_travel": _rounded(
-            travel_of(result, main_paths(result, {"motions": outcome.populations.principal})).max()
-        ),
-        "mean_uncertainty": _rounded(result.uncertainty.mean()),
+        "mean_motion": rounded(result.motion[dense].mean()),
+        "largest_motion": rounded(result.motion[dense].max()),
+        "largest_travel": rounded(travel[dense].max()),
+        "mean_uncertainty": rounded(result.uncertainty[dense].mean()),
         "motions": outcome.populations.motions,
-        "populations": [_rounded(share, 4) for share in outcome.populations.shares],
-        "population_errors": [_rounded(error, 4) for error in outcome.populations.errors],
-        "swelling": _rounded(outcome.swelling),
+        "populations": [rounded(share, 4) for share in outcome.populations.shares],
+        "population_errors": [rounded(error, 4) for error in outcome.populations.errors],
+        "swelling": rounded(outcome.swelling),
         "junk": int(result.junk.sum()),
-        "contrast_spread": _rounded(refinement.contrast[rows].std()),
-        "rotation_change_degrees": _rounded(np.degrees(np.linalg.norm(refinement.turns[rows], axis=1).mean())),
-        "shift_change": _rounded(np.linalg.norm(refinement.shifts[rows], axis=1).mean()),
+        "contrast_spread": rounded(refinement.contrast[rows].std()),
+        "rotation_change_degrees": rounded(np.degrees(np.linalg.norm(refinement.turns[rows], axis=1).mean())),
+        "shift_change": rounded(np.linalg.norm(refinement.shifts[rows], axis=1).mean()),
         "latents_refinement": refinement.latents.value,
         "warnings": _warnings(outcome, given_values, particles, result, halves),
         "limits": list(outcome.limits),
@@ -153,16 +182,16 @@ def figures_of(
     }
     if validation:
         figures["verdict"] = _verdict(validation, halves)
-        figures["latent_test_significance"] = _rounded(validation.gain_significance, 1)
-        figures["latent_free_test_significance"] = _rounded(validation.free_significance, 1)
+        figures["latent_test_significance"] = rounded(validation.gain_significance, 1)
+        figures["latent_free_test_significance"] = rounded(validation.free_significance, 1)
         if not validation.is_conclusive:
-            figures["soft_mode_test_significance"] = _rounded(validation.modes_significance, 1)
+            figures["soft_mode_test_significance"] = rounded(validation.modes_significance, 1)
         figures["eigenvector_table"] = [
             {
                 "eigenvector": index,
-                "agreement": _rounded(validation.agreement[index]),
-                "gain": _rounded(validation.gains[index], 4),
-                "gain_error": _rounded(validation.gain_errors[index], 4),
+                "agreement": rounded(validation.agreement[index]),
+                "gain": rounded(validation.gains[index], 4),
+                "gain_error": rounded(validation.gain_errors[index], 4),
                 "kept": bool(validation.supported[index]) or not halves,
             }
             for index in range(1, len(validation.gains))

@@ -29,9 +29,11 @@ from spectralchain.output.volumes import write_map
 from spectralchain.output.wording import summary_lines
 from spectralchain.placement.frame import with_centre_offset
 from spectralchain.records import Particles
+from spectralchain.runtime.progress import announce
 from spectralchain.store.files import digest_of, load_record, save_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import (
+    ADJUSTMENTS,
     CONFORMATIONS,
     CONTENTS,
     EMBEDDING,
@@ -51,6 +53,7 @@ from spectralchain.workflow.fitted_images import image_marks
 from spectralchain.workflow.inventory import contents_of, inventory_of, nodes_of, unmodelled_volume
 from spectralchain.workflow.job import FolderJournal, Job, images_digest
 from spectralchain.workflow.setup import Setup, mismatch, set_up
+from spectralchain.workflow.site_figures import site_shapes
 
 log = logging.getLogger(__name__)
 _EXAMPLES = 6
@@ -92,9 +95,8 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
         outcome.coefficients[1:].any() or outcome.state.fields.moves[1:].any()
     )  # rounding must not look like a motion
     moves = np.concatenate([preview[:1] - reference.trace - setup.model.centre, preview[1:]])
-    places = (
-        values @ principal_motions(moves, reference.trace, max(_SHOWN_MOTIONS, outcome.populations.principal)).loadings
-    )
+    dense, count = ~outcome.state.makeup.vacant, max(_SHOWN_MOTIONS, outcome.populations.principal)
+    places = values @ principal_motions(moves[:, dense], reference.trace[dense], count).loadings
     along = sound[np.argsort(places[sound, 0])] if places.size else sound
     example_rows = along[((np.arange(_EXAMPLES) + 0.5) * len(along) / _EXAMPLES).astype(int)]
     return FitResult(
@@ -144,6 +146,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             outcome = fit(start, setup.bodies, skeleton, trace_weights(setup.model.reference, beads), settings, journal)
         if abs(outcome.swelling - 1) > _MOST_SWELLING and image_settings.match_check:
             raise mismatch(model, particles, swelling_sentence(outcome.swelling))
+        announce("Storing the fit")
         conformations = _conformations(conformations, outcome)
         result = _result(setup, outcome, conformations)
         reference, contents = setup.model.reference, contents_of(outcome)
@@ -170,6 +173,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
                 RESULT: result,
                 CONTENTS: contents,
                 LANDSCAPE: landscape,
+                ADJUSTMENTS: setup.adjustments,
                 NODES: nodes_of(outcome, result, setup.model.centre),
             }
             for name, record in records.items():
@@ -178,7 +182,9 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
                 write_map(folder / UNMODELLED, volume.density, volume.voxel_size, volume.origin + setup.model.centre)
             views = state.refinement.applied_to(task.scene.views)
             views = with_centre_offset(views, -setup.centre_offset * particles.odd_pixels)
-            write_refined_poses(folder / REFINED_POSES, particles, views.rotations, views.shifts)
+            write_refined_poses(
+                folder / REFINED_POSES, particles, views.rotations, views.shifts, job.settings.particles
+            )
             half, contrast = setup.sample.split.half, state.refinement.contrast
             write_particle_table(folder, result, half, contrast, embedding.typical, contents.occupancy)
 
@@ -198,9 +204,10 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         return {
             "inputs": inputs,
             "map_grid": model.description.get("map_grid"),
-            "is_dark": bool(task.scene.views.contrast[0] < 0),
+            "is_dark": bool(task.scene.views.contrast[0] * setup.adjustments.gain[0] < 0),
             "centre_offset": setup.centre_offset,
             "image_marks": image_marks(particles, result.sound_rows),
+            "site_shapes": site_shapes(outcome),
             "own_latents": bool(embedding.from_images),
             "earlier_settings": {**model.description["settings"], **embedding_stage.description["settings"]},
             "particle_settings": {

@@ -10,18 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from spectralchain.errors import InputError
-from spectralchain.imaging.ctf import Transfer, transfer_of
+from spectralchain.imaging.ctf import Transfer, transfer_within_pixels
 from spectralchain.imaging.gridding import Box
 from spectralchain.imaging.scene import Views
 from spectralchain.output.rows import fitted_particle_file
+from spectralchain.overlaps import overlaps_of
 from spectralchain.placement.frame import with_centre_offset
 from spectralchain.readers.particles import read_particles
 from spectralchain.readers.relion import read_relion
 from spectralchain.readers.stacks import read_map_frame
-from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED, Particles
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED, OpticsGroup, Particles
 from spectralchain.settings import ParticleSettings, flag
 from spectralchain.store.folder import Stage, input_path
-from spectralchain.store.results import PARTICLE_TABLE, REFINED_POSES
+from spectralchain.store.results import PARTICLE_TABLE, REFINED_POSES, read_adjustments
+from spectralchain.validation.split import on_one_side
 from spectralchain.workflow.loading import band_for, spectrum_reader
 
 log = logging.getLogger(__name__)
@@ -39,7 +41,7 @@ class FittedImages:
 
     @property
     def is_expanded(self) -> bool:
-        return bool(self.views.weight.min() < 1)
+        return bool(self.particles.image_ids().max() + 1 < len(self.particles))
 
 
 def _settings_of(fit: Stage, given: ParticleSettings) -> ParticleSettings:
@@ -56,6 +58,7 @@ def _settings_of(fit: Stage, given: ParticleSettings) -> ParticleSettings:
 
 def _marks(particles: Particles, rows: np.ndarray) -> np.ndarray:
     """(rows, f) the images' coarsest detail, of unit length or 0. It outlasts rounding, scaling and downsampling."""
+    particles = replace(particles, optics=replace(particles.optics, group=None, groups=(OpticsGroup(),)))  # as stored
     marks = spectrum_reader(particles, band_for(particles, np.inf))(rows).real.double().numpy()
     return marks / np.linalg.norm(marks, axis=1, keepdims=True).clip(1e-30)
 
@@ -92,21 +95,24 @@ def read_fitted_images(fit: Stage, moved_to: Path | None, given: ParticleSetting
     half, contrast = np.loadtxt(fit.folder / PARTICLE_TABLE, delimiter=",", skiprows=1, usecols=(2, 4), ndmin=2).T
     # Earlier releases kept the sign only as a sentence.
     is_dark = fit.description.get("is_dark", any("dark on a bright" in sentence for sentence in figures["checks"]))
-    ids, transfer = particles.image_ids(), transfer_of(particles.optics)
+    overlaps, adjustments = overlaps_of(particles), read_adjustments(fit)
+    ids, transfer = overlaps.particle, transfer_within_pixels(particles).blurred(adjustments.blur)
     forced, marked = fit.description["settings"].get("phase_flipped", "auto"), CTF_PHASE_FLIPPED in transfer.treatment
     if forced != "auto" or (figures.get("phase_flipped") and not marked):
         transfer = transfer.treated(CTF_UNTOUCHED if forced == "no" else CTF_PHASE_FLIPPED)
-    weight, magnification = 1 / np.bincount(ids)[ids], particles.optics.magnification
-    views = Views(refined.rotations, refined.shifts, magnification, contrast * (-1 if is_dark else 1), weight)
+    weight, magnification = 1 / np.bincount(ids)[ids], particles.optics.magnification * adjustments.scale[:, None, None]
+    contrast = contrast * adjustments.gain * (-1 if is_dark else 1)
+    views = Views(refined.rotations, refined.shifts, magnification, contrast, weight)
     views = with_centre_offset(views, fit.description.get("centre_offset", 0) * particles.odd_pixels)
-    half_of_image = np.zeros(ids.max() + 1, int)  # rows of one image are never parted
-    half_of_image[ids] = half - 1 if particles.half is None else particles.half
-    return FittedImages(particles, transfer, views, half_of_image[ids], _are_the_fitted(fit, particles))
+    # The split is the fit's. Releases before 0.5.0 let it part the picks of one particle.
+    return FittedImages(
+        particles, transfer, views, on_one_side(half.astype(int) - 1, ids), _are_the_fitted(fit, particles)
+    )
 
 
 def box_for(fit: Stage, particles: Particles, centre: np.ndarray, binning: float) -> Box:
     """The consensus map's grid, if that is a cube about the particles' centre and as fine as their pixels."""
-    pixel_size = float(particles.pixel_size.max())
+    pixel_size = float(particles.pixel_size.min())
     box, path = (
         Box(round(float((particles.box * particles.pixel_size).min()) / pixel_size), pixel_size),
         input_path(fit, "map"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spectralchain.errors import OtherContentError
-from spectralchain.readers.cryosparc import latent_fields, load_fields
+from spectralchain.readers.cryosparc import latent_fields, load_fields, named_by_group
 from spectralchain.readers.latents import read_latents
 from spectralchain.readers.models import model_facts, reference_of
 from spectralchain.readers.particles import survey_particles
@@ -53,6 +53,7 @@ def _particles(path: Path, settings: ParticleSettings) -> dict[str, Any]:
         "pixel_sizes": np.unique(particles.pixel_size[np.isfinite(particles.pixel_size)].round(6)).tolist(),
         "box_sizes": np.unique(particles.box[particles.box > 0]).tolist(),
         "stacks": len(particles.stacks),
+        "optics_groups": len(particles.optics.groups),
         "half_sets": particles.half is not None,
         "first_rotation": _known(particles.rotations[0]),
         "first_shift": _known(particles.shifts[0]),
@@ -84,6 +85,7 @@ def _model(path: Path) -> dict[str, Any]:
 
 def inspect_file(path: Path, settings: ParticleSettings) -> dict[str, Any]:
     """Facts about a file. One that cannot be read at all is refused; one that a run could not use has `problems`."""
+    path = named_by_group(path, "alignments")
     kind = _kind(path)
     facts: dict[str, Any]
     try:

@@ -15,6 +15,7 @@ from spectralchain.method.outcome import Outcome
 from spectralchain.records import Reference
 from spectralchain.store.results import Contents, FitResult, Nodes
 from spectralchain.validation.last_check import UNFOLLOWED
+from spectralchain.workflow.site_figures import dependence_figures, site_figures
 
 _RESIDUE_KDA = 0.11
 _TOUCHING = 8.0  # Å from a residue's bead to a solid filler
@@ -125,21 +126,6 @@ def _unexplained(reference: Reference, contents: Contents) -> list[dict[str, Any
     return sorted(found, key=lambda each: -abs(each["misfit"]) * each["count"])
 
 
-def _sites(outcome: Outcome, reference: Reference, parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Those that move, and then those that come and go."""
-    found, sites = outcome.populations, []
-    for members, table in zip(found.site_members, found.site_shares):
-        shares, errors = table[:, np.isfinite(table[0])].round(4).tolist()
-        sites.append({"residues": named(reference, members), "shares": shares, "errors": errors, "change": "motion"})
-    for part in parts:
-        shares = sorted([part["share"], round(1 - part["share"], 3)], reverse=True)
-        # A particle whose part is in doubt tells less, by the square of what it leaves open.
-        images = len(outcome.state.task.training) * max(2 * part["expected_right"] - 1, 0.01) ** 2
-        error = round(float(np.sqrt(shares[0] * shares[1] / images)), 4)
-        sites.append({"residues": part["residues"], "shares": shares, "errors": [error] * 2, "change": "composition"})
-    return sites
-
-
 def inventory_of(outcome: Outcome, reference: Reference, contents: Contents, rows: np.ndarray) -> dict[str, Any]:
     """The entries of summary.json, over the sound particles `rows`."""
     parts = _parts(outcome, reference, contents, rows)
@@ -147,7 +133,8 @@ def inventory_of(outcome: Outcome, reference: Reference, contents: Contents, row
         "composition_detected": bool(parts),
         "composition_tested": outcome.survey is not None,
         "parts": parts,
-        "sites": _sites(outcome, reference, parts),
+        "sites": site_figures(outcome, reference, parts),
+        "site_dependence": dependence_figures(outcome.populations.dependence),
         "unfollowed": named(reference, outcome.check.doubt > UNFOLLOWED, 3) if outcome.check else [],
         "as_reference": named(reference, outcome.check.returned, 3) if outcome.check else [],
         "unmodelled": _regions(outcome, reference),

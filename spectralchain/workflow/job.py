@@ -54,7 +54,9 @@ def _particles_digest(particles: Particles) -> str:
     """Of the rows as they were understood, and of the stacks by size and date: reading those would take too long."""
     stacks = [(status.st_size, status.st_mtime_ns) for status in (Path(name).stat() for name in particles.stacks)]
     expansion = [particles.rotations[: particles.copies].round(6) + 0.0] if particles.copies > 1 else []
-    optics = vars(particles.optics).values()
+    # The groups' own terms stand in the particle file, and only a curve of the MTF does not.
+    optics = [each for name, each in vars(particles.optics).items() if name not in ("group", "groups")]
+    optics += [each.mtf for each in particles.optics.groups if each.mtf]
     return digest_of(particles.path, *particles.companions, particles.pixel_size, *optics, stacks, *expansion)
 
 

@@ -5,20 +5,24 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import mrcfile
 import numpy as np
+import torch
 from scipy import fft
 
 from spectralchain.analysis.correlation import Shells, gain_in, matches_of, model_spectrum, soft_mask
 from spectralchain.analysis.maps import Corrector, Source, gigabytes_for, summed
 from spectralchain.analysis.warp import Warp
+from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.gridding import SPARSE_FLOOR, USUAL_FLOOR, Box, Sums
+from spectralchain.imaging.scene import Scene
 from spectralchain.output.chimerax import maps_script
 from spectralchain.output.map_files import EVIDENCE_NAMES, evidence_files, evidence_writer, map_names, say_evidence
 from spectralchain.output.models import ModelWriter, model_writer, put_in_parallel
@@ -27,10 +31,10 @@ from spectralchain.output.rows import require_space
 from spectralchain.output.states import divided_into_states, require_one_division, state_table
 from spectralchain.output.volumes import write_map
 from spectralchain.output.wording import listed
-from spectralchain.placement.symmetry import symmetry_warning
+from spectralchain.placement.symmetry import axes_of, unused_symmetry
 from spectralchain.runtime.machine import free_gigabytes
-from spectralchain.runtime.parallel import assemble
-from spectralchain.runtime.progress import progress
+from spectralchain.runtime.parallel import Team, assemble
+from spectralchain.runtime.progress import announce, progress
 from spectralchain.settings import ComputeSettings, ExportSettings, MapSettings, ParticleSettings
 from spectralchain.store.evidence import EVIDENCE, Curve, Evidence, Matches, evidence_of
 from spectralchain.store.files import write_text
@@ -39,9 +43,10 @@ from spectralchain.store.ownership import Destination
 from spectralchain.store.results import FitResult, Nodes, read_nodes, read_result
 from spectralchain.symmetry import operators_of
 from spectralchain.workflow.fitted_images import FittedImages, box_for, read_fitted_images
-from spectralchain.workflow.loading import band_for, spectrum_reader
+from spectralchain.workflow.loading import band_for, load_images, spectrum_reader
 
 log = logging.getLogger(__name__)
+_JUDGES = 4000  # images, for a symmetry
 
 
 @dataclass(frozen=True)
@@ -76,14 +81,25 @@ def _warp_of(run: Path, result: FitResult, writer: ModelWriter) -> Warp:
     return Warp(mean - writer.conformations.centre, nodes.weights, moves)
 
 
-def _operators(images: FittedImages, writer: ModelWriter, symmetry: str) -> np.ndarray:
-    operators = operators_of(symmetry)
-    if len(operators) > 1 and images.is_expanded:
-        log.info("The fitted particles are expanded already, so --symmetry adds nothing.")
+def _operators(images: FittedImages, plan: _Plan, symmetry: str, team: Team) -> np.ndarray:
+    """(g, 3, 3) on the axes that the images have."""
+    operators, reference = operators_of(symmetry), plan.writer.conformations.reference
+    if images.is_expanded:
+        if len(operators) > 1:
+            log.info("The fitted particles are expanded already, so --symmetry adds nothing.")
         return operators[:1]
-    if warning := symmetry_warning(writer.conformations.reference, symmetry, images.is_expanded):
-        log.warning(warning)
-    return operators
+    if len(operators) == 1:
+        if warning := unused_symmetry(reference):
+            log.warning(warning)
+        return operators
+    rows, band = sample_rows(plan.result.sound_rows, _JUDGES, np.random.default_rng(0)), band_for(images.particles, 9.0)
+    sample = replace(load_images(images.particles, rows, band, team, np.inf, plan.fit.run), transfer=images.transfer)
+    axes = axes_of(Scene(sample, images.views, torch.zeros(0)), reference, symmetry, rows, images.half)
+    if axes.fault:
+        raise InputError(f"{images.particles.path}: {axes.fault}")
+    if axes.note:
+        log.info(axes.note)
+    return axes.frame @ operators @ axes.frame.T
 
 
 def _require_memory(plan: _Plan, band: Band, binning: float) -> None:
@@ -218,14 +234,14 @@ def make_maps(
     images, centre = read_fitted_images(fit, particles, given), writer.conformations.centre
     labels = divided_into_states(run, result, settings)[0]
     states = {f"state_{state:02d}": np.flatnonzero(labels == state) for state in np.unique(labels[labels > 0])}
-    box, operators = box_for(fit, images.particles, centre, settings.bin), _operators(images, writer, given.symmetry)
+    box = box_for(fit, images.particles, centre, settings.bin)
     plan = _Plan(
         fit, result, writer, states if len(states) > 1 or settings.select else {}, box, _warp_of(run, result, writer)
     )
     band = band_for(images.particles, 2 * box.voxel + 1e-3, strictly=True)
     _require_memory(plan, band, settings.bin)
-    groups = {"mean": result.sound_rows, **plan.states}
-    files = dict(writer.file(stem, [typical_values(result, rows)], [rows]) for stem, rows in groups.items())
+    files = dict([writer.file("mean", [typical_values(result, result.sound_rows)], [result.sound_rows])])
+    files.update(writer.state_file(stem, result, rows) for stem, rows in plan.states.items())
     files["maps.cxc"] = maps_script(list(files))
     if plan.states:
         files["states.csv"] = partial(write_text, text=state_table(labels))
@@ -245,18 +261,21 @@ def make_maps(
 
     def finish() -> None:
         put_in_parallel(destination, files.items())
+        announce("Weighing what the maps show")
         evidence = _weigh(plan, out, band, save)
         _conclude(plan, destination, evidence, [*files, *volumes])
         if images.are_the_fitted:
             _leave_with_the_run(run, evidence, bool(settings.select))
 
-    with assemble(compute) as team:
+    with assemble(compute) as team, ExitStack() as stack:
         team.by_leader(check)
+        operators = _operators(images, plan, given.symmetry, team)
+        team.by_leader(lambda: stack.enter_context(destination.unfinished()))
         log.info("Reconstructing %d particles in %d³ voxels of %.4g Å.", len(result.sound_rows), box.size, box.voxel)
         # Fewer views than this leave gaps in the finest shell (Crowther's criterion).
         if sparse := [stem for stem, rows in plan.states.items() if len(rows) * len(operators) < np.pi * band.shells]:
             log.warning("Too few particles for a whole map are in %s. Expect streaks.", listed(sparse))
-        reader, pixel_size = spectrum_reader(images.particles, band), float(images.particles.pixel_size.max())
+        reader, pixel_size = spectrum_reader(images.particles, band), float(images.particles.pixel_size.min())
         _reconstruct(
             plan, Source(reader, band, pixel_size, images.transfer, images.views, operators, team), images, save
         )

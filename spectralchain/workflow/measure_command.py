@@ -21,7 +21,7 @@ from spectralchain.output.movie import movie_of
 from spectralchain.output.paths import main_paths, path_groups, travel_of, typical_values
 from spectralchain.output.story import methods_of, story_of
 from spectralchain.output.wording import NO_MOTION
-from spectralchain.runtime.progress import progress
+from spectralchain.runtime.progress import announce, progress
 from spectralchain.settings import RUN_GROUPS, ExportSettings, MeasureSettings, describe
 from spectralchain.store.evidence import evidence_of
 from spectralchain.store.files import write_bytes, write_json, write_text
@@ -33,7 +33,10 @@ from spectralchain.store.results import Contents, FitResult, read_contents, read
 log = logging.getLogger(__name__)
 _ROWS_AT_ONCE = 256
 _MOST_MOVIES = 3
-_OPTIONAL = r"quantities\.csv|motion_\d+\.gif|(motion|axes|movie)\.cxc|axes\.bild|motion\.(pdb|cif)|\w+\.(png|svg|pdf)"
+_OPTIONAL = (
+    r"(quantities|sites|dependence)\.csv|"
+    r"motion_\d+\.gif|(motion|axes|movie)\.cxc|axes\.bild|motion\.(pdb|cif)|\w+\.(png|svg|pdf)"
+)
 
 
 def _read(gauges: list[Gauge], conformations: Conformations, result: FitResult, contents: Contents) -> list[Quantity]:
@@ -72,7 +75,11 @@ def _moving_pictures(run: Path, result: FitResult, bodies: list[Body], paths: li
         write_bytes(path, movie_of(result.preview_of(values), result.segment, result.motion))
 
     movies = {f"motion_{number}.gif": partial(movie, values) for number, values in enumerate(paths[:_MOST_MOVIES], 1)}
-    return {name: models, **movies, **figure_scripts(name, len(groups), float(result.motion.max()), bodies)}
+    return {
+        name: models,
+        **movies,
+        **figure_scripts(name, len(groups), finished(run, "fit").description["figures"]["largest_motion"], bodies),
+    }
 
 
 def _say(quantity: Quantity) -> None:
@@ -89,6 +96,7 @@ def measure_run(run: Path, out: Path, settings: MeasureSettings, overwrite: bool
         reference, settings.angles, "--angles", 3
     )
     result, contents, landscape = read_result(run), read_contents(run), read_landscape(run)
+    announce("Finding bodies and hinges")
     mean, paths = result.preview_of(typical_values(result, result.sound_rows)), main_paths(result, figures)
     labels, bodies, angles = measure_bodies(result, contents, reference, mean)
     named = _read(list({gauge.name: gauge for gauge in gauges}.values()), conformations, result, contents)
@@ -101,6 +109,8 @@ def measure_run(run: Path, out: Path, settings: MeasureSettings, overwrite: bool
         PARTICLES: tables.particle_table(result, contents, states, quantities),
         "methods.txt": methods_of(description, read_summary(run), defaults),
         **({"quantities.csv": tables.statistics_table(quantities)} if quantities else {}),
+        **({"sites.csv": tables.site_table(sites)} if (sites := figures.get("sites")) else {}),
+        **({"dependence.csv": tables.dependence_table(pairs)} if (pairs := figures.get("site_dependence")) else {}),
     }
     findings = {"story": story, "bodies": [asdict(body) for body in bodies]}
     files: dict[str, Writer] = {
@@ -110,6 +120,7 @@ def measure_run(run: Path, out: Path, settings: MeasureSettings, overwrite: bool
         **(_moving_pictures(run, result, bodies, paths) if paths else {}),
     }
     destination = destination_for(run, out, overwrite)
+    announce("Writing tables, figures and movies")
     destination.write(files)
     if out.resolve() != (run / "results").resolve():  # what an earlier fit's measurements have left
         stale = {path.name for path in out.iterdir() if re.fullmatch(_OPTIONAL, path.name)} - {

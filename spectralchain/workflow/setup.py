@@ -10,43 +10,36 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from spectralchain.bodies.shapes import Bodies
-from spectralchain.chain.beads import Beads, beads_of
+from spectralchain.chain.beads import COARSE_RESOLUTION, FINE_RESOLUTION, beads_of
 from spectralchain.chain.flexibility import rigid_groups
-from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.springs import network_of
 from spectralchain.fit.task import Task
-from spectralchain.imaging.images import Images
+from spectralchain.imaging.band import Band
 from spectralchain.imaging.scene import Scene, Views
 from spectralchain.method.makeup import Makeup, Sample, furnished, plain_makeup
 from spectralchain.method.order import find_start
 from spectralchain.method.start import Start, with_domains_parted
-from spectralchain.placement.checks import Checked, check
+from spectralchain.overlaps import duplicates_warning, overlaps_of
+from spectralchain.placement.checks import Checked
 from spectralchain.placement.docking import FAIR_AGREEMENT, GOOD_AGREEMENT, Placement
-from spectralchain.placement.frame import (
-    centre_for_cut_map,
-    differs_from_images,
-    is_in_place,
-    odd_box_offset,
-    with_centre_offset,
-)
-from spectralchain.placement.symmetry import symmetry_warning
+from spectralchain.placement.frame import centre_for_cut_map, differs_from_images, is_in_place
+from spectralchain.placement.symmetry import unused_symmetry
 from spectralchain.readers.limits import FEWEST_PARTICLES
 from spectralchain.records import CTF_PHASE_FLIPPED, Particles, Reference
+from spectralchain.runtime.progress import announce
 from spectralchain.store.files import digest_of, load_record
 from spectralchain.store.folder import Stage
-from spectralchain.store.results import MODEL
+from spectralchain.store.results import MODEL, Adjustments
 from spectralchain.validation.split import divide
+from spectralchain.workflow.examination import examined
 from spectralchain.workflow.forecast import say_expected_time
 from spectralchain.workflow.job import Job
-from spectralchain.workflow.loading import band_for, load_images
+from spectralchain.workflow.loading import band_for, damage_warning, load_images
 from spectralchain.workflow.model_stage import Model
 
 log = logging.getLogger(__name__)
-# The finest detail (Å) that beads of four atoms, and beads of a whole residue, describe well.
-_ATOMS_RESOLUTION, _TRACE_RESOLUTION = 5.0, 6.0
-_CHECKED_IMAGES = 4000
 _MOST_SHELLS = 56  # by default, which bounds the cost of an image in a very large box
 
 
@@ -61,6 +54,7 @@ class Setup:
     warnings: list[str]
     phase_flipped: bool
     centre_offset: int  # pixels beyond N // 2, in an odd box
+    adjustments: Adjustments
 
     def task(self, values: np.ndarray, usable: np.ndarray) -> Task:
         """For eigenvectors (n, K), fitted to the rows where `usable` (n,) is set."""
@@ -102,25 +96,21 @@ def mismatch(model: Stage, particles: Particles, fault: str) -> InputError:
     )
 
 
-def _images(job: Job, particles: Particles, included: np.ndarray, beads: Beads, residues: int) -> Images:
-    resolution = job.settings.images.resolution
-    band = band_for(
-        particles, resolution or (_ATOMS_RESOLUTION if len(beads.weights) > residues else _TRACE_RESOLUTION)
-    )
-    working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
-    log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
-    band, memory = band if resolution else band.narrowed(_MOST_SHELLS), job.settings.compute.memory
-    return load_images(particles, np.flatnonzero(included), band, job.team, memory, job.run)
+def _band(particles: Particles, reference: Reference, resolution: float | None) -> Band:
+    if resolution:
+        return band_for(particles, resolution)
+    has_atoms = np.count_nonzero(reference.electrons) > 2 * len(reference.trace)
+    return band_for(particles, FINE_RESOLUTION if has_atoms else COARSE_RESOLUTION).narrowed(_MOST_SHELLS)
 
 
-def _particle_checks(particles: Particles, included: np.ndarray, copies: np.ndarray, checked: Checked) -> list[str]:
+def _particle_checks(particles: Particles, included: np.ndarray, copies: int, checked: Checked) -> list[str]:
     sizes = ", ".join(f"{size:g}" for size in np.unique(particles.pixel_size.round(4))[:6])
     resolution = checked.scene.images.band.resolution
     checks = [f"{included.sum():,} particles at {sizes} Å per pixel, used to {resolution:.1f} Å.", *particles.notes]
-    if copies.max() > 1:
-        checks.append(
-            f"An image has up to {copies.max():g} rows, as after symmetry expansion. Its rows share its weight."
-        )
+    if np.ptp(particles.pixel_size) and resolution < 2 * particles.pixel_size.max():
+        checks.append("Images with coarser pixels are used as far as they go.")
+    if copies > 1:
+        checks.append(f"An image has up to {copies} rows, as after symmetry expansion. Its rows share its weight.")
     if checked.found_flipped:
         checks.append("The images are phase-flipped, although nothing marks them. They are fitted as such.")
     if not checked.fault and not checked.warning:
@@ -167,22 +157,22 @@ def _set_up(
     own_latents: bool,
     literal: bool,
 ) -> Setup:
-    model, image_ids, settings = load_record(stage.folder / MODEL, Model), particles.image_ids(), job.settings.images
+    announce("Preparing the model")
+    model, settings = load_record(stage.folder / MODEL, Model), job.settings.images
     centre = model.centre if np.isfinite(model.centre).all() else _usual_centre(particles)
-    reference = _moved(model.reference, np.eye(3), -centre)
-    beads, split = beads_of(reference), divide(image_ids, particles.half, included, job.seed)
-    images = _images(job, particles, included, beads, len(reference.trace))
-    copies = np.bincount(image_ids, included)[image_ids].clip(1)
-    views = Views(
-        particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(particles)), 1 / copies
-    )
+    reference, overlaps = _moved(model.reference, np.eye(3), -centre), overlaps_of(particles)
+    band, rows = _band(particles, reference, settings.resolution), np.flatnonzero(included)
+    beads, split = beads_of(reference, band.resolution), divide(overlaps, particles.half, included, job.seed)
+    working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
+    log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
+    images = load_images(particles, rows, band, job.team, job.settings.compute.memory, job.run)
+    weights = 1 / np.bincount(split.image_ids, included)[split.image_ids].clip(1)
+    views = Views(particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(weights)), weights)
     scene = Scene(images, views, torch.from_numpy(beads.weights).float())
     if not literal:
-        say_expected_time(scene, beads.positions, np.flatnonzero(included), own_latents, job.settings.fit.validation)
-    rows = sample_rows(np.flatnonzero(included), _CHECKED_IMAGES, np.random.default_rng(job.seed))
-    offset = odd_box_offset(scene, particles.odd_pixels, rows, split.half)
-    scene = replace(scene, views=with_centre_offset(views, offset * particles.odd_pixels))
-    checked = check(scene, beads, reference.segment, rows, split.half, float(particles.pixel_size[0]), settings)
+        say_expected_time(scene, beads.positions, rows, own_latents, job.settings.fit.validation)
+    announce("Checking the model, the CTF and the pixel size")
+    merged, checked, offset = examined(job, scene, particles, reference, beads, rows, split.half)
     if checked.fault and settings.match_check:
         raise mismatch(stage, particles, checked.fault)
 
@@ -191,7 +181,8 @@ def _set_up(
         placement = replace(placement, rotation=np.eye(3), shift=np.zeros(3))
     move = placement.rotation @ middle + placement.shift - middle
     found, doubt = _settled_centre(stage, particles, centre, move, settings.match_check)
-    checks = _particle_checks(particles, included, copies, checked)
+    copies = int(np.bincount(particles.image_ids(), included).max())
+    checks = [*_particle_checks(particles, included, copies, checked), *split.notes, *merged.notes]
     checks += [f"The box is odd, and the images are centred on pixel N // 2 + {offset}."] * bool(
         particles.odd_pixels.any()
     )
@@ -199,8 +190,9 @@ def _set_up(
     for sentence in checks:
         log.info(sentence)
     reference = _moved(reference, placement.rotation, placement.shift)
-    symmetry = symmetry_warning(reference, job.settings.particles.symmetry, copies.max() > 1)
-    warnings = [sentence for sentence in (checked.fault, checked.warning, doubt, symmetry) if sentence]
+    flaws = [damage_warning(particles, images.damaged), duplicates_warning(particles, overlaps), *merged.warnings]
+    symmetry = unused_symmetry(reference) if copies == 1 else ""
+    warnings = [sentence for sentence in (checked.fault, checked.warning, doubt, *flaws, symmetry) if sentence]
     for sentence in warnings:
         log.warning(sentence)
     beads = replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift)
@@ -218,9 +210,8 @@ def _set_up(
     task = with_domains_parted(task, sample, start.bodies)
     flipped = bool(np.any(checked.scene.images.transfer.treatment == CTF_PHASE_FLIPPED))
     placed = replace(model, reference=reference, centre=found)
-    return Setup(
-        placed, sample, makeup, start.bodies, furnished(task, sample, makeup), checks, warnings, flipped, offset
-    )
+    whole, adjustments = furnished(task, sample, makeup), Adjustments(merged.gain, merged.blur, merged.scale)
+    return Setup(placed, sample, makeup, start.bodies, whole, checks, warnings, flipped, offset, adjustments)
 
 
 def set_up(

@@ -1,7 +1,7 @@
 """Sites: the regions of a molecule that change on their own.
 
 The principal motions mix all that moves. They are turned until each is as local as it can be, and those that then
-share a region are one site's.
+share a region are one site's. A site may lie within another, as a ribosome's head does in its small subunit.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from spectralchain.chain.stretches import best_stretches
 from spectralchain.fit.motions import Motions, rigid_motions
 
 _SHARED = 0.6  # the overlap of two motions' regions, from 0 to 1, beyond which they are one site's
+_STILL = 0.1  # of a motion's largest move
+_BEYOND = 1 / 3  # of a motion's variance, which must lie where another is still for that to be within it
 _SLIGHT = 0.15  # of the largest motion: what moves less is a site's surroundings giving way, and no site
 _MOVING = 0.2  # of a site's largest motion, that its residues exceed
 _TOLL = 1.5  # three residues that are plainly in or out, for each end of a range
@@ -52,6 +54,13 @@ def _most_local(fields: np.ndarray) -> np.ndarray:
     return turn
 
 
+def _nested(travel: np.ndarray) -> np.ndarray:
+    """(q, q) whether the second of two motions lies within the first, from their moves (q, m) of unit length."""
+    is_still = travel < _STILL * np.sort(travel)[:, -10:].mean(1, keepdims=True)
+    beyond = travel**2 @ is_still.T
+    return (beyond > _BEYOND) & (beyond.T < _STILL)
+
+
 def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[Site]:
     """In the order of the chain. The first m beads are the residues', and lie at points (m, 3) on average."""
     count = len(points)
@@ -64,7 +73,8 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
     local = [_against_the_core(field[None], points)[0] for field in (turn @ right).reshape(fields.shape)]
     travel = np.linalg.norm(local, axis=2)
     travel /= np.linalg.norm(travel, axis=1, keepdims=True).clip(1e-12)
-    site = connected_components(travel @ travel.T > _SHARED, directed=False)[1]
+    nested = _nested(travel)
+    site = connected_components((travel @ travel.T > _SHARED) & ~nested & ~nested.T, directed=False)[1]
     loadings, steps = (
         motions.loadings / motions.amplitudes @ mixing,
         np.linalg.inv(mixing) @ (motions.loadings / motions.amplitudes).T,
@@ -76,11 +86,17 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
     for number in np.flatnonzero(peaks >= _SLIGHT * peaks.max()):
         own = site == number
         gains = (reach[number] / (2 * _MOVING * peaks[number]) - 0.5).clip(max=0.5)
-        members = best_stretches(np.where(reach.argmax(0) == number, gains, -0.5), segment, _TOLL)
+        is_own = np.isin(reach.argmax(0), site[own | (nested | nested.T)[own].any(0)])
+        members = best_stretches(np.where(is_own, gains, -0.5), segment, _TOLL)
         axes = np.linalg.svd(loadings[:, own], full_matrices=False)[2]
         members = members if members.any() else reach[number] >= peaks[number] / 2
         sites.append(Site(members, loadings[:, own] @ axes.T, axes @ steps[own]))
     return sorted(sites, key=lambda each: int(each.members.argmax()))
+
+
+def travel_of(members: np.ndarray, change: np.ndarray, points: np.ndarray) -> float:
+    """Å that a site's residues (m,) go on average against the stillest, in a change (m, 3) of the points."""
+    return float(np.linalg.norm(_against_the_core(change[None], points)[0, members], axis=1).mean())
 
 
 def independent_motions(places: np.ndarray, weights: np.ndarray) -> int:

@@ -1,0 +1,1 @@
+"""Sites: the regions that change on their own, their states, and how they depend on one another."""

@@ -14,7 +14,7 @@ from spectralchain.errors import FitError, InputError
 if TYPE_CHECKING:
     from spectralchain.api import export, inspect, maps, measure, occupancy, report, run, simulate, states, traces
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "FitError",
     "InputError",

@@ -12,11 +12,20 @@ from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions, internal, principal_motions
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.imaging.scores import OWN, centred, chance_among, covariance_of, motion_channels, weigh_images
+from spectralchain.imaging.scores import (
+    OWN,
+    centred,
+    chance_among,
+    covariance_of,
+    motion_channels,
+    variation,
+    weigh_images,
+)
 
 _IMAGES = 10_000  # which measure a variance to a twentieth of one image's noise
 _CONFIRMED = 0.45  # of the variance of the places: 1 if they are right, and 0 if they are noise
 _FAINTEST = 0.3  # of one image's noise: a motion with less variance places no particle better than a quarter of the way
+_CLEAR = 4.0  # standard errors, by the images' own scatter, which is wider than their noise alone would make it
 _MOST_FAINT = 8  # motions that are tried beyond the supported ones: half of what the graph has room for
 
 
@@ -75,9 +84,8 @@ def with_faint_motions(task: Task, fields: Fields) -> Fields:
     information, axes = np.linalg.eigh(scores.information.sum(1).mean(0))
     whitening = axes / np.sqrt(information.clip(1e-6 * information[-1]))
     signals, turn = np.linalg.eigh(covariance_of(scores.along(whitening)))
-    # So few variances show chance poorly. Its largest is 2 √q standard errors (Wigner), give or take one.
-    edge = (2 * np.sqrt(len(signals)) + 2) * np.sqrt(2 / len(rows))
-    is_real = signals > max(_FAINTEST, edge, chance_among(signals, len(rows)))
+    is_real = signals > max(_FAINTEST, chance_among(signals, len(rows)))
+    is_real &= variation(scores.along(whitening @ turn), rows)[1] > _CLEAR
     if not is_real.any():
         return fields
     root = (whitening @ turn)[:, is_real] * np.sqrt(signals[is_real]) / faint.amplitudes[:, None]

@@ -17,7 +17,7 @@ _TRIAL_IMAGES, _TRIAL_FLOATS = 256, 2**22  # at least: some hundredths of a seco
 # The work of a usual run, in passes over one image. These are fitted to the runs of docs/performance.md.
 _SAMPLED = 10_000  # most steps take no more images than this
 _PER_SAMPLED_IMAGE, _PER_IMAGE, _FIXED = 60, 30, 500_000
-_WITHOUT_LATENTS, _WITHOUT_HALVES = 1.5, 0.6
+_WITHOUT_LATENTS, _WITHOUT_HALVES = 1.8, 0.6
 _START = 4.0  # seconds
 
 

@@ -29,7 +29,14 @@ def test_every_form_gives_the_same_rows(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "text, cause", [("0\n5\n17\n", "header that pandas writes"), ("3\n1\n3\n2\n", "labels"), ("1\n0\n1\n", "mask of 3")]
+    "text, cause",
+    [
+        ("0\n5\n17\n", "header that pandas writes"),
+        ("3\n1\n3\n2\n", "labels"),
+        ("1\n0\n1\n", "mask of 3"),
+        ("row\nNaN\n7\n", "line 2"),
+        ("row\n7\n#REF!\n", "line 3"),
+    ],
 )
 def test_what_is_ambiguous_is_refused_with_the_cause(tmp_path, text, cause):
     (tmp_path / "rows.csv").write_text(text)

@@ -19,6 +19,8 @@ from spectralchain.readers.text import read_text
 _REMEDY = "Give the 0-based row of each particle, or a mask with a 0 or a 1 for every particle."
 log = logging.getLogger(__name__)
 _ITEM = re.compile(r"(?P<first>\d+)\s*-\s*(?P<last>\d+)|(?P<number>\+?\d+(\.\d*)?([eE][+-]?\d+)?)")
+# What a spreadsheet leaves of a number, which would pass for a header or a comment
+_SPOILT = re.compile(r"""\s*"?(?i:nan|-?inf(inity)?|n/?a|null|none|#[a-z/0]+[!?]|#n/a)"?\s*""")
 _TRUTHS = {"true": "1", "false": "0"}
 
 
@@ -37,6 +39,8 @@ def _lines_of(path: Path, text: str) -> tuple[list[list[str]], list[str]]:
     lines: list[list[str]] = []
     header: list[str] = []
     for number, line in enumerate(text.split("\n"), 1):
+        if _SPOILT.fullmatch(line) or (len(header) == 1 and not lines and re.fullmatch(r"\w+ \d+", line.strip())):
+            raise InputError(f"{path}, line {number}: {line[:40]!r} is not a row. {_REMEDY}")
         if not (cells := _cells(line)) or line.startswith("sep="):
             continue
         is_whole = not any(re.search(r"\.\d*[1-9]\d*$", cell) for cell in cells)

@@ -122,6 +122,16 @@ def test_a_site_may_lie_within_another():
     assert sorted(np.flatnonzero(site.members).tolist() for site in sites) == [[*range(21)], [*range(42)]]
 
 
+def test_a_linker_that_follows_a_domain_is_no_site():
+    points, index = specimens.petals(6)[0], np.arange(252)
+    domain, linker = np.outer(index < 42, [0, 0, 6]), np.outer((index > 125) & (index < 136), [1.5, 0, 0])
+    counts = [
+        len(sites_of(principal_motions(np.stack([0 * domain, *fields]), points, 2, 1e-3), points, index // 42))
+        for fields in ([domain + linker, 0.4 * linker], [domain, linker])
+    ]
+    assert counts == [1, 2]
+
+
 def populations_of(held, noise):
     """Of particles that hold parts (n, j), whose densities are measured with this noise."""
     seen = np.insert(held, 0, 1, 1) + np.random.default_rng(1).normal(0, noise, (len(held), 1 + held.shape[1]))

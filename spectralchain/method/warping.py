@@ -15,14 +15,14 @@ from spectralchain.fit.warp import warped
 from spectralchain.method.state import State
 from spectralchain.validation.motion import SIGNIFICANT, gain_over
 
-_LEAST_WARP = 0.4  # Å, at the median bead, which a domain's mean move leaves alone: a right model stays below
+_LEAST_WARP = 0.4  # Å, root mean square: the faults of the beads warp a right model by less
 _MORE_ROUNDS = 4  # each takes out about a third of what is left
 
 
 def _winner(state: State) -> Fields:
     task = sampled(state.task)
     slack = task.team.agree(warped(state.fields, task.network))
-    if np.median(np.linalg.norm(slack.warp, axis=1)) < _LEAST_WARP:
+    if np.mean(np.sum(slack.warp**2, 1)) < _LEAST_WARP**2:
         return state.fields
     slack, plain = improved(task, slack), improved(task, state.fields)
     gain = task.team.agree(gain_over((task, slack.moves), (task, plain.moves), state.sample.split.image_ids))

@@ -61,6 +61,17 @@ def _nested(travel: np.ndarray) -> np.ndarray:
     return (beyond > _BEYOND) & (beyond.T < _STILL)
 
 
+def _gives_way(mixing: np.ndarray, own: np.ndarray) -> bool:
+    """Whether some (q,) of the local motions, with coordinates (q, q), are slight overall and follow the others.
+
+    A linker between two domains goes far, but only where they take it.
+    """
+    if np.linalg.norm(mixing[:, own]) >= _SLIGHT * np.linalg.norm(mixing, axis=0).max():
+        return False
+    followed = mixing[:, ~own] @ np.linalg.lstsq(mixing[:, ~own], mixing[:, own], rcond=None)[0]
+    return bool(np.sum(followed**2) > _DETERMINED * np.sum(mixing[:, own] ** 2))
+
+
 def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[Site]:
     """In the order of the chain. The first m beads are the residues', and lie at points (m, 3) on average."""
     count = len(points)
@@ -81,6 +92,7 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
     )
     spread = travel * np.linalg.norm(mixing, axis=0)[:, None]
     reach = np.array([np.linalg.norm(spread[site == each], axis=0) for each in range(site.max() + 1)])
+    reach[[_gives_way(mixing, site == each) for each in range(len(reach))]] = 0
     peaks = np.sort(reach)[:, -10:].mean(1)
     sites = []
     for number in np.flatnonzero(peaks >= _SLIGHT * peaks.max()):

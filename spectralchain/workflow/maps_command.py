@@ -46,6 +46,7 @@ from spectralchain.workflow.fitted_images import FittedImages, box_for, read_fit
 from spectralchain.workflow.loading import band_for, load_images, spectrum_reader
 
 log = logging.getLogger(__name__)
+_MOST_RELAXED = 2_000_000  # atoms in all the states' models, which then take as long as the maps
 _JUDGES = 4000  # images, for a symmetry
 
 
@@ -100,6 +101,13 @@ def _operators(images: FittedImages, plan: _Plan, symmetry: str, team: Team) -> 
     if axes.note:
         log.info(axes.note)
     return axes.frame @ operators @ axes.frame.T
+
+
+def _state_writer(plan: _Plan) -> ModelWriter:
+    if len(plan.states) * len(plan.writer.conformations.reference.atoms) <= _MOST_RELAXED:
+        return plan.writer
+    log.info("The %d states' models are too large to relax here. `spectralchain states` does that.", len(plan.states))
+    return model_writer(plan.fit.run, ExportSettings(relax=False))
 
 
 def _require_memory(plan: _Plan, band: Band, binning: float) -> None:
@@ -241,7 +249,8 @@ def make_maps(
     band = band_for(images.particles, 2 * box.voxel + 1e-3, strictly=True)
     _require_memory(plan, band, settings.bin)
     files = dict([writer.file("mean", [typical_values(result, result.sound_rows)], [result.sound_rows])])
-    files.update(writer.state_file(stem, result, rows) for stem, rows in plan.states.items())
+    of_states = _state_writer(plan)
+    files.update(of_states.state_file(stem, result, rows) for stem, rows in plan.states.items())
     files["maps.cxc"] = maps_script(list(files))
     if plan.states:
         files["states.csv"] = partial(write_text, text=state_table(labels))

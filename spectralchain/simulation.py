@@ -81,7 +81,7 @@ def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) ->
     box = int(particles.box[0])
     band = disc(box * float(particles.pixel_size[0]), box // 2 - 1)
     terms, transfer = band.terms, transfer_of(particles.optics)
-    shape = torch.from_numpy(specimen.shape((band.frequencies**2).sum(1))).float()
+    shape = torch.from_numpy(specimen.shape(band.squares)).float()
     cameras = cameras_of(particles.rotations, particles.shifts, particles.optics.magnification)
     frames, weights = torch.from_numpy(specimen.frames).float(), torch.from_numpy(specimen.weights).float()
     weights = weights.expand(frames.shape[:2])

@@ -91,7 +91,7 @@ def spring_matrix(
 
 def bead_curvature(likelihood: Likelihood) -> tuple[float, float]:
     """One image's curvature for a lone bead of unit weight, and the distance (Å) over which beads interfere."""
-    square = (2 * np.pi) ** 2 * (likelihood.band.frequencies**2).sum(1)
+    square = (2 * np.pi) ** 2 * likelihood.band.squares
     power = likelihood.calibration.strength[likelihood.band.shell] * square + 1e-20
     return 2 / 3 * power.sum(), np.sqrt(5 * power.sum() / (power @ square))
 

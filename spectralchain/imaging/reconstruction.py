@@ -45,6 +45,10 @@ class Cube:
     def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.bincount(self.shell.ravel(), (first.conj() * second).real.ravel())
 
+    def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """(shells,) of two transforms, from the first shell."""
+        return (self.dot(first, second) / np.sqrt(self.dot(first, first) * self.dot(second, second) + 1e-30))[1:]
+
     def spectrum(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of point beads."""
         total = np.zeros((self.size**2, self.size), np.complex64)

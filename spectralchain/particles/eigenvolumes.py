@@ -34,7 +34,7 @@ class _Voxels:
     windows: np.ndarray  # (w, u) the voxels of each
 
     def blur(self, band: Band) -> np.ndarray:
-        return np.exp(-2 * (np.pi * _BLUR * self.spacing) ** 2 * (band.frequencies**2).sum(1))
+        return np.exp(-2 * (np.pi * _BLUR * self.spacing) ** 2 * band.squares)
 
     def density(self, window: int, weights: np.ndarray, band: Band) -> np.ndarray:
         sharp = density_of(self.points[self.windows[window]], weights, band)

@@ -20,8 +20,8 @@ _SAMPLE, _SHORTEST_COPY = 500, 20  # residues
 _LEAST_TURN = np.radians(5)  # a copy that is only shifted gives about none, which would keep any model
 _SAME_ANGLE = np.radians(3)
 _RESOLUTION, _MOST_SHELLS = 9.0, 20  # Å
-# Of the half-sets' agreement, what must be left when one is turned. A trimer with one domain up keeps over 0.9, and the
-# outline alone keeps about 0.3.
+# Of the half-sets' agreement, what must be left when one is turned: midway between a true group, which keeps all, and a
+# wrong one, which keeps about a fifth by the outline alone.
 _KEPT, _SIGNIFICANT = 0.6, 4.0
 _BETTER = 0.05  # of that agreement, for other axes to replace RELION's
 
@@ -90,8 +90,8 @@ def axes_of(scene: Scene, reference: Reference, name: str, rows: np.ndarray, hal
     def correlation(turn: np.ndarray) -> np.ndarray:
         rotations = scene.views.rotations.copy()
         rotations[rows[half[rows] == 1]] @= turn
-        first, second = reconstruct(scene.images, replace(scene.views, rotations=rotations), rows, half, cube)[1]
-        return (cube.dot(first, second) / np.sqrt(cube.dot(first, first) * cube.dot(second, second) + 1e-30))[1:]
+        turned = replace(scene.views, rotations=rotations)
+        return cube.correlation(*reconstruct(scene.images, turned, rows, half, cube)[1])
 
     plain = correlation(np.eye(3))
     weights = plain.clip(0) ** 2 * np.arange(1, cube.shells + 1)

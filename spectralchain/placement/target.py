@@ -24,11 +24,7 @@ class Target:
     @cached_property
     def reliability(self) -> np.ndarray:
         """The half-sets' Fourier shell correlation."""
-        first, second = self.halves
-        correlation = self.cube.dot(first, second) / np.sqrt(
-            self.cube.dot(first, first) * self.cube.dot(second, second) + 1e-30
-        )
-        return np.append(0, correlation[1:])
+        return np.append(0, self.cube.correlation(*self.halves))
 
     @property
     def significance(self) -> float:

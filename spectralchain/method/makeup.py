@@ -162,7 +162,9 @@ def _parts_in(search: Search, known: np.ndarray, seen: np.ndarray, unseen: np.nd
     significance = np.append(0, judge_parts(search, label, unseen))[label]
     passed = renumbered(label * (significance > 0))
     part = outlined(search, passed, np.union1d(seen, unseen), np.inf)
-    part = part if part.max() == passed.max() else passed
+    # All the images may show two parts to be one, but a part that has passed its test stays.
+    is_kept = all(np.mean(part[own] > 0) > 0.5 for own in members_of(passed))
+    part = part if is_kept and all(passed[own].any() for own in members_of(part)) else passed
     return part, np.array([np.median(significance[own & (passed > 0)]) for own in members_of(part)])
 
 

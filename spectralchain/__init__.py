@@ -12,12 +12,25 @@ from typing import TYPE_CHECKING, Any
 from spectralchain.errors import FitError, InputError
 
 if TYPE_CHECKING:
-    from spectralchain.api import export, inspect, maps, measure, occupancy, report, run, simulate, states, traces
+    from spectralchain.api import (
+        compare,
+        export,
+        inspect,
+        maps,
+        measure,
+        occupancy,
+        report,
+        run,
+        simulate,
+        states,
+        traces,
+    )
 
 __version__ = "0.5.0"
 __all__ = [
     "FitError",
     "InputError",
+    "compare",
     "export",
     "inspect",
     "maps",

@@ -6,11 +6,13 @@ The engine is imported inside the functions, so that `inspect` and `--help` do n
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Union
 
 import numpy as np
 
+from spectralchain.errors import InputError
 from spectralchain.output.plot_process import plotter_for
 from spectralchain.settings import (
     RUN_GROUPS,
@@ -42,22 +44,34 @@ def _optional(path: AnyPath | None) -> Path | None:
     return None if path is None else Path(path)
 
 
+def _paths(given: AnyPath | Sequence[AnyPath] | None) -> tuple[Path, ...]:
+    return (Path(given),) if isinstance(given, (str, os.PathLike)) else tuple(Path(each) for each in given or ())
+
+
 def run(
     *,
     model: AnyPath,
-    particles: AnyPath,
+    particles: AnyPath | Sequence[AnyPath],
     out: AnyPath,
     latents: AnyPath | None = None,
     map: AnyPath | None = None,
     ind: AnyPath | None = None,
+    known: AnyPath | Sequence[AnyPath] | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Run all stages in the folder `out`, or resume them, and return what its summary.json holds."""
+    """Run all stages in the folder `out`, or resume them, and return what its summary.json holds.
+
+    Several particle files are joined in the first's frame. `known` are other conformations, whose shares are counted.
+    """
     _check_names(settings, *RUN_GROUPS)
     with plotter_for(Path(out)) as plotter:  # first, so that it starts up while torch does
         from spectralchain.workflow.commands import Files, run_command
 
-        files = Files(Path(out), Path(model), _optional(map), Path(particles), _optional(latents), _optional(ind))
+        first, *more = _paths(particles) or [Path()]
+        files = Files(
+            Path(out), Path(model), _optional(map), first, _optional(latents), _optional(ind),
+            known=_paths(known), more_particles=tuple(more),
+        )  # fmt: skip
         run_command(files, RunSettings.of(settings), plotter)
     return read_summary(Path(out))
 
@@ -83,10 +97,28 @@ def occupancy(run: AnyPath, select: AnyPath = "") -> np.ndarray:
 
 
 def export(
-    run: AnyPath, out: AnyPath, *, format: str = "pdb", select: AnyPath = "", overwrite: bool = False, **settings: Any
+    run: AnyPath,
+    out: AnyPath,
+    *,
+    format: str = "pdb",
+    select: AnyPath = "",
+    ensemble: int | None = None,
+    overwrite: bool = False,
+    **settings: Any,
 ) -> Path:
-    """Write one "pdb" or "cif" file for each particle to the folder `out`, or one "npy" or "npz" file."""
+    """Write one "pdb" or "cif" file for each particle to the folder `out`, or one "npy" or "npz" file.
+
+    With `ensemble`, write so many weighted models that stand for all the particles, and return their file.
+    """
     _check_names(settings, ExportSettings)
+    if ensemble is not None:
+        from spectralchain.output.ensemble import export_ensemble
+
+        if select or format in ("npy", "npz"):
+            raise InputError(
+                "An ensemble is a file of models for all the particles. Leave out --select and npy or npz."
+            )
+        return export_ensemble(Path(run), Path(out), ensemble, ExportSettings(format=format, **settings), overwrite)
     from spectralchain.output.arrays import export_arrays
     from spectralchain.output.models import export_models
 
@@ -126,6 +158,18 @@ def measure(run: AnyPath, out: AnyPath, *, overwrite: bool = False, **settings: 
     from spectralchain.workflow.measure_command import measure_run
 
     return measure_run(Path(run), Path(out), pick(MeasureSettings, settings), overwrite)
+
+
+def compare(
+    run: AnyPath, out: AnyPath, *, by: AnyPath = "", particles: AnyPath | None = None, overwrite: bool = False
+) -> dict[str, Any]:
+    """Count groups of the particles apart, and return what comparison.json in the folder `out` then holds.
+
+    `by` is a file with a label for each particle, or a column. Without it, the run's particle files are the groups.
+    """
+    from spectralchain.workflow.compare_command import compare_run
+
+    return compare_run(Path(run), Path(out), os.fspath(by), _optional(particles), overwrite)
 
 
 def report(run: AnyPath, out: AnyPath | None = None, *, overwrite: bool = False) -> Path:

@@ -30,6 +30,7 @@ _INPUTS = {
     "latents": "A file or a run folder of cryoDRGN or RECOVAR, a .cs, .npy or .npz file, or a table. "
     "Without it, latents are estimated from the images.",
     "ind": "If the latents are of a subset: a file with the 0-based particle of each of their rows, or a mask.",
+    "known": "Other conformations of the molecule, in any frame. Each gets its share of the particles.",
     "model-run": "The run folder that holds the model stage, if not --out.",
     "embedding-run": "The run folder that holds the embedding stage, if not --out.",
 }
@@ -60,20 +61,23 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    names = ("model", "particles", "out", "latents", "map", "ind")
+    names = ("model", "particles", "out", "latents", "map", "ind", "known")
     api.run(**{name: getattr(arguments, name) for name in names}, **_settings(arguments))
 
 
 def _stage(arguments: argparse.Namespace) -> None:
     from spectralchain.workflow import commands
 
-    files = commands.Files(**{name: path for name, path in vars(arguments).items() if isinstance(path, Path)})
+    paths: dict[str, Any] = {name: path for name, path in vars(arguments).items() if isinstance(path, Path)}
+    files = commands.Files(**paths, known=tuple(getattr(arguments, "known", None) or ()))
     stage = {"model": commands.model_command, "embed": commands.embed_command, "fit": commands.fit_command}
     stage[arguments.command](files, groups.RunSettings.of(_settings(arguments)))
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    api.export(arguments.run, arguments.out, select=arguments.select, **_settings(arguments))
+    api.export(
+        arguments.run, arguments.out, select=arguments.select, ensemble=arguments.ensemble, **_settings(arguments)
+    )
 
 
 def _trajectory(arguments: argparse.Namespace) -> None:
@@ -90,6 +94,10 @@ def _states(arguments: argparse.Namespace) -> None:
 
 def _maps(arguments: argparse.Namespace) -> None:
     api.maps(arguments.run, arguments.out, particles=arguments.particles, **_settings(arguments))
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    api.compare(arguments.run, arguments.out, by=arguments.by, particles=arguments.particles, **_settings(arguments))
 
 
 def _report(arguments: argparse.Namespace) -> None:
@@ -126,15 +134,17 @@ def build_parser() -> argparse.ArgumentParser:
         name: str, help: str, action: Callable[[argparse.Namespace], object], inputs: str = "", out: str = "",
         settings: Sequence[type[Settings]] = (), reads_run: bool = False,
     ) -> argparse.ArgumentParser:  # fmt: skip
-        """In `inputs`, a name that ends with '!' is required."""
+        """In `inputs`, a name that with '!' is required, and one with '+' takes several paths."""
         sub = commands.add_parser(name, help=help, description=help, allow_abbrev=False)
         settings = list(dict.fromkeys([*settings, *([groups.WriteSettings] if out or reads_run else [])]))
         sub.set_defaults(action=action, groups=settings)
         if reads_run:
             sub.add_argument("run", type=Path, metavar="RUN", help="A finished run folder.")
         for item in inputs.split():
-            plain = item.rstrip("!")
-            sub.add_argument(f"--{plain}", type=Path, metavar="PATH", required=item != plain, help=_INPUTS[plain])
+            plain = item.rstrip("!+")
+            options: dict[str, Any] = {"nargs": "+", "action": "extend"} if "+" in item else {}
+            about = _INPUTS[plain] + " Several files are joined, for `compare`." * (item == "particles!+")
+            sub.add_argument(f"--{plain}", type=Path, metavar="PATH", required="!" in item, help=about, **options)
         if out:
             sub.add_argument("--out", type=Path, metavar="PATH", required=True, help=out)
         for group in settings:
@@ -149,11 +159,11 @@ def build_parser() -> argparse.ArgumentParser:
         "run",
         "Run all stages. The same command again resumes.",
         _run,
-        "model! particles! latents ind map",
+        "model! particles!+ latents ind map known+",
         folder,
         groups.RUN_GROUPS,
     )
-    command("model", "Stage 1: prepare the reference.", _stage, "model! map", folder, [groups.ModelSettings])
+    command("model", "Stage 1: prepare the reference.", _stage, "model! map known+", folder, [groups.ModelSettings])
     command(
         "embed",
         "Stage 2: compute the eigenvectors.",
@@ -191,6 +201,10 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="ROWS",
         help="0-based rows of the particle file, such as 0,5,10-20, or a file of rows or a mask.",
     )
+    sub.add_argument(
+        "--ensemble", type=int, metavar="N",
+        help="In place of every particle's model, N weighted ones that stand for the distribution without its noise.",
+    )  # fmt: skip
     command(
         "trajectory",
         "Write the mean structure, a trajectory and its ChimeraX script.",
@@ -219,6 +233,15 @@ def build_parser() -> argparse.ArgumentParser:
         "measure", "Find the bodies and their hinges, measure distances and angles, and write figures for a paper.",
         lambda given: api.measure(given.run, given.out, **_settings(given)), "", files, [groups.MeasureSettings], True,
     )  # fmt: skip
+    sub = command(
+        "compare", "Count groups of particles apart, and test whether they differ.", _compare, "", files, (), True
+    )
+    sub.add_argument(
+        "--by", default="", metavar="FILE_OR_COLUMN",
+        help="A file with a label for each particle, or a column such as rlnOpticsGroupName. "
+        "Default: the run's particle files.",
+    )  # fmt: skip
+    sub.add_argument("--particles", type=Path, metavar="PATH", help="The fitted particle file, if it has moved.")
     sub = command("report", "Write the HTML report.", _report, reads_run=True)
     sub.add_argument("--out", type=Path, metavar="PATH", help="Default: RUN/results/report.html.")
     sub = command(

@@ -89,6 +89,7 @@ class Particles:
     copies: int = 1  # rows here for each of the file's, after an expansion by symmetry
     classes: np.ndarray | None = None  # (n,) the number of each one's 3D class, from 1
     picks: Picks | None = None
+    files: tuple[str, ...] = ()  # that it was joined from
 
     def __len__(self) -> int:
         return len(self.image)
@@ -140,6 +141,23 @@ class Reference:
 
     def label(self, residue: int) -> str:
         return f"{self.chain_name[residue]}:{self.number[residue]}{self.insertion[residue]}"
+
+
+@dataclass(frozen=True)
+class Known:
+    """k other conformations of a reference of m residues, laid on its core."""
+
+    names: np.ndarray  # (k,) str
+    traces: np.ndarray  # (k, m, 3), with NaN for the residues that one lacks
+    poses: np.ndarray  # (k, m, 3, 4): what takes each residue of the reference there
+
+    @classmethod
+    def none(cls, residues: int) -> Known:
+        return cls(np.zeros(0, str), np.zeros((0, residues, 3)), np.zeros((0, residues, 3, 4)))
+
+    def moves_of(self, points: np.ndarray, residue: np.ndarray) -> np.ndarray:
+        """(k, p, 3) for points (p, 3) that ride on these residues (p,) of the reference."""
+        return np.einsum("kpij,pj->kpi", self.poses[:, residue], np.insert(points, 3, 1, 1)) - points
 
 
 @dataclass(frozen=True)

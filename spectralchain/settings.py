@@ -194,6 +194,16 @@ class FitSettings(Settings):
         "Step length, for sgd only, in units of one over the loss's largest curvature. Above 2 it diverges.",
         least=1e-9,
     )  # fmt: skip
+    focus: str = setting(
+        "", "Focus",
+        "Residue ranges, such as A:10-40,B. The landscape, the populations and the verdicts are then of these alone. "
+        "The rest is still fitted, so that it does not disturb them.", advanced=False, joins=True,
+    )  # fmt: skip
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.focus.strip() and self.optimiser == "sgd":
+            raise InputError("Plain SGD gives no populations or verdicts to focus. Leave out --focus or --optimiser.")
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ import spectralchain
 from spectralchain.bodies import search
 from spectralchain.bodies.coupling import drawn_together
 from spectralchain.bodies.docking import Body, Target, dock_anywhere
-from spectralchain.bodies.rigid import HOME, along_hinge, are_twins, posed, separations, turns_about
+from spectralchain.bodies.rigid import HOME, along_hinge, are_twins, separations, turns_about
+from spectralchain.chain.superposition import posed
 from spectralchain.fit.motions import principal_motions
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.volumes import Grid

@@ -109,9 +109,7 @@ class SpectralChainFitViewer(SpectralChainTrajectoryViewer):
         result, landscape, figures = read_result(run), read_landscape(run), finished(run, "fit").description["figures"]
         if landscape is None or not landscape.places.size:
             raise InputError("This fit found no motion, or was made by a release that did not count populations.")
-        return [
-            window("Populations", lambda figure: draw_landscape(figure, result, landscape, figures["motions"]), (8, 7))
-        ]
+        return [window("Populations", lambda figure: draw_landscape(figure, result, landscape, figures), (8, 7))]
 
     def _showSupport(self) -> list[Any]:
         table = finished(self.protocol.getRunFolder(), "fit").description["figures"]["eigenvector_table"]

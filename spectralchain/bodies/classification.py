@@ -11,7 +11,8 @@ from scipy.linalg import block_diag
 
 from spectralchain.bodies.coupling import drawn_together
 from spectralchain.bodies.mixture import Domain, Mixture
-from spectralchain.bodies.rigid import HOME, posed
+from spectralchain.bodies.rigid import HOME
+from spectralchain.chain.superposition import posed
 from spectralchain.embedding.reduction import chosen_from
 from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.probe import MOST_VOLUMES, Probe

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from spectralchain.bodies.rigid import after, posed, separations, turns_about
+from spectralchain.bodies.rigid import after, separations, turns_about
+from spectralchain.chain.superposition import posed
 from spectralchain.runtime.compiled import kernel
 
 _TRIES = 12_000  # orientations: each has another within about 8°

@@ -10,7 +10,8 @@ import torch
 
 from spectralchain.bodies.docking import Body
 from spectralchain.bodies.domains import Contacts
-from spectralchain.bodies.rigid import HOME, posed
+from spectralchain.bodies.rigid import HOME
+from spectralchain.chain.superposition import posed
 from spectralchain.fit.task import Task, calibrated
 from spectralchain.imaging.probe import within_tables
 from spectralchain.imaging.scene import Likelihood, Presence, Scene, Shapes

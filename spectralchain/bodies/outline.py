@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, maxi
 from scipy.spatial import cKDTree
 
 from spectralchain.bodies.domains import Contacts
-from spectralchain.bodies.rigid import posed
+from spectralchain.chain.superposition import posed
 from spectralchain.imaging.volumes import Grid
 
 _NEIGHBOURS = 12  # residues whose densities overlap at this resolution, and which therefore move in or out together

@@ -12,7 +12,8 @@ import torch
 from spectralchain.bodies.docking import Body, Target, dock_anywhere, dock_nearby
 from spectralchain.bodies.mixture import Domain, Mixture
 from spectralchain.bodies.outline import ClassMap, outlined
-from spectralchain.bodies.rigid import HOME, along_hinge, are_twins, posed, separations
+from spectralchain.bodies.rigid import HOME, along_hinge, are_twins, separations
+from spectralchain.chain.superposition import posed
 from spectralchain.imaging.residual_maps import MapSums, add_into_maps
 
 _MOST_CLASSES = 8  # of one domain: a full turn in steps of 45°, between which a hinge is followed closely

@@ -7,14 +7,11 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
+from spectralchain.chain.superposition import posed
+
 HOME = np.eye(3, 4)
 _COINCIDENT = 1.4  # Å to the nearest bead, which is over 2 where unlike parts overlap
 _COMPARED = 200  # beads
-
-
-def posed(poses: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(..., v, 3) for points (v, 3)."""
-    return points @ poses[..., :3].swapaxes(-1, -2) + poses[..., None, :, 3]
 
 
 def after(second: np.ndarray, first: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from spectralchain.bodies.mixture import Domain, Mixture
 from spectralchain.bodies.poses import RAREST, merged, refitted
 from spectralchain.bodies.rigid import HOME, along_hinge, separations
 from spectralchain.bodies.shapes import Bodies, bodies_of
+from spectralchain.chain.superposition import core_pose
 from spectralchain.fit.task import Task
 from spectralchain.particles.refinement import unrefined
 from spectralchain.runtime.progress import progress
@@ -36,6 +37,7 @@ _AS_CLEAR = 0.8
 _SHARED = 0.2  # of its residues, that a piece may have in common with others
 _FAINT = 0.25  # of its density, that a domain must lack on average to be sought elsewhere; looser folds lack less
 _FIRST_STEPS = np.array([-6, -3, 3, 6])  # Å along the motion that a lead shows
+_MOST_KNOWN = 4  # poses to start from, as many as those steps
 _MOST_LEADS, _MOST_WAVES = 12, 4  # which bound the maps' memory and the time; a run that reaches them says so
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # the first finds the place and the second the orientation; a full turn takes five
 _SETTLED = 0.05  # of a domain's gain, that two rounds add
@@ -84,6 +86,16 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, mixture: Mix
         leads.append((int(whole), pieces[whole] & ~taken))
         taken = taken | pieces[whole]
     return leads
+
+
+def _known_poses(contacts: Contacts, members: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """(c, 3, 4) the most different of the poses far from home that known moves (k, v, 3) give a domain (m,)."""
+    points = contacts.points[members]
+    poses = [HOME, *(core_pose(points, points + each[: len(members)][members]) for each in known)]
+    apart, chosen = separations(np.array(poses), np.array(poses), points), [0]
+    while len(chosen) <= _MOST_KNOWN and apart[chosen].min(0).max() > _NEAR:
+        chosen.append(int(apart[chosen].min(0).argmax()))
+    return np.array(poses)[chosen[1:]]
 
 
 def _travel(mixture: Mixture, domain: Domain) -> float:
@@ -153,9 +165,11 @@ def _lacks_several(mixture: Mixture) -> bool:
 
 
 def find_bodies(
-    task: Task, residue: np.ndarray, image_ids: np.ndarray, with_parts: Callable[[], Task] | None
+    task: Task, residue: np.ndarray, image_ids: np.ndarray, known: np.ndarray, with_parts: Callable[[], Task] | None
 ) -> Bodies:
     """For a task whose one eigenvector is the constant. `residue` is that of the model's beads.
+
+    A domain is also tried where the `known` moves (k, v, 3) of those beads put it.
 
     Where several domains go missing, a piece that straddles two would seem to move. The search then starts again on
     the task `with_parts`, which has those.
@@ -181,17 +195,18 @@ def find_bodies(
         if not leads:
             is_cut_short = False
             break
-        known, new, clarity = len(mixture.domains), [], np.inf
+        earlier, new, clarity = len(mixture.domains), [], np.inf
         for number, members in leads[:_MOST_LEADS]:
-            new.append(Domain.at_home(members, along_hinge(HOME, found.hinge[number], _FIRST_STEPS), len(task.values)))
+            starts = [along_hinge(HOME, found.hinge[number], _FIRST_STEPS), _known_poses(contacts, members, known)]
+            new.append(Domain.at_home(members, np.concatenate(starts), len(task.values)))
             clarity = min(clarity, max(found.significance[number], found.lack_significance[number] / 2))
             tried |= members
         count = min(len(sample), MOST_IMAGES // 2, max(_FEWEST_IMAGES, int(len(sample) * (_WANTED / clarity) ** 2)))
         mixture = _followed(mixture, new, np.sort(rows[:count]), rng)
         if with_parts is not None and _lacks_several(mixture):
-            return find_bodies(with_parts(), residue, image_ids, None)
-        if len(mixture.domains) > known:
-            mixture = classified(mixture, range(known, len(mixture.domains)), sample, rng, is_last=True)
+            return find_bodies(with_parts(), residue, image_ids, known, None)
+        if len(mixture.domains) > earlier:
+            mixture = classified(mixture, range(earlier, len(mixture.domains)), sample, rng, is_last=True)
             found = variation(sample) if wave + 1 < _MOST_WAVES else found
             tried[:] = False  # what failed beside a larger motion may succeed without it
     if any(_moves(mixture, each) for each in mixture.domains):

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spectralchain.bodies.mixture import Domain, Mixture
-from spectralchain.bodies.rigid import coordinates_of, posed
+from spectralchain.bodies.rigid import coordinates_of
+from spectralchain.chain.superposition import posed
 from spectralchain.fit.task import Task
 
 _VARIES = 4.0  # standard errors. A domain that the images do not show to vary keeps only its mean pose.

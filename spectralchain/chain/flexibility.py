@@ -62,6 +62,11 @@ def residues_in(reference: Reference, item: str, option: str) -> np.ndarray:
     return chosen
 
 
+def focused_residues(reference: Reference, text: str) -> np.ndarray | None:
+    """(m,) bool, or None for no focus."""
+    return residues_of(reference, text, "--focus") if _items(text) else None
+
+
 def residues_of(reference: Reference, text: str, option: str) -> np.ndarray:
     """(m,) bool for a list of ranges."""
     return np.any(

@@ -19,7 +19,9 @@ from spectralchain.particles.posteriors import Chart, Posteriors, chart_of, plac
 from spectralchain.particles.refinement import Refinement, Use, refine
 from spectralchain.particles.support import confirmed_motions, supported_motions, with_faint_motions
 from spectralchain.settings import EmbedSettings, FitSettings
+from spectralchain.sites.focus import Focus, motions_within
 from spectralchain.sites.populations import Populations, populations_at_rest, populations_on
+from spectralchain.validation.motion import FocusTest, focus_test
 
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
 _STEPS = (4, 2)  # in each round of a refit to new places, which the next draws will move again
@@ -27,6 +29,7 @@ _STEPS = (4, 2)  # in each round of a refit to new places, which the next draws 
 _LAST_STEPS = (4, 4, 2, 2)
 # A round shrinks what is left to gain by the share of the places' variance that is in doubt. Below this, two suffice.
 _SHARP = 0.1
+_TESTED = 3  # motions of a focus, as of the whole
 _LANDMARKS = 1000  # the draws repeat about as many candidates
 
 
@@ -74,10 +77,12 @@ class Alternation:
             state, refinement=refinement, task=state.task.seen_as(refinement.applied_to(self.given.scene.views))
         )
 
-    def _placed(self, state: State, motions: Motions, chart: Callable[[], Chart], name: str) -> State:
+    def _placed(
+        self, state: State, motions: Motions, chart: Callable[[], Chart], name: str, keep: bool = False
+    ) -> State:
         """Among the candidates first, and then between them, for as long as the images find them too sparse."""
         predictors = self.given.values if state.refinement.latents is Use.COMBINED else None
-        places = self.journal.once(f"places {name}", Posteriors, lambda: place(chart(), motions, predictors))
+        places = self.journal.once(f"places {name}", Posteriors, lambda: place(chart(), motions, predictors, keep))
         state = state.placed(places.centres, places.draws)
         if state.refinement.settled:
             return state
@@ -124,16 +129,18 @@ class Alternation:
         state = self._refined(state, motions, self.given.values, "first")
         return (self._with_poses if state.refinement.latents is Use.KEPT else self._with_places)(state, motions)
 
-    def concluded(self, state: State, has_motion: bool) -> tuple[State, Populations]:
+    def concluded(self, state: State, has_motion: bool, focus: Focus | None) -> tuple[State, Populations]:
         """Place the particles under the final fields, and count them."""
         occupancy, team = state.makeup.occupancy, state.task.team
         if not has_motion or len(state.fields.moves) == 1:
-            return state, populations_at_rest(
-                occupancy, state.task.scene.views.weight * np.isfinite(state.centres[:, 0])
-            )
+            return state, _at_rest(state, focus)
         motions, chart = supported_motions(state.task, state.fields), cache(partial(_chart, state))
         if state.refinement.latents is not Use.KEPT:
-            state = self._placed(state, motions, chart, "last")
+            state = self._placed(state, motions, chart, "last", keep=True)
+        if focus is not None:
+            state = replace(state, focus_test=self.journal.once("focus", FocusTest, partial(_tested, state, focus)))
+        if state.focus_test and not state.focus_test.moves:
+            return state, _at_rest(state, focus)
         arguments = (
             motions,
             state.centres,
@@ -141,10 +148,24 @@ class Alternation:
             occupancy,
             state.sample.split.image_ids,
             state.sample.residues,
+            focus,
         )
         return state, self.journal.once(
             "populations", Populations, lambda: team.agree(populations_on(chart(), *arguments))
         )
+
+
+def _at_rest(state: State, focus: Focus | None) -> Populations:
+    weight = state.task.scene.views.weight * np.isfinite(state.centres[:, 0])
+    return populations_at_rest(state.makeup.occupancy, weight, focus)
+
+
+def _tested(state: State, focus: Focus) -> FocusTest:
+    task, moves, sample = state.task, state.fields.moves, state.sample
+    own = motions_within(moves, (task.network.positions + moves[0])[: sample.residues], focus.members, _TESTED)
+    if not len(own.fields):  # the residues have no density
+        return FocusTest(0.0, False)
+    return focus_test(task, moves, own, sample.beads.residue, sample.split.image_ids)
 
 
 def _chart(state: State) -> Chart:

@@ -52,6 +52,7 @@ class Sample:
     beads: Beads
     network: Network  # of the model as it was given
     split: Split
+    known: np.ndarray  # (k, p, 3) the moves of the beads to each known conformation
 
     @property
     def residues(self) -> int:

@@ -19,7 +19,7 @@ from spectralchain.fit.task import Task
 from spectralchain.method.alternation import Alternation
 from spectralchain.method.half_sets import fitted_and_judged, has_motion, started
 from spectralchain.method.makeup import Sample
-from spectralchain.method.outcome import Outcome, angles_of, checked, limits_of
+from spectralchain.method.outcome import Outcome, angles_of, checked, focus_of, known_of, limits_of
 from spectralchain.method.second_look import looked_again, weighed_again
 from spectralchain.method.start import Start, docked_domains, made_up
 from spectralchain.method.state import State
@@ -44,7 +44,8 @@ def own_latents(task: Task, sample: Sample, bodies: Bodies, route: str) -> np.nd
     """(n, q), if none were given."""
     # 5. The domains' coordinates, and the covariance of what they leave
     announce("Estimating latents")
-    return estimate_latents(replace(task, values=bodies.values), bodies.moves, sample.beads, route, bodies.images)
+    task, known = replace(task, values=bodies.values), sample.known * (bodies.domain[sample.beads.residue, None] == 0)
+    return estimate_latents(task, bodies.moves, sample.beads, route, bodies.images, known)
 
 
 def fit_as_the_paper(start: State, skeleton: Skeleton, settings: FitSettings, journal: Journal) -> Outcome:
@@ -62,11 +63,12 @@ def fit(
     to_trace: sparse.csr_matrix,
     settings: FitSettings,
     journal: Journal,
+    focused: np.ndarray | None = None,
 ) -> Outcome:
     """From a state with the latents' eigenvectors (step 6).
 
     `skeleton.allowed` has a row for each eigenvector that was asked for, which the embedding may lack. `to_trace`
-    (m, p) takes the moves of the model's beads to the residues'.
+    (m, p) takes the moves of the model's beads to the residues'. Only the `focused` residues (m,) are counted.
     """
     # 7. Fields, from the domains' poses on, and the verdict of the half-sets
     announce("Fitting and testing the half-sets")
@@ -88,9 +90,11 @@ def fit(
     announce("Comparing the fit with the density")
     state, survey = looked_again(state, journal)
 
-    # 10. Sites and populations
+    # 10. Sites, populations, and the shares of known conformations
     announce("Counting sites and populations")
-    state, populations = alternation.concluded(state, moves)
+    focus = None if focused is None else focus_of(state, focused)
+    state, populations = alternation.concluded(state, moves, focus)
+    known = known_of(state, journal)
 
     # 11. The last check, and the uncertainty
     check, uncertainty = None, np.full(state.sample.residues, np.nan)
@@ -105,4 +109,4 @@ def fit(
         skeleton, coefficients = angles_of(state, skeleton, journal)
 
     limits = limits_of(bodies, populations, len(state.task.values), len(skeleton.allowed))
-    return Outcome(state, skeleton, coefficients, uncertainty, populations, survey, check, limits)
+    return Outcome(state, skeleton, coefficients, uncertainty, populations, survey, check, limits, focus, known)

@@ -21,6 +21,8 @@ from spectralchain.method.state import State
 from spectralchain.particles.refinement import Use
 from spectralchain.particles.support import supported_motions
 from spectralchain.placement.density import Survey
+from spectralchain.sites.focus import Focus, focus_on
+from spectralchain.sites.known import KnownShares, known_shares
 from spectralchain.sites.populations import Populations
 from spectralchain.validation.last_check import Check, last_check
 from spectralchain.validation.remainder import remaining_variance
@@ -45,6 +47,8 @@ class Outcome:
     survey: Survey | None = None  # of the finished fit
     check: Check | None = None  # with half-sets
     limits: tuple[str, ...] = ()  # a sentence for each cap that was reached
+    focus: Focus | None = None
+    known: KnownShares | None = None
 
     def shapes(self) -> Shapes:
         """Of the particles, at their own places."""
@@ -53,9 +57,30 @@ class Outcome:
             return chain_shapes(task, self.skeleton, torch.from_numpy(self.coefficients))
         return shapes_of(task, self.state.all_moves)
 
+    @property
+    def counted(self) -> np.ndarray:
+        """(m,) bool: the residues that the figures speak of."""
+        return ~self.state.makeup.vacant if self.focus is None or not self.focus.members.any() else self.focus.members
+
+    @property
+    def motion_detected(self) -> bool:
+        validation, test = self.state.validation, self.state.focus_test
+        return bool(validation and validation.motion_detected and (test is None or test.moves))
+
     @cached_property
     def swelling(self) -> float:
         return self.state.task.network.swelling(mean_stretch(self.state.task, self.state.fields))
+
+
+def focus_of(state: State, members: np.ndarray) -> Focus:
+    makeup = state.makeup
+    return focus_on(members & ~makeup.vacant, makeup.part[: len(members)], makeup.occupancy.probability.shape[1])
+
+
+def known_of(state: State, journal: Journal) -> KnownShares | None:
+    sample = state.sample
+    work = partial(known_shares, state.task, state.fields.moves, sample.known, sample.residues, sample.split.image_ids)
+    return journal.once("known", KnownShares, work) if len(sample.known) else None
 
 
 def angles_of(state: State, skeleton: Skeleton, journal: Journal) -> tuple[Skeleton, np.ndarray]:

@@ -82,7 +82,7 @@ def docked_domains(task: Task, sample: Sample) -> Start:
         makeups.append(with_parts(task, still, sample, makeup))
         return furnished(task, sample, makeups[-1])
 
-    bodies = find_bodies(task, sample.beads.residue, sample.split.image_ids, parted)
+    bodies = find_bodies(task, sample.beads.residue, sample.split.image_ids, sample.known, parted)
     return Start(makeups[-1], bodies)
 
 

@@ -13,7 +13,7 @@ from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.task import Task
 from spectralchain.method.makeup import Makeup, Sample, furnished
 from spectralchain.particles.refinement import Refinement, unrefined
-from spectralchain.validation.motion import Validation
+from spectralchain.validation.motion import FocusTest, Validation
 
 REFIT_ROUNDS = 3
 
@@ -31,6 +31,7 @@ class State:
     sample: Sample
     makeup: Makeup
     validation: Validation | None = None
+    focus_test: FocusTest | None = None
 
     @classmethod
     def at_start(cls, task: Task, embedding: Embedding, sample: Sample, makeup: Makeup) -> State:

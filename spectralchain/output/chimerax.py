@@ -68,7 +68,8 @@ def _opened(model: str) -> list[str]:
 
 def _opening(model: str, fit: Stage) -> list[str]:
     figures = fit.description["figures"]
-    fades = figures.get("parts") or figures.get("without_density")  # alternate locations seldom have under 0.3
+    fades = any(map(figures.get, ("parts", "parts_outside_focus", "without_density")))
+    # Alternate locations seldom have under 0.3.
     return [*_opened(model), *(["transparency last-opened & @@occupancy<0.3 85 target ac"] if fades else [])]
 
 
@@ -93,6 +94,14 @@ def script_files(folder: Path, name: str, opening: Sequence[str], fit: Stage) ->
 def trajectory_script(folder: Path, trajectory: str, fit: Stage) -> dict[str, Writer]:
     opening = [*_opening(f"{trajectory} coordsets true", fit), "coordset slider last-opened"]
     return script_files(folder, f"{Path(trajectory).stem}.cxc", opening, fit)
+
+
+def ensemble_script(folder: Path, models: str, weights: np.ndarray, fit: Stage) -> dict[str, Writer]:
+    """Each model gets its weight as an attribute. The table names models by number, so it needs an empty window."""
+    rows = [f"\t#1{f'.{number}' * (len(weights) > 1)}\t{weight:.6f}" for number, weight in enumerate(weights, 1)]
+    table = _script(["attribute: weight", "match mode: 1-to-1", "recipient: structures", *rows])
+    opening = [*_opening(models, fit), "open weights.defattr"]
+    return {"weights.defattr": table, **script_files(folder, "ensemble.cxc", opening, fit)}
 
 
 def models_script(script: Path, models: Sequence[str], fit: Stage) -> dict[str, Writer]:

@@ -8,12 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spectralchain.output.colours import BLUE, GREY, ORANGE
+from spectralchain.output.wording import plain
 from spectralchain.store.results import FitResult, Landscape
 
 _POINTS = 120
 _SMOOTHING = 0.1  # of a motion's standard deviation, which hides the candidates' spacing
 _HIGHEST = 5.0  # kT: a place this rare holds only a few of the candidates
-_MOST_NAMED = 8
+_MOST_NAMED, _LONGEST_NAME = 8, 24
+_BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 
 
 def _kernel(landscape: Landscape, motion: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,10 +72,28 @@ def _draw_plane(figure: Figure, axes: Any, landscape: Landscape) -> None:
     axes.set(xlabel="Motion 1, Å", ylabel="Motion 2, Å")
 
 
-def draw_landscape(figure: Figure, result: FitResult, landscape: Landscape, motions: int) -> None:
-    """Along the first of the `motions` that the images support, and beside that in the plane of the first two."""
-    count, has_plane = len(landscape.shares), min(motions, landscape.places.shape[1]) > 1
-    figure.suptitle(f"Populations: {count} distinct states" if count else "Populations: no distinct states")
+def _draw_known(axes: Any, known: list[dict[str, Any]], has_plane: bool) -> None:
+    """The commonest are named. One that lies off the plot is drawn at its edge."""
+    for rank, model in enumerate(sorted(known, key=lambda each: -each["share"])):
+        x, y = model["place"][0], model["place"][1] if has_plane else 0.3 + 0.45 * (rank % _MOST_NAMED)
+        at = tuple(np.clip([x, y], *np.transpose([axes.get_xlim(), axes.get_ylim()])))
+        fill = "black" if model["share"] > 2 * model["error"] else "white"
+        axes.plot(
+            *at, "D", color="black", markerfacecolor=fill, markersize=6, clip_on=False, scalex=False, scaley=False
+        )
+        if rank < _MOST_NAMED:
+            name = model["name"] if len(model["name"]) <= _LONGEST_NAME else f"…{model['name'][1 - _LONGEST_NAME :]}"
+            side = 1 if at[0] < np.mean(axes.get_xlim()) else -1
+            axes.annotate(
+                plain(f"{name}: {model['share']:.0%}"), at, (7 * side, -3 - 9 * has_plane), textcoords="offset points",
+                ha="left" if side > 0 else "right", fontsize="small", bbox=_BACKING,
+            )  # fmt: skip
+
+
+def draw_landscape(figure: Figure, result: FitResult, landscape: Landscape, figures: dict[str, Any]) -> None:
+    """Along the first of the motions that the images support, and beside that in the plane of the first two."""
+    count, has_plane = len(landscape.shares), min(figures["motions"], landscape.places.shape[1]) > 1
+    figure.suptitle(f"Populations{' of the focus' * bool(figures.get('focus'))}: {count or 'no'} distinct states")
     grid = figure.add_gridspec(2, 1 + has_plane, left=0.09, right=0.96, bottom=0.09, top=0.92, wspace=0.28, hspace=0.15)
     top, bottom = figure.add_subplot(grid[0, 0]), figure.add_subplot(grid[1, 0])
     _draw_profile(top, bottom, result, landscape, 0)
@@ -82,6 +102,6 @@ def draw_landscape(figure: Figure, result: FitResult, landscape: Landscape, moti
     if has_plane:
         _draw_plane(figure, named, landscape)
     for place, name in _state_places(result, landscape):
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
         at = (place[0], place[1] if has_plane else _HIGHEST - 0.8)
-        named.annotate(name, at, (0, 12), textcoords="offset points", ha="center", color=ORANGE, bbox=box)
+        named.annotate(name, at, (0, 12), textcoords="offset points", ha="center", color=ORANGE, bbox=_BACKING)
+    _draw_known(named, figures.get("known", []), has_plane)

@@ -38,6 +38,7 @@ from spectralchain.store.results import RESULT, SOURCE, Contents, FitResult, rea
 log = logging.getLogger(__name__)
 BYTES_PER_ATOM = 81
 _TRAJECTORY_BYTES, _FEWEST_FRAMES = 15e6, 5
+Builder = Callable[[np.ndarray, list[np.ndarray]], list[np.ndarray]]  # atoms, from values and occupancies
 
 
 @dataclass(frozen=True)
@@ -99,18 +100,27 @@ class ModelWriter:
             where = listed(named(reference, np.isin(np.arange(len(reference.trace)), list(new)), 2))
             log.warning("%s: the fitted trace is too tangled at %s to be relaxed. Rebuild it there.", path.name, where)
 
-    def write(self, values: Sequence[np.ndarray] | np.ndarray, groups: Sequence[np.ndarray], path: Path) -> None:
-        occupancies = [self.contents.mean_per_residue(rows) for rows in groups]
+    def _write(self, values: np.ndarray, occupancies: list[np.ndarray], atoms: Builder, path: Path) -> None:
+        carrier = self.conformations.reference.carrier[self.written]
         if self.ca_only:
-            residues = self.conformations.reference.carrier[self.written]
-            models = list(self.conformations.traces(np.array(values)).astype(float)[:, residues])
-            occupancies = [each[residues] for each in occupancies]
+            models = list(self.conformations.traces(values).astype(float)[:, carrier])
         else:
-            models = self.atoms(values, occupancies)
+            models = atoms(values, occupancies)
             self._warn_of_knots(models, path)
-            models = [atoms[self.written] for atoms in models]
-            occupancies = [each[self.conformations.reference.carrier[self.written]] for each in occupancies]
-        write_models(path, self.template, models, occupancies)
+            models = [each[self.written] for each in models]
+        write_models(path, self.template, models, [each[carrier] for each in occupancies])
+
+    def write(self, values: Sequence[np.ndarray] | np.ndarray, groups: Sequence[np.ndarray], path: Path) -> None:
+        self._write(np.array(values), [self.contents.mean_per_residue(rows) for rows in groups], self.atoms, path)
+
+    def write_apart(self, values: np.ndarray, occupancies: list[np.ndarray], path: Path) -> None:
+        """Models (k, K) that are no path, so each is relaxed on its own. Their occupancies are (m,)."""
+
+        def atoms(values: np.ndarray, occupancies: list[np.ndarray]) -> list[np.ndarray]:
+            with ThreadPoolExecutor(core_count()) as pool:
+                return list(pool.map(lambda own, held: self.atoms([own], [held])[0], values, occupancies))
+
+        self._write(values, occupancies, atoms, path)
 
     def file(
         self, stem: str, values: Sequence[np.ndarray] | np.ndarray, groups: Sequence[np.ndarray]
@@ -185,7 +195,8 @@ def export_models(run: Path, out: Path, select: Selection, settings: ExportSetti
         put_in_parallel(destination, files(), bar.update)
     written = sum(1 for _ in files())
     log.info("Wrote %d model%s to the folder %s.", written, "s" * (written != 1), out)
-    if not finished(run, "fit").description["figures"]["largest_motion"]:
+    figures = finished(run, "fit").description["figures"]
+    if not figures["largest_motion"] and not figures.get("focus"):
         log.info(NO_MOTION)
     if written < len(rows):
         log.warning("%d of the selected particles have no latents, and so no model.", len(rows) - written)

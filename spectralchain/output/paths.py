@@ -25,22 +25,30 @@ def coordinate_along(result: FitResult, eigenvector: int, motion: int = 0) -> np
     return result.values[:, eigenvector]
 
 
+def _lengths(result: FitResult, values: np.ndarray) -> np.ndarray:
+    """(..., m - 1) the bonds of shapes (..., K), averaged along the chain."""
+    bonds = np.linalg.norm(np.diff(result.preview_of(values), axis=-2), axis=-1) * (np.diff(result.segment) == 0)
+    return ndimage.uniform_filter1d(bonds, _STRETCH)
+
+
+def is_shrunken(result: FitResult, values: np.ndarray, proper: np.ndarray) -> np.ndarray:
+    """(k,) whether some stretch of the shapes (k, K) is shorter than in the `proper` ones."""
+    return np.any(_lengths(result, values) < (1 - _SHRUNKEN) * _lengths(result, proper), -1)
+
+
 def typical_values(result: FitResult, rows: np.ndarray) -> np.ndarray:
     """(K,) the mean of some particles' values, unless their mean shape is shrunken.
 
     The mean of a domain that turns far is smaller than the domain, and that of a full turn is a line. Then only the
     particles around the most central one count.
     """
-
-    def lengths(values: np.ndarray) -> np.ndarray:
-        bonds = np.linalg.norm(np.diff(result.preview_of(values), axis=-2), axis=-1) * (np.diff(result.segment) == 0)
-        return ndimage.uniform_filter1d(bonds, _STRETCH)
-
     places = result.places[rows]
     central = places[np.argmin(np.linalg.norm(places - places.mean(0), axis=1))]
     nearest = rows[np.argsort(np.linalg.norm(places - central, axis=1), kind="stable")]
-    proper = lengths(result.values[rows[:: len(rows) // 20 + 1]]).mean(0)
-    while len(nearest) > 3 and np.any(lengths(result.values[nearest].mean(0, dtype=float)) < (1 - _SHRUNKEN) * proper):
+    proper = _lengths(result, result.values[rows[:: len(rows) // 20 + 1]]).mean(0)
+    while len(nearest) > 3 and np.any(
+        _lengths(result, result.values[nearest].mean(0, dtype=float)) < (1 - _SHRUNKEN) * proper
+    ):
         nearest = nearest[: len(nearest) // 2]
     return result.values[nearest].mean(0, dtype=float)
 

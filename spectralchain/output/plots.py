@@ -146,7 +146,9 @@ def draw_density(figure: Figure, result: FitResult, contents: Contents) -> None:
 def draw_occupancy(figure: Figure, result: FitResult, contents: Contents, parts: Sequence[dict[str, Any]]) -> None:
     axes = _axes(figure, "Parts that come and go", "Probability that the particle holds the part", "Particles")
     labels = [plain(f"Part {part['part']}: {part_name(part)[:40]} ({part['share']:.0%})") for part in parts]
-    axes.hist(contents.occupancy[result.sound_rows], np.linspace(0, 1, 21), label=labels, rwidth=0.9)
+    axes.hist(
+        contents.of_parts(list(parts)).occupancy[result.sound_rows], np.linspace(0, 1, 21), label=labels, rwidth=0.9
+    )
     axes.set_xticks(np.linspace(0, 1, 5))
     axes.legend(loc="upper center")
 
@@ -226,7 +228,7 @@ def fit_drawings(run: Path) -> dict[str, Drawing]:
     if table:
         plots["support"] = Drawing(lambda figure: draw_support(figure, table))
     if (landscape := read_landscape(run)) and landscape.places.size:
-        plots["landscape"] = Drawing(lambda figure: draw_landscape(figure, result, landscape, figures["motions"]), 7)
+        plots["landscape"] = Drawing(lambda figure: draw_landscape(figure, result, landscape, figures), 7)
     if figures.get("site_dependence"):
         plots["dependence"] = Drawing(lambda figure: draw_dependence(figure, figures), 5.5)
     if figures.get("parts"):

@@ -122,12 +122,16 @@ def _selected_states(result: FitResult, selections: str) -> np.ndarray:
     return states
 
 
+def _counted_contents(run: Path) -> Contents:
+    return read_contents(run).of_parts(finished(run, "fit").description["figures"].get("parts", []))
+
+
 def divided_into_states(run: Path, result: FitResult, settings: StateSettings) -> tuple[np.ndarray, Landscape | None]:
     """(n,) each particle's state, from 1, and the fit's landscape if these are its own distinct states."""
     if settings.select.strip():
         return _selected_states(result, settings.select), None
     found = _found_states(run, settings)
-    return found.state if found else states_of(result, read_contents(run), settings), found
+    return found.state if found else states_of(result, _counted_contents(run), settings), found
 
 
 def state_table(states: np.ndarray) -> str:
@@ -149,7 +153,7 @@ def export_states(
 ) -> Path:
     """`particles` is the fitted particle file, if it has moved since the fit."""
     stage, result, contents = finished(run, "fit"), read_result(run), read_contents(run)
-    if not result.places.size and not contents.occupancy.size:
+    if not result.places.size and not _counted_contents(run).occupancy.size:
         raise InputError(
             f"{run}: the fit found no motion and no part that comes and goes, so there is only one state. "
             f"Use the mean structure in {run / 'results'}."

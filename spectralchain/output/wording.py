@@ -14,6 +14,7 @@ _LATENTS = {
     "replaced": "The latents carried their images' noise, so each particle was placed again from its image.",
 }
 _MOST_TOLD = 3  # parts, in the verdict; more are listed as sites
+_MOST_KNOWN = 8  # models that get a sentence each
 
 NO_MOTION = "The fit found no motion, so every particle has the mean structure."
 
@@ -36,6 +37,8 @@ def composition_verdict(figures: dict[str, Any]) -> str:
     if not figures.get("composition_tested"):
         return "Composition was not tested."
     if not figures["composition_detected"]:
+        if figures.get("focus"):
+            return "No change of composition detected in the focus."
         return "No change of composition detected: no part was found to be missing from some particles."
     sentences = ["Composition varies."]
     if len(figures["parts"]) > _MOST_TOLD:
@@ -155,10 +158,30 @@ def population_lines(figures: dict[str, Any]) -> list[str]:
     return []
 
 
+def known_lines(figures: dict[str, Any]) -> list[str]:
+    if not figures.get("known"):
+        return []
+    told = sorted(figures["known"], key=lambda each: -each["share"])
+    lines = [
+        f"{each['name']} stands for {_percentages([each['share']], [each['error']])} of the particles, "
+        f"and lies {each['distance']:.1f} Å from the nearest fitted model."
+        for each in told[:_MOST_KNOWN]
+    ]
+    if rest := told[_MOST_KNOWN:]:
+        lines.append(f"{len(rest)} more known models stand for {sum(each['share'] for each in rest):.1%} together.")
+    return [
+        *lines,
+        f"The reference stands for {figures['reference_share']:.1%}, and {figures['unlike_share']:.1%} are like none. "
+        "These shares say which of the models a particle is most like, and not that it is just so.",
+    ]
+
+
 def finding_lines(figures: dict[str, Any]) -> list[str]:
     """All but the two verdicts."""
     lines = _motion_lines(figures) + site_lines(figures) + dependence_lines(figures) + population_lines(figures)
-    lines += density_lines(figures)
+    if figures.get("focus"):
+        lines.insert(0, f"The focus is {figures['focus']}. What changes elsewhere was fitted, but is not counted.")
+    lines += known_lines(figures) + density_lines(figures)
     lines += figures.get("limits", [])
     if table := figures["eigenvector_table"]:
         if figures["largest_motion"]:

@@ -14,9 +14,11 @@ from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from spectralchain.chain.beads import Beads
+from spectralchain.embedding.landmarks import spread_out
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import docked_fields
 from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
+from spectralchain.imaging.band import Band
 from spectralchain.imaging.probe import Probe, within_tables
 from spectralchain.imaging.residual_maps import residual_of
 from spectralchain.imaging.scene import Likelihood, Shapes
@@ -38,6 +40,7 @@ from spectralchain.runtime.progress import progress
 
 _SAMPLE, _BLOCK = 10_000, 2000
 _MOST_COMPONENTS = 16  # as many dimensions as the graph takes
+_MOST_KNOWN = 6  # volumes; the modes follow what lies between them
 _REST = 0.5  # the spread of what the domains leave, beside 1 for the largest of their motions
 _OCCUPIED = 0.1  # of protein's density: what a domain leaves on average along a long path
 _SMOOTHING = 6.0  # Å, which takes the noise of that average below it
@@ -127,11 +130,24 @@ def _principal(average: _Average, volumes: list[np.ndarray], rows: np.ndarray) -
     return average.team.agree(components)
 
 
-def estimate_latents(task: Task, moves: np.ndarray, beads: Beads, route: str, images: int) -> np.ndarray:
+def _towards(known: np.ndarray, points: np.ndarray, weights: np.ndarray, band: Band) -> list[np.ndarray]:
+    """The changes of density from beads (p, 3) along a few of the known moves (k, v, 3), which differ most."""
+    count, moved = known.shape[1], known[known.any((1, 2))]
+    if not len(moved):
+        return []
+    chosen = spread_out(moved.reshape(len(moved), -1), _MOST_KNOWN, np.random.default_rng(0))[0]
+    start = density_of(points[:count], weights[:count], band)
+    return [density_of(points[:count] + each, weights[:count], band) - start for each in moved[chosen]]
+
+
+def estimate_latents(
+    task: Task, moves: np.ndarray, beads: Beads, route: str, images: int, known: np.ndarray
+) -> np.ndarray:
     """(n, q) latents, for particles whose domains are where the task's values and the moves (K, p, 3) put them.
 
-    `beads` are the model's, and `images` how many are needed to see a small domain vary. The latents are draws from
-    the particles' posteriors, as a fit at their means would take the noise of faint images for a motion.
+    `beads` are the model's, and `images` how many are needed to see a small domain vary. Known moves (k, v, 3) of
+    those beads are tried beside the soft modes. The latents are draws from the particles' posteriors, as a fit at their
+    means would take the noise of faint images for a motion.
     """
     rows = np.flatnonzero(np.isfinite(task.values[:, 0]))
     rng = np.random.default_rng(task.seed)
@@ -142,7 +158,8 @@ def estimate_latents(task: Task, moves: np.ndarray, beads: Beads, route: str, im
         still = mean_only(task)
         mean = docked_fields((average.points - task.network.positions)[None])
         modes = task.team.agree(soft_modes(still, *elastic_model(still, mean))[0])
-        components = _principal(average, [slope_of(average.points, weights, mode, band) for mode in modes], sample)
+        tried = [slope_of(average.points, weights, mode, band) for mode in modes]
+        components = _principal(average, tried + _towards(known, average.points, weights, band), sample)
         volumes = components.volumes
     if route != "modes" and (
         found := eigenvolumes(

@@ -7,7 +7,7 @@ the distribution's form. It may have separate states, a rare one, a curved path 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -27,6 +27,7 @@ from spectralchain.runtime.progress import progress
 
 _CANDIDATES = 1000
 _BLOCK, _BLOCKS_SAMPLED = 2000, 5
+_BLOCKS_KEPT = 50  # which take up to 250 MB
 # Each step of the weights sharpens the distribution. This many undo a blur of a third of one image's noise, and more
 # would only break a continuum into lumps.
 _STEPS = 40
@@ -58,9 +59,18 @@ class Chart:
     refinement: Refinement
     blocks: list[np.ndarray]  # the sample's rows
     seen: list[Amounts]
+    _kept: dict[int, Amounts] = field(default_factory=dict)
 
-    def weigh(self, rows: np.ndarray) -> Amounts:
-        return _amounts_in(self.probe, self.refinement, rows)
+    def all_blocks(self, keep: bool = False) -> Iterator[tuple[np.ndarray, Amounts]]:
+        """Of all the particles that have values. With `keep`, the first few are kept for another pass."""
+        yield from zip(self.blocks, self.seen)
+        others = np.setdiff1d(np.flatnonzero(np.isfinite(self.task.values[:, 0])), np.concatenate(self.blocks))
+        for start in range(0, len(others), _BLOCK):
+            block = others[start : start + _BLOCK]
+            amounts = self._kept.pop(start, None) or _amounts_in(self.probe, self.refinement, block)
+            if keep and len(self._kept) < _BLOCKS_KEPT:
+                self._kept[start] = amounts
+            yield block, amounts
 
     def likelihoods(self, amounts: np.ndarray) -> torch.Tensor:
         """(sample, c) logarithms."""
@@ -201,15 +211,8 @@ def _drawn(posterior: torch.Tensor, places: np.ndarray, bands: np.ndarray) -> to
     return posterior
 
 
-def _blocks(chart: Chart, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Amounts]]:
-    yield from zip(chart.blocks, chart.seen)
-    others = np.setdiff1d(rows, np.concatenate(chart.blocks))
-    for block in (others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK)):
-        yield block, chart.weigh(block)
-
-
-def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Posteriors:
-    """`predictors` (n, K) are the eigenvectors of given latents that still have a counts."""
+def place(chart: Chart, motions: Motions, predictors: np.ndarray | None, keep: bool = False) -> Posteriors:
+    """`predictors` (n, K) are the eigenvectors of given latents that still count. `keep` is as for the chart."""
     task, values, sample = chart.task, chart.candidates.values, np.concatenate(chart.blocks)
     places, rows = values @ motions.loadings, np.flatnonzero(np.isfinite(task.values[:, 0]))
     spacing = float(np.median(cKDTree(places).query(places, [3])[0])) / np.sqrt(places.shape[1]) + 1e-3
@@ -237,7 +240,7 @@ def place(chart: Chart, motions: Motions, predictors: np.ndarray | None) -> Post
                 each[some] += motions.values_for(hint.held_back(some, each[some] @ motions.loadings))
 
     with progress("Placing particles", len(rows), "image") as bar:
-        for block, scores in _blocks(chart, rows):
+        for block, scores in chart.all_blocks(keep):
             task.team.each(partial(settle, block, scores), range(0, len(block), _CACHED_ROWS))
             bar.update(len(block))
     centres[rows, 0] = draws[rows, 0] = 1

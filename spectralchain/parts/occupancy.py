@@ -35,12 +35,11 @@ class Occupancy:
     draws: np.ndarray  # (n, j) 0 or 1, from each particle's posterior
     level: np.ndarray  # (j,) the density of a part that is there, relative to its beads' weights
     combinations: np.ndarray = field(default_factory=lambda: np.zeros((1, 0), bool))  # (s, j)
-    sample: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # k rows
-    likelihoods: np.ndarray = field(default_factory=lambda: np.zeros((0, 1), np.float32))  # (k, s)
+    likelihoods: np.ndarray = field(default_factory=lambda: np.zeros((0, 1), np.float32))  # (n, s), 1 if left out
 
 
-def _log_likelihood(score: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """Of an image at any contrast, from its score and its information on that."""
+def at_any_contrast(score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The log-likelihood of an image, from its score and its information on the contrast."""
     precision = information + 1 / _CONTRAST_VARIANCE
     return 0.5 * ((score + 1 / _CONTRAST_VARIANCE) ** 2 / precision - np.log(precision))
 
@@ -64,7 +63,12 @@ class Amplitudes:
         """(n, s) log-likelihoods, for combinations (s, j)."""
         whole = np.insert(combinations, 0, 1, 1).astype(float)
         pairs = (whole[:, :, None] * whole[:, None]).reshape(len(whole), -1)
-        return _log_likelihood(self.score @ whole.T, self.information.reshape(len(self.score), -1) @ pairs.T)
+        return at_any_contrast(self.score @ whole.T, self.information.reshape(len(self.score), -1) @ pairs.T)
+
+    def likelihoods_of(self, combinations: np.ndarray) -> np.ndarray:
+        """The same, with each image's largest as 1."""
+        logarithms = self.of_combinations(combinations)
+        return np.exp((logarithms - logarithms.max(1, keepdims=True)).clip(-40))
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,7 @@ def _swept(
         gain = amplitudes.score[:, 1 + number]
         overlap = 2 * (row[:, 0] + np.sum(row[:, 1:] * held, 1)) + (1 - 2 * own) * row[:, 1 + number]
         score, information = score - own * gain, information - own * overlap
-        evidence = _log_likelihood(score + gain, information + overlap) - _log_likelihood(score, information)
+        evidence = at_any_contrast(score + gain, information + overlap) - at_any_contrast(score, information)
         chances[:, number] = expit(evidence + odds[:, number] + held @ prior.coupling[:, number])
         own[:] = rng.random(len(own)) < chances[:, number]
         score, information = score + own * gain, information + own * overlap
@@ -180,16 +184,18 @@ def occupancy_from(weigh: Callable[[np.ndarray], Amplitudes], predictors: np.nda
         probability = np.tile(chances.mean(0), (len(predictors), 1)).astype(np.float32)
         draws = probability.round()
         probability[sample], draws[sample] = chances, held
+        combinations = _common(held, weight)
+        likelihoods = np.ones((len(predictors), len(combinations)), np.float32)
+        likelihoods[sample] = first.scaled(level).likelihoods_of(combinations)
         bar.update(len(sample))
         others = np.setdiff1d(rows, sample)
         for block in (others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK)):
-            probability[block], draws[block] = _sampled(weigh(block).scaled(level), prior, predictors[block], rng)
+            amplitudes = weigh(block).scaled(level)
+            probability[block], draws[block] = _sampled(amplitudes, prior, predictors[block], rng)
+            likelihoods[block] = amplitudes.likelihoods_of(combinations)
             bar.update(len(block))
-    combinations = _common(held, weight)
-    logarithms = first.scaled(level).of_combinations(combinations)
-    likelihoods = np.exp((logarithms - logarithms.max(1, keepdims=True)).clip(-40)).astype(np.float32)
     whole = level[0] if first.information[:, 0, 0].any() else level[1:].mean()
-    return Occupancy(probability, draws, level[1:] / whole, combinations, sample, likelihoods)
+    return Occupancy(probability, draws, level[1:] / whole, combinations, likelihoods)
 
 
 def estimate_occupancy(

@@ -90,7 +90,7 @@ def _attempt(scene: Scene, beads: Beads, rows: np.ndarray, half: np.ndarray, sig
     if np.linalg.norm(given.mean(0)) < scene.images.band.length / 4 and (
         gain < _WORTH_MOVING or fine_gain < -LEAST_NATS or is_lost
     ):
-        placement, placed = replace(placement, rotation=np.eye(3), shift=np.zeros(3)), given
+        placement, placed = replace(placement, rotation=np.eye(3), shift=np.zeros(3), was_turned=False), given
     return _Attempt(scene, placement, replace(beads, positions=placed), team.agree(best_rival(scene, placed, some)))
 
 

@@ -26,6 +26,7 @@ ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 SHIFTS = ("rlnOriginXAngst", "rlnOriginYAngst")
 PIXEL_SHIFTS = ("rlnOriginX", "rlnOriginY")
 MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
+SOURCE_FILE = "spectralchainFile"  # the column that names the file which a row came from
 _DEFOCUS = ("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle")
 _COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 _NUMBERS = (
@@ -85,7 +86,7 @@ def read_relion(path: Path, fallback_pixel_size: float | None = None) -> Particl
     """Read a STAR file. `fallback_pixel_size` scales shifts in pixels when the file has no pixel size."""
     tables = read_star(path)
     table = particle_table(tables)
-    own = table.read(_NUMBERS, ("rlnImageName", "rlnGroupName", "rlnMicrographName"))
+    own = table.read(_NUMBERS, ("rlnImageName", "rlnGroupName", "rlnMicrographName", SOURCE_FILE))
     values = {**_optics_per_particle(tables, table, own), **own}
     count = len(table.rows)
 
@@ -129,6 +130,7 @@ def read_relion(path: Path, fallback_pixel_size: float | None = None) -> Particl
         *_locations(table, values["rlnImageName"]),
         half=half if set(np.unique(half)) == {0, 1} else None,
         problems=_problems(tables, values),
+        files=tuple(dict.fromkeys(values.get(SOURCE_FILE, ()))),
         classes=values["rlnClassNumber"].astype(int) if "rlnClassNumber" in values else None,
         picks=_picks(values["rlnMicrographName"], columns(_COORDINATES), column("rlnHelicalTubeID", -1))
         if "rlnMicrographName" in values
@@ -146,7 +148,7 @@ def _groups(
     tables: list[Table], particles: Table, values: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, tuple[OpticsGroup, ...]]:
     """Each particle's group (n,), and the groups. Up to version 3.0 each particle has a beam tilt of its own."""
-    table, count = _optics_table(tables, particles), len(particles.rows)
+    table, count = optics_table(tables, particles), len(particles.rows)
     groups = (OpticsGroup(),) if table is None else groups_in(table)
     tilts = np.column_stack([values.get(name, np.zeros(count)) for name in TILT])
     keys = np.column_stack([values.get("row", np.zeros(count)), tilts])
@@ -215,13 +217,13 @@ def star_blocks(particles: Particles) -> dict[str, dict[str, np.ndarray]]:
     return {"optics": {**names, **{name: column[first] for name, column in shared.items()}}, "particles": own}
 
 
-def _optics_table(tables: list[Table], particles: Table) -> Table | None:
+def optics_table(tables: list[Table], particles: Table) -> Table | None:
     return next((each for each in tables if each is not particles and "rlnOpticsGroup" in each and each.rows), None)
 
 
 def _optics_per_particle(tables: list[Table], particles: Table, own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The optics table's columns for each particle, and the "row" that they come from."""
-    if (table := _optics_table(tables, particles)) is None:
+    if (table := optics_table(tables, particles)) is None:
         return {}
     optics = table.read(_NUMBERS)
     numbers = optics["rlnOpticsGroup"]

@@ -6,25 +6,32 @@ Only the images count here. Gaps between clusters of latents may be the work of 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from itertools import chain, islice
 
 import numpy as np
 import torch
 from scipy.spatial import cKDTree
 
 from spectralchain.embedding.landmarks import spread_out
+from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.motions import Motions
 from spectralchain.imaging.scores import root_of
 from spectralchain.particles.clusters import RAREST, best_mixture, states_among
 from spectralchain.particles.posteriors import Chart, mixture_weights, relative
 from spectralchain.particles.span import Candidates, family_of
 from spectralchain.parts.occupancy import RAREST_COMBINATION, Occupancy
+from spectralchain.sites.cells import Partition, cells_of, into_states, into_stretches
 from spectralchain.sites.dependence import Dependence, dependence_of
+from spectralchain.sites.focus import Focus, motions_within, sites_within
 from spectralchain.sites.regions import Site, independent_motions, sites_of, travel_of
+from spectralchain.sites.shares import likeliest
+from spectralchain.store.results import MAIN_MOTION, WHOLE, Cells
 
 _REPLICATES, _DRAWN = 15, 200  # bootstrap samples, and as many as may be drawn where they cost nothing
 _SURROUNDINGS = 32  # shapes of the rest of the molecule, among which a site's valley is tested: five two-state sites'
 _NEEDED = 3.0  # standard errors by which a rare combination must stand above what the noise of common ones gives
+_JUDGING = 10_000  # images; with more, faults of the model would pass for a rare combination
 _TAIL = 0.05  # of the particles, which stand for each end of a continuous motion
 
 
@@ -32,11 +39,14 @@ _TAIL = 0.05  # of the particles, which stand for each end of a continuous motio
 class Populations:
     """For c candidate places, n particles, s distinct states of the whole, of which there may be none, and t sites."""
 
-    values: np.ndarray  # (c, K) of the eigenvectors
+    values: np.ndarray  # (c, K) of the eigenvectors; none if the candidates differ only in their parts
     weights: np.ndarray  # (1 + replicates, c): the distribution, and those of bootstrap samples of the images
     state: np.ndarray  # (n,) from 1, by descending share; 0 for all if there are no states
     shares: np.ndarray  # (s,)
     errors: np.ndarray  # (s,) standard errors
+    label: np.ndarray  # (c,) the state of each candidate, or 0
+    parts: np.ndarray  # (c, j) bool: those that each holds
+    cells: Cells
     motions: int = 0  # how many are independent
     principal: int = 0  # how many principal motions the places differ along, since a bent path needs several
     doubt: float = 0.0  # Å, root mean square, about a particle's place along the first
@@ -49,20 +59,12 @@ class Populations:
     dependence: Dependence = field(default_factory=Dependence)  # of these sites, and then the parts
 
 
-def _likeliest(likelihoods: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shares (s,) and their covariance (s, s), from images' likelihoods (sample, s) in each state."""
-    shares = best_mixture(likelihoods, weight)[0]
-    scores = likelihoods / (likelihoods @ shares)[:, None]
-    # The inverse of Fisher's information, less the part that the shares' fixed sum takes out.
-    return shares, np.linalg.pinv(scores.T * weight @ scores) - np.outer(shares, shares) / weight.sum()
-
-
 def _shares(likelihoods: np.ndarray, weight: np.ndarray, rival: np.ndarray | None = None) -> np.ndarray:
     """(2, s) the likeliest shares and their standard errors.
 
     `rival` are the likelihoods if the states are taken to have no width. How far the two disagree adds to the errors.
     """
-    shares, covariance = _likeliest(likelihoods, weight)
+    shares, covariance = likeliest(likelihoods, weight)
     doubts = 0 if rival is None else best_mixture(rival, weight)[0] - shares
     return np.stack([shares, np.sqrt(np.diag(covariance).clip(0) + doubts**2)])
 
@@ -73,12 +75,27 @@ def _needed(likelihoods: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.flatnonzero(shares >= np.clip(_NEEDED * errors, RAREST_COMBINATION, RAREST).clip(max=shares.max()))
 
 
-def _counted(values: np.ndarray, weights: np.ndarray, state: np.ndarray, found: np.ndarray) -> Populations:
-    """From each particle's likeliest state (n,), from 0, and the states' `_shares`."""
-    if found.shape[1] < 2:
-        return Populations(values, weights, 0 * state, np.zeros(0), np.zeros(0))
-    order = np.argsort(-found[0], kind="stable")
-    return Populations(values, weights, 1 + np.argsort(order)[state], found[0, order], found[1, order])
+def _ranked(label: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """States from 0, or -1 for none, as numbers from 1 by descending share (s,), or 0. A lone state is none."""
+    return np.append(1 + np.argsort(np.argsort(-shares, kind="stable")), 0)[label] * (len(shares) > 1)
+
+
+def _descending(found: np.ndarray) -> np.ndarray:
+    """The same for their `_shares`."""
+    return found[:, np.argsort(-found[0], kind="stable")][:, : found.shape[1] * (found.shape[1] > 1)]
+
+
+def _of_states(subject: int, ranks: np.ndarray, lacking: bool = False) -> list[Partition]:
+    """For `_ranked` states (c,). With `lacking`, the candidates that have none lack the site."""
+    names = [f"state {number + 1}" for number in range(ranks.max())]
+    if lacking:
+        return [into_states(subject, np.where(ranks > 0, ranks - 1, len(names)), [*names, "absent"])]
+    return [into_states(subject, ranks - 1, names)] if names else []
+
+
+def _of_parts(held: np.ndarray, after: int) -> list[Partition]:
+    """For candidates that hold parts (c, j), which are the sites `after` so many that move."""
+    return [into_states(number, 1 - own, ["held", "absent"]) for number, own in enumerate(held.T, after + 1)]
 
 
 def _common(labels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,24 +106,35 @@ def _common(labels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     return distinct[kept], np.where(kept, kept.cumsum() - 1, -1)[which.ravel()]
 
 
-def populations_at_rest(occupancy: Occupancy, weight: np.ndarray) -> Populations:
+def populations_at_rest(occupancy: Occupancy, weight: np.ndarray, focus: Focus | None = None) -> Populations:
     """Of particles that differ at most in their parts. Each has a `weight` (n,), which is none for junk."""
-    nothing = np.zeros((0, 0), np.float32)
-    if not occupancy.probability.size:
-        return _counted(nothing, nothing, np.zeros(len(weight), int), np.ones((2, 1)))
-    likelihoods, own = occupancy.likelihoods.astype(float), weight[occupancy.sample]
-    kept = _needed(likelihoods, own)
-    held, chances = occupancy.combinations[kept], occupancy.probability.astype(float)
-    posterior = np.log(chances.clip(1e-9)) @ held.T + np.log((1 - chances).clip(1e-9)) @ ~held.T
-    shares, covariance = _likeliest(likelihoods[:, kept], own)
+    none, everyone = np.zeros(0), np.arange(len(weight))
+    counted = np.ones(occupancy.probability.shape[1], bool) if focus is None else focus.parts
+    if not counted.any():
+        usual = occupancy.probability.mean(0, keepdims=True) > 0.5
+        cells = Cells.none(len(weight))
+        return Populations(np.zeros((0, 0)), np.ones((1, 1)), 0 * everyone, none, none, np.zeros(1, int), usual, cells)
+    some = sample_rows(np.flatnonzero(weight), _JUDGING, np.random.default_rng(0))
+    kept = _needed(occupancy.likelihoods[some].astype(float), weight[some])
+    likelihoods, held = occupancy.likelihoods[:, kept].astype(float), occupancy.combinations[kept]
+    shares, covariance = likeliest(likelihoods, weight)
     replicates = shares + np.random.default_rng(0).normal(size=(_DRAWN, len(shares))) @ root_of(covariance)
-    found = np.stack([shares, np.sqrt(np.diag(covariance).clip(0))])
-    dependence = dependence_of(1.0 * ~held, np.vstack([shares, replicates.clip(0)]))
-    return replace(_counted(nothing, nothing, posterior.argmax(1), found), dependence=dependence)
+    label = np.unique(held[:, counted], axis=0, return_inverse=True)[1].ravel()
+    members = np.eye(label.max() + 1)[label]
+    found = np.stack([shares @ members, np.sqrt(np.diag(members.T @ covariance @ members).clip(0))])
+    ranks, chances = _ranked(label, found[0]), occupancy.probability[:, counted].astype(float)
+    posterior = np.log(chances.clip(1e-9)) @ held[:, counted].T + np.log((1 - chances).clip(1e-9)) @ ~held[:, counted].T
+    ordered = _descending(found)
+    partitions = [*_of_states(WHOLE, ranks), *_of_parts(held[:, counted], 0)]
+    return Populations(
+        np.zeros((0, 0)), shares[None], ranks[posterior.argmax(1)], ordered[0], ordered[1], ranks, held,
+        cells=cells_of(partitions, shares, [(everyone, likelihoods)], len(weight)),
+        dependence=dependence_of(1.0 * ~held[:, counted], np.vstack([shares, replicates.clip(0)])),
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
-class _Census:
+class _Count:
     """A chart, with what its sample says of the c candidates."""
 
     chart: Chart
@@ -133,32 +161,32 @@ def _due_to(sites: list[Site], values: np.ndarray) -> np.ndarray:
     return sum((values @ each.loadings @ each.steps for each in sites), 0 * values)
 
 
-def _places_at(census: _Census, site: Site, label: np.ndarray) -> np.ndarray:
+def _places_at(count: _Count, site: Site, label: np.ndarray) -> np.ndarray:
     """(c,) along a site's main coordinate, away from the model. A state (c,) is one place, and an absence NaN."""
-    moves = census.chart.moves[:, : len(site.members)][:, site.members]
-    places = census.chart.candidates.values @ site.loadings[:, 0]
+    moves = count.chart.moves[:, : len(site.members)][:, site.members]
+    places = count.chart.candidates.values @ site.loadings[:, 0]
     places *= np.sign(np.vdot(np.tensordot(site.steps[0], moves, 1), moves[0])) or 1
     if label.max() > 0:
-        weights = census.weights * (label >= 0)
+        weights = count.weights * (label >= 0)
         places = (np.bincount(label.clip(0), weights * places) / np.bincount(label.clip(0), weights))[label]
     return np.where(label >= 0, places, np.nan)
 
 
-def _ends(census: _Census, places: np.ndarray, label: np.ndarray, others: list[Site]) -> np.ndarray:
+def _ends(count: _Count, places: np.ndarray, label: np.ndarray, others: list[Site]) -> np.ndarray:
     """(2, K) the shapes at either end of a site's places (c,), with the other sites as in the likeliest candidate."""
-    values, own = census.chart.candidates.values, np.flatnonzero(label >= 0)
+    values, own = count.chart.candidates.values, np.flatnonzero(label >= 0)
     if not len(own):
-        return values[[census.weights.argmax()] * 2]
+        return values[[count.weights.argmax()] * 2]
     own, elsewhere = own[np.argsort(places[own])], _due_to(others, values)
-    running = np.cumsum(census.weights[own]) / census.weights[own].sum()
+    running = np.cumsum(count.weights[own]) / count.weights[own].sum()
     low, high = places[own[[0, -1] if label.max() > 0 else np.searchsorted(running, [_TAIL, 1 - _TAIL])]]
-    ends = np.array([places <= low, places >= high]) * census.weights
-    return ends / ends.sum(1, keepdims=True) @ (values - elsewhere) + elsewhere[census.weights.argmax()]
+    ends = np.array([places <= low, places >= high]) * count.weights
+    return ends / ends.sum(1, keepdims=True) @ (values - elsewhere) + elsewhere[count.weights.argmax()]
 
 
-def _states_of(census: _Census, site: Site, others: list[Site], doubts: np.ndarray) -> np.ndarray:
+def _states_of(count: _Count, site: Site, others: list[Site], doubts: np.ndarray) -> np.ndarray:
     """(c,) each candidate's state at a site, from 0, or -1 if it lacks the site. `doubts` are (sample, K)."""
-    chart, values = census.chart, census.chart.candidates.values
+    chart, values = count.chart, count.chart.candidates.values
     held = chart.task.scene.presence_in(chart.candidates.rows).cpu().numpy()
     own = (
         np.flatnonzero(held[:, : len(site.members)][:, site.members].mean(1) > 0.5)
@@ -166,12 +194,12 @@ def _states_of(census: _Census, site: Site, others: list[Site], doubts: np.ndarr
         else np.arange(len(values))
     )
     label = np.full(len(values), -1)
-    if census.weights[own].sum() < RAREST:
+    if count.weights[own].sum() < RAREST:
         return label
-    weights = census.weights[own]
+    weights = count.weights[own]
     elsewhere = _due_to(others, values[own])
     sizes = [values[own] @ each.loadings for each in others]
-    apart = np.linalg.norm(site.loadings) * census.parts[own]
+    apart = np.linalg.norm(site.loadings) * count.parts[own]
     chosen, nearest = spread_out(
         np.column_stack([np.ones(len(own)), *sizes, apart]), _SURROUNDINGS, np.random.default_rng(0)
     )
@@ -179,13 +207,13 @@ def _states_of(census: _Census, site: Site, others: list[Site], doubts: np.ndarr
 
     def at(mixtures: np.ndarray) -> torch.Tensor:
         shapes = (mixtures @ (values[own] - elsewhere))[:, None] + elsewhere[chosen]
-        logarithms = census.at(shapes.reshape(-1, values.shape[1]), np.tile(own[chosen], len(mixtures)))
+        logarithms = count.at(shapes.reshape(-1, values.shape[1]), np.tile(own[chosen], len(mixtures)))
         return logarithms.unflatten(1, shapes.shape[:2]).add_(chances).logsumexp(2)
 
-    likelihoods = relative(census.logarithms).numpy()
-    weight = chart.weight.double().numpy() * (likelihoods[:, own] @ weights) / (likelihoods @ census.weights)
+    likelihoods = relative(count.logarithms).numpy()
+    weight = chart.weight.double().numpy() * (likelihoods[:, own] @ weights) / (likelihoods @ count.weights)
     doubt = float(np.sqrt(np.mean((doubts @ site.loadings[:, 0]) ** 2)))
-    seen = census.logarithms.index_select(1, torch.from_numpy(own))
+    seen = count.logarithms.index_select(1, torch.from_numpy(own))
     label[own] = states_among(values[own] @ site.loadings, weights, doubt, seen, at, weight)
     return label
 
@@ -209,19 +237,37 @@ def _changed(places: np.ndarray, at_site: np.ndarray, label: np.ndarray, shares:
     return float(shares @ (of_states > np.nanmin(places)) / max(shares @ np.isfinite(of_states), 1e-30))
 
 
-def _motions_of(sites: list[Site], labels: list[np.ndarray], census: _Census) -> int:
+def _motions_of(sites: list[Site], labels: list[np.ndarray], count: _Count) -> int:
     """Continuous sites are counted together, since one may just follow others. A few states would fit any curve."""
     groups = [site.loadings for site, label in zip(sites, labels) if label.max() > 0]
     continuous = [site.loadings for site, label in zip(sites, labels) if label.max() <= 0]
     if continuous:
         left, sizes, _ = np.linalg.svd(np.hstack(continuous), full_matrices=False)
         groups.append(left * sizes)
-    return sum(independent_motions(census.chart.candidates.values @ each, census.weights) for each in groups)
+    return sum(independent_motions(count.chart.candidates.values @ each, count.weights) for each in groups)
+
+
+def _of_site(number: int, site: Site, label: np.ndarray, places: np.ndarray, shares: np.ndarray) -> list[Partition]:
+    """For the candidates' states and places at a site, and their shares, all (c,)."""
+    if label.max() > 0:
+        return _of_states(number, _ranked(label, np.bincount(label[label >= 0], shares[label >= 0])), lacking=True)
+    return [into_stretches(number, places / np.sqrt(site.members.mean()), shares)] if label.max() == 0 else []
+
+
+def _cells_on(count: _Count, partitions: list[Partition]) -> Cells:
+    chart = count.chart
+    others = islice(chart.all_blocks(), len(chart.blocks), None)
+    blocks = chain(
+        [(np.concatenate(chart.blocks), count.logarithms)],
+        ((rows, amounts.likelihoods(chart.amounts)) for rows, amounts in others),
+    )
+    likelihoods = ((rows, relative(logarithms).numpy()) for rows, logarithms in blocks)
+    return cells_of(partitions, count.weights, likelihoods, len(chart.task.values))
 
 
 def populations_on(
     chart: Chart, motions: Motions, centres: np.ndarray, doubts: np.ndarray, occupancy: Occupancy,
-    image_ids: np.ndarray, residues: int,
+    image_ids: np.ndarray, residues: int, focus: Focus | None,
 ) -> Populations:  # fmt: skip
     """`centres` (n, K) are the particles' own values, and `doubts` their likely errors."""
     task, candidates, sample = chart.task, chart.candidates, np.concatenate(chart.blocks)
@@ -231,31 +277,51 @@ def populations_on(
     weights = (
         mixture_weights(relative(logarithms), chart.weight[:, None] * torch.from_numpy(counts), task.team).numpy().T
     )
-    census = _Census(chart, logarithms, weights[0].astype(float), occupancy.draws[candidates.rows])
+    count = _Count(chart, logarithms, weights[0].astype(float), occupancy.draws[candidates.rows])
     mean = task.network.positions + chart.moves[0]
     sites = sites_of(motions, mean[:residues], task.network.segment[:residues])
-    others = [[each for each in sites if each is not site] for site in sites]
-    at_sites = [_states_of(census, site, own, doubts[sample]) for site, own in zip(sites, others)]
-    places = [_places_at(census, site, label) for site, label in zip(sites, at_sites)]
-    ends = np.array([_ends(census, *each) for each in zip(places, at_sites, others)])
+    chosen: list[tuple[Site, Site | None]] = [(site, site) for site in sites]
+    shown, counted = motions, count.parts > 0.5
+    if focus is not None:
+        shown = motions_within(chart.moves, mean[:residues], focus.members, len(motions.fields))
+        chosen, counted = sites_within(sites, focus.members, shown), counted[:, focus.parts]
+    others = [[each for each in sites if each is not whole] for _, whole in chosen]
+    sites = [site for site, _ in chosen]
+    at_sites = [_states_of(count, site, own, doubts[sample]) for site, own in zip(sites, others)]
+    places = [_places_at(count, site, label) for site, label in zip(sites, at_sites)]
+    ends = np.array([_ends(count, *each) for each in zip(places, at_sites, others)])
     changes = np.tensordot(ends[:, 1] - ends[:, 0], chart.moves[:, :residues], 1)
-    labels, label = _common(np.column_stack([*at_sites, census.parts > 0.5]), census.weights)
-    found = census.shares(label)
+    labels, label = _common(np.column_stack([*at_sites, counted]), count.weights)
+    found = count.shares(label)
     # A particle is in the state of the nearest likely candidate, among those with its parts if there are any.
-    likely, apart = np.flatnonzero((label >= 0) & (census.weights > 0.1 / len(label))), 1e3 * motions.amplitudes[0]
-    tree = cKDTree(np.column_stack([candidates.values @ motions.loadings, apart * census.parts])[likely])
+    likely, apart = np.flatnonzero((label >= 0) & (count.weights > 0.1 / len(label))), 1e3 * motions.amplitudes[0]
+    tree = cKDTree(np.column_stack([candidates.values @ motions.loadings, apart * count.parts])[likely])
     nearest = tree.query(
         np.column_stack([np.nan_to_num(centres @ motions.loadings), apart * occupancy.probability.round()])
     )[1]
-    return replace(
-        _counted(candidates.values, weights, label[likely[nearest]], found),
-        motions=_motions_of(sites, at_sites, census),
-        principal=len(motions.fields),
-        doubt=float(np.sqrt(np.mean((doubts[sample] @ motions.loadings)[:, 0] ** 2))),
+    ranks = _ranked(label, found[0])
+    # A site's states keep the order of their shares, which are those of the states of the whole.
+    shares = count.weights * np.append(found[0] / np.bincount(label + 1, count.weights)[1:], 0)[label]
+    partitions = [into_stretches(MAIN_MOTION, candidates.values @ shown.loadings[:, 0], count.weights)]
+    partitions += _of_states(WHOLE, ranks)
+    for number, own in enumerate(zip(sites, at_sites, places), 1):
+        partitions += _of_site(number, *own, shares)
+    return Populations(
+        candidates.values,
+        weights,
+        ranks[likely[nearest]],
+        shares=_descending(found)[0],
+        errors=_descending(found)[1],
+        label=ranks,
+        parts=count.parts > 0.5,
+        cells=_cells_on(count, partitions + _of_parts(counted, len(sites))),
+        motions=_motions_of(sites, at_sites, count),
+        principal=min(len(shown.fields), sum(len(site.steps) for site in sites)) if focus else len(motions.fields),
+        doubt=float(np.sqrt(np.mean((doubts[sample] @ shown.loadings)[:, 0] ** 2))),
         site_members=np.array([site.members for site in sites]),
         site_shares=_site_shares(labels[:, : len(sites)], found),
         site_changed=np.array([_changed(*each, label, found[0]) for each in zip(places, at_sites)]),
         site_ends=ends,
         site_travel=np.array([travel_of(site.members, each, mean[:residues]) for site, each in zip(sites, changes)]),
-        dependence=dependence_of(np.column_stack([*places, 1 - census.parts]), weights.astype(float)),
+        dependence=dependence_of(np.column_stack([*places, ~counted]), weights.astype(float)),
     )

@@ -18,7 +18,7 @@ from spectralchain.fit.motions import Motions, rigid_motions
 _SHARED = 0.6  # the overlap of two motions' regions, from 0 to 1, beyond which they are one site's
 _STILL = 0.1  # of a motion's largest move
 _BEYOND = 1 / 3  # of a motion's variance, which must lie where another is still for that to be within it
-_SLIGHT = 0.15  # of the largest motion: what moves less is a site's surroundings giving way, and no site
+SLIGHT = 0.15  # of the largest motion: what moves less is a site's surroundings giving way, and no site
 _MOVING = 0.2  # of a site's largest motion, that its residues exceed
 _TOLL = 1.5  # three residues that are plainly in or out, for each end of a range
 _DETERMINED = 0.6  # the share of a coordinate's variance that earlier ones predict, if it is only their path's bend
@@ -31,7 +31,7 @@ class Site:
     steps: np.ndarray  # (d, K): the change of the values that moves a coordinate by 1 and leaves all others
 
 
-def _against_the_core(fields: np.ndarray, points: np.ndarray) -> np.ndarray:
+def against_the_core(fields: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Fields (q, m, 3) in the frame in which the residues' motions add up to least, which is that of the stillest."""
     rigid, flat = rigid_motions(points - points.mean(0)), fields.reshape(len(fields), -1)
     rest = flat
@@ -66,7 +66,7 @@ def _gives_way(mixing: np.ndarray, own: np.ndarray) -> bool:
 
     A linker between two domains goes far, but only where they take it.
     """
-    if np.linalg.norm(mixing[:, own]) >= _SLIGHT * np.linalg.norm(mixing, axis=0).max():
+    if np.linalg.norm(mixing[:, own]) >= SLIGHT * np.linalg.norm(mixing, axis=0).max():
         return False
     followed = mixing[:, ~own] @ np.linalg.lstsq(mixing[:, ~own], mixing[:, own], rcond=None)[0]
     return bool(np.sum(followed**2) > _DETERMINED * np.sum(mixing[:, own] ** 2))
@@ -75,13 +75,13 @@ def _gives_way(mixing: np.ndarray, own: np.ndarray) -> bool:
 def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[Site]:
     """In the order of the chain. The first m beads are the residues', and lie at points (m, 3) on average."""
     count = len(points)
-    fields = _against_the_core(motions.fields[:, :count] * motions.amplitudes[:, None, None], points)
+    fields = against_the_core(motions.fields[:, :count] * motions.amplitudes[:, None, None], points)
     left, size, right = np.linalg.svd(fields.reshape(len(fields), -1), full_matrices=False)
     turn = _most_local(right.reshape(fields.shape))
     # From the principal coordinates at unit variance to those of the local motions
     mixing = left * size.clip(1e-6 * size[0]) @ turn.T / np.sqrt(count)
     # Where everything moves, each motion has a core of its own.
-    local = [_against_the_core(field[None], points)[0] for field in (turn @ right).reshape(fields.shape)]
+    local = [against_the_core(field[None], points)[0] for field in (turn @ right).reshape(fields.shape)]
     travel = np.linalg.norm(local, axis=2)
     travel /= np.linalg.norm(travel, axis=1, keepdims=True).clip(1e-12)
     nested = _nested(travel)
@@ -95,7 +95,7 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
     reach[[_gives_way(mixing, site == each) for each in range(len(reach))]] = 0
     peaks = np.sort(reach)[:, -10:].mean(1)
     sites = []
-    for number in np.flatnonzero(peaks >= _SLIGHT * peaks.max()):
+    for number in np.flatnonzero(peaks >= SLIGHT * peaks.max()):
         own = site == number
         gains = (reach[number] / (2 * _MOVING * peaks[number]) - 0.5).clip(max=0.5)
         is_own = np.isin(reach.argmax(0), site[own | (nested | nested.T)[own].any(0)])
@@ -108,7 +108,7 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
 
 def travel_of(members: np.ndarray, change: np.ndarray, points: np.ndarray) -> float:
     """Å that a site's residues (m,) go on average against the stillest, in a change (m, 3) of the points."""
-    return float(np.linalg.norm(_against_the_core(change[None], points)[0, members], axis=1).mean())
+    return float(np.linalg.norm(against_the_core(change[None], points)[0, members], axis=1).mean())
 
 
 def independent_motions(places: np.ndarray, weights: np.ndarray) -> int:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import csv
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from spectralchain.records import Known
 from spectralchain.store.files import load_record, stream_rows
 from spectralchain.store.folder import Stage, finished
 
@@ -16,6 +18,8 @@ EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
 CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
 CONTENTS, UNMODELLED, LANDSCAPE = "contents.npz", "unmodelled.mrc", "landscape.npz"
 NODES, PARTICLE_TABLE, ADJUSTMENTS = "nodes.npz", "particles.csv", "adjustments.npz"
+KNOWN, CENSUS = "known.npz", "census.npz"
+WHOLE, MAIN_MOTION = 0, -1  # the subjects of cells that are no site
 COMBINATIONS = ("neither", "only_second", "only_first", "both")  # in which two sites may have changed
 
 
@@ -68,15 +72,23 @@ class Contents:
     misfit: np.ndarray  # (m,) the density that is left over (+) or missing (-) there, with protein as 1
     misfit_limit: float  # what noise and small errors of the model stay below
 
-    def _of_residues(self, occupancy: np.ndarray) -> np.ndarray:
+    def of_residues(self, occupancy: np.ndarray) -> np.ndarray:
+        """(..., m) for that of the parts (..., j)."""
         return np.insert(occupancy, 0, 1, -1)[..., self.part] * ~self.vacant
+
+    def of_parts(self, parts: list[dict[str, Any]]) -> Contents:
+        """As if every particle held all but the parts that summary.json lists, which are those in a focus."""
+        columns = [part["part"] - 1 for part in parts]
+        number = np.zeros(1 + self.occupancy.shape[1], int)
+        number[np.array(columns, int) + 1] = np.arange(len(columns)) + 1
+        return replace(self, part=number[self.part], occupancy=self.occupancy[:, columns])
 
     def per_residue(self, rows: np.ndarray) -> np.ndarray:
         """(rows, m) occupancies."""
-        return self._of_residues(self.occupancy[rows])
+        return self.of_residues(self.occupancy[rows])
 
     def mean_per_residue(self, rows: np.ndarray) -> np.ndarray:
-        return self._of_residues(self.occupancy[rows].mean(0, dtype=float))
+        return self.of_residues(self.occupancy[rows].mean(0, dtype=float))
 
 
 @dataclass(frozen=True)
@@ -89,6 +101,35 @@ class Landscape:
     shares: np.ndarray  # (s,)
     errors: np.ndarray  # (s,) standard errors
     doubt: float  # Å, root mean square, about a particle's place along the first motion
+
+
+@dataclass(frozen=True)
+class Cells:
+    """What the images of n particles say of u cells. The cells of one subject exclude one another."""
+
+    likelihoods: np.ndarray  # (n, u) float16; the largest of a subject's is 1
+    subject: np.ndarray  # (u,) a site from 1, WHOLE for the populations, or MAIN_MOTION
+    name: np.ndarray  # (u,) str, of a state
+    place: np.ndarray  # (u,) Å, of a stretch of a continuous motion; NaN for a state
+
+    @classmethod
+    def none(cls, particles: int) -> Cells:
+        return cls(np.zeros((particles, 0), np.float16), np.zeros(0, int), np.zeros(0, str), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Census:
+    """The distribution as c candidates, and what it takes to count any group of the n particles."""
+
+    values: np.ndarray  # (c, K) of the eigenvectors
+    parts: np.ndarray  # (c, j) bool: those that each holds
+    weights: np.ndarray  # (c,)
+    state: np.ndarray  # (c,) from 1; 0 for one in no distinct state
+    cells: Cells
+    weight: np.ndarray  # (n,) how much each particle counts, which is nothing for junk
+    image: np.ndarray  # (n,) equal for the rows of one image
+    micrograph: np.ndarray  # (n,) the same for a micrograph or tomogram, or -1 if the file names none
+    conditions: np.ndarray  # (n, 6) the defocus in µm, and the viewing axis's five products
 
 
 @dataclass(frozen=True)
@@ -146,6 +187,17 @@ def read_nodes(run: Path) -> Nodes | None:
     """Fits of format 1 kept none."""
     stage = finished(run, "fit")
     return load_record(stage.folder / NODES, Nodes) if NODES in stage.description.get("files", []) else None
+
+
+def read_census(run: Path) -> Census | None:
+    """Fits before release 0.5.0 kept none."""
+    stage = finished(run, "fit")
+    return load_record(stage.folder / CENSUS, Census) if CENSUS in stage.description.get("files", []) else None
+
+
+def known_in(model: Stage, residues: int) -> Known:
+    is_given = KNOWN in model.description.get("files", [])
+    return load_record(model.folder / KNOWN, Known) if is_given else Known.none(residues)
 
 
 def read_adjustments(stage: Stage) -> Adjustments:

@@ -10,8 +10,8 @@ from scipy.spatial import cKDTree
 
 from spectralchain.bodies.domains import SMALLEST_DOMAIN, Contacts
 from spectralchain.bodies.leads import Pieces, Variation, pieces_of, variation_of
-from spectralchain.bodies.rigid import posed
 from spectralchain.chain.beads import compact_groups
+from spectralchain.chain.superposition import posed
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.motions import internal
 from spectralchain.fit.task import Task, calibrated, shapes_of

@@ -17,9 +17,9 @@ import torch
 
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields
-from spectralchain.fit.motions import principal_motions
+from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
-from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import centred, joined, motion_channels, secant_channels, variation, weigh_images
 from spectralchain.particles.modes import elastic_model, soft_modes
 
@@ -138,20 +138,48 @@ def gain_over(fit: tuple[Task, np.ndarray], rival: tuple[Task, np.ndarray], imag
     return float(gain[0] / error[0])
 
 
-def _variation_along_fit(trial: Trial, likelihood: Likelihood, image_ids: np.ndarray) -> tuple[float, float]:
-    """Test 2 for the clearest of the main motions: its variance in Å², and that in standard errors."""
-    task, motions = trial.task, principal_motions(trial.moves, trial.task.network.reference, 3)
+def _variation_along(
+    likelihood: Likelihood, shapes: Shapes, motions: Motions, modelled: int, rows: np.ndarray, image_ids: np.ndarray
+) -> tuple[float, float]:
+    """For the clearest of some motions that the shapes lack: its variance in Å², and that in standard errors."""
     if not len(motions.fields):
         return 0.0, 0.0
-    rows = trial.judges(6000)
     reach = motions.amplitudes.clip(_LEAST_REACH)
     channels = secant_channels(likelihood, motions.fields * reach[:, None, None])
-    scores = weigh_images(likelihood, shapes_of(mean_only(task), trial.moves[:1]), rows, channels)
+    scores = weigh_images(likelihood, shapes, rows, channels)
     variance, significance = variation(centred(scores.without_nuisance()), image_ids[rows])
     best = int(np.argmax(significance))
     # A change of a few residues is small on average, but no fault of the beads imitates it.
-    peak = np.sort(np.linalg.norm(motions.fields[best, : task.network.modelled], axis=1))[-_LOCAL_BEADS:].mean()
+    peak = np.sort(np.linalg.norm(motions.fields[best, :modelled], axis=1))[-_LOCAL_BEADS:].mean()
     return float(variance[best] * (reach[best] * max(1, peak / 10)) ** 2), float(significance[best])
+
+
+def _variation_along_fit(trial: Trial, likelihood: Likelihood, image_ids: np.ndarray) -> tuple[float, float]:
+    """Test 2."""
+    task, motions = trial.task, principal_motions(trial.moves, trial.task.network.reference, 3)
+    mean = shapes_of(mean_only(task), trial.moves[:1])
+    return _variation_along(likelihood, mean, motions, task.network.modelled, trial.judges(6000), image_ids)
+
+
+@dataclass(frozen=True)
+class FocusTest:
+    """Test 2 for some residues, while all others move as they were fitted."""
+
+    significance: float
+    moves: bool
+
+
+def focus_test(task: Task, moves: np.ndarray, own: Motions, residue: np.ndarray, image_ids: np.ndarray) -> FocusTest:
+    """For the motions of those residues, with fields (q, m, 3). `residue` is that of each of the model's beads."""
+    fields = np.zeros((len(own.fields), *moves.shape[1:]), np.float32)
+    fields[:, : len(residue)] = own.fields[:, residue]
+    others = shapes_of(task, moves - np.tensordot(own.loadings, fields, 1))
+    share = np.sqrt(np.mean(fields[:1, : len(residue)] ** 2) * 3)  # from Å of the focus to those of the molecule
+    motions = Motions(fields / share, own.loadings * share)
+    rows = sample_rows(task.training, _MODES_SAMPLE, np.random.default_rng(task.seed))
+    likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, moves)))
+    variance, significance = _variation_along(likelihood, others, motions, len(residue), rows, image_ids)
+    return task.team.agree(FocusTest(significance, significance > SIGNIFICANT and variance > SMALLEST_MOTION**2))
 
 
 def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> Validation:

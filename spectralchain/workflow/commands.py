@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from spectralchain.chain.flexibility import focused_residues
 from spectralchain.errors import InputError
 from spectralchain.imaging.projection import start_compiler
 from spectralchain.output.overview import check_overview, write_overview
@@ -19,7 +20,8 @@ from spectralchain.store.folder import finished
 from spectralchain.workflow.embed_stage import embed_given, embed_own
 from spectralchain.workflow.fit_stage import make_fit
 from spectralchain.workflow.job import Job, job_in
-from spectralchain.workflow.model_stage import make_model, read_model_input
+from spectralchain.workflow.joining import joined_file, names_of
+from spectralchain.workflow.model_stage import ModelInput, make_model, read_model_input
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,12 @@ class Files:
     ind: Path | None = None
     model_run: Path | None = None
     embedding_run: Path | None = None
+    known: tuple[Path, ...] = ()
+    more_particles: tuple[Path, ...] = ()
 
     @property
     def read(self) -> list[Path]:
-        return [path for path in (self.model, self.map, self.latents, self.ind) if path is not None]
+        return [path for path in (self.model, self.map, self.latents, self.ind, *self.known) if path is not None]
 
 
 def _latents(files: Files, particles: Particles) -> tuple[np.ndarray | None, list[Path]]:
@@ -68,7 +72,7 @@ def _fit(job: Job, files: Files, particles: Particles, plotter: Plotter) -> None
 
 def model_command(files: Files, settings: RunSettings) -> None:
     assert files.model is not None
-    given = read_model_input(files.model, files.map, settings.model)
+    given = read_model_input(files.model, files.map, settings.model, files.known)
     with job_in(files.out, settings, files.read) as job:
         make_model(job, given)
 
@@ -91,12 +95,27 @@ def fit_command(files: Files, settings: RunSettings) -> None:
         _fit(job, files, particles, plotter)
 
 
+def _joined(files: Files, settings: RunSettings, given: ModelInput) -> Particles:
+    """Of several files. Their rows follow one another, as those of any latents must."""
+    assert files.particles is not None
+    paths, unexpanded = [files.particles, *files.more_particles], replace(settings.particles, symmetry="")
+    names_of(paths)
+    sets = [read_particles(path, unexpanded) for path in paths]
+    stacks = [Path(name) for each in sets for name in each.stacks]
+    with job_in(files.out, settings, [*files.read, *paths, *stacks]) as job:
+        path = joined_file(job, sets, given.model.reference, given.path)
+    return read_particles(path, replace(settings.particles, data_dir=""))
+
+
 def run_command(files: Files, settings: RunSettings, plotter: Plotter) -> None:
     assert files.model is not None and files.particles is not None
-    given = read_model_input(files.model, files.map, settings.model)
-    particles = read_particles(files.particles, settings.particles)
-    latents, source = _latents(files, particles)
+    given = read_model_input(files.model, files.map, settings.model, files.known)
+    focused_residues(given.model.reference, settings.fit.focus)  # refused now, and not after the embedding
     check_overview(files.out, files.read)
+    particles = (
+        _joined(files, settings, given) if files.more_particles else read_particles(files.particles, settings.particles)
+    )
+    latents, source = _latents(files, particles)
     with job_in(files.out, settings, files.read + source, particles) as job:
         job.team.meanwhile(start_compiler)
         make_model(job, given)

@@ -14,7 +14,7 @@ from spectralchain.output.wording import listed
 from spectralchain.records import Particles
 from spectralchain.store.results import FitResult
 from spectralchain.validation.confounds import confounds, share_between
-from spectralchain.validation.motion import SIGNIFICANT, Validation
+from spectralchain.validation.motion import SIGNIFICANT, FocusTest, Validation
 
 _SWOLLEN = 0.025
 _SERIOUS = 10.0  # the misfit summed over a range: as if ten residues had no density at all
@@ -39,6 +39,18 @@ def _verdict(validation: Validation, halves: bool) -> str:
         cause = f"Moving the model as the latents say explains {unseen} no better than one structure does."
     result = "Every particle gets the mean structure." if halves else "Do not interpret differences between particles."
     return f"No motion detected. {cause} {result}"
+
+
+def _focus_verdict(test: FocusTest) -> str:
+    if test.moves:
+        return (
+            "Motion detected in the focus. The fit holds on unseen images, and with all other motions undone the "
+            f"images still vary there ({test.significance:.0f} standard errors, where {SIGNIFICANT:.0f} suffice)."
+        )
+    return (
+        "No motion detected in the focus. The molecule does move, and its models with it. But with that undone, the "
+        "images vary no more in the focus than faults of the model could imitate."
+    )
 
 
 def swelling_sentence(swelling: float) -> str:
@@ -157,14 +169,16 @@ def figures_of(
 ) -> dict[str, Any]:
     """What summary.json says of a fit."""
     refinement, validation, rows = outcome.state.refinement, outcome.state.validation, result.sound_rows
-    dense = ~outcome.state.makeup.vacant
+    dense = outcome.counted
+    motion = result.motion[dense] * (outcome.focus is None or outcome.motion_detected)
     travel = travel_of(result, main_paths(result, {"motions": outcome.populations.principal}))
     figures: dict[str, Any] = {
         "particles": len(particles),
-        "motion_detected": bool(validation and validation.motion_detected),
+        "files": list(particles.files),
+        "motion_detected": outcome.motion_detected,
         "verdict": "Not tested: plain SGD makes no test of the motion, so motion_detected is false.",
-        "mean_motion": rounded(result.motion[dense].mean()),
-        "largest_motion": rounded(result.motion[dense].max()),
+        "mean_motion": rounded(motion.mean()),
+        "largest_motion": rounded(motion.max()),
         "largest_travel": rounded(travel[dense].max()),
         "mean_uncertainty": rounded(result.uncertainty[dense].mean()),
         "motions": outcome.populations.motions,
@@ -181,7 +195,8 @@ def figures_of(
         "eigenvector_table": [],
     }
     if validation:
-        figures["verdict"] = _verdict(validation, halves)
+        test = outcome.state.focus_test if validation.motion_detected else None
+        figures["verdict"] = _focus_verdict(test) if test else _verdict(validation, halves)
         figures["latent_test_significance"] = rounded(validation.gain_significance, 1)
         figures["latent_free_test_significance"] = rounded(validation.free_significance, 1)
         if not validation.is_conclusive:

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from spectralchain.chain.flexibility import allowed_coefficients
+from spectralchain.chain.flexibility import allowed_coefficients, focused_residues
 from spectralchain.chain.frenet import load
 from spectralchain.chain.tracks import trace_weights, tracks_of
 from spectralchain.embedding.basis import Embedding
 from spectralchain.embedding.landmarks import landmarks_of
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
-from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.skeleton import Skeleton
 from spectralchain.method.order import fit, fit_as_the_paper
 from spectralchain.method.outcome import Outcome
@@ -34,30 +33,33 @@ from spectralchain.store.files import digest_of, load_record, save_record
 from spectralchain.store.folder import Stage
 from spectralchain.store.results import (
     ADJUSTMENTS,
+    CENSUS,
     CONFORMATIONS,
     CONTENTS,
     EMBEDDING,
     GIVEN_SPECTRUM,
     LANDSCAPE,
+    MODEL,
     NODES,
     REFINED_POSES,
     RESULT,
     SOURCE,
     UNMODELLED,
     FitResult,
-    Landscape,
+    known_in,
 )
 from spectralchain.validation.averages import averaged_views, views_averaged
 from spectralchain.workflow.findings import density_warnings, figures_of, swelling_sentence
 from spectralchain.workflow.fitted_images import image_marks
 from spectralchain.workflow.inventory import contents_of, inventory_of, nodes_of, unmodelled_volume
 from spectralchain.workflow.job import FolderJournal, Job, images_digest
+from spectralchain.workflow.landscapes import census_of, known_figures, landscape_of, shown_motions
+from spectralchain.workflow.model_stage import Model
 from spectralchain.workflow.setup import Setup, mismatch, set_up
 from spectralchain.workflow.site_figures import site_shapes
 
 log = logging.getLogger(__name__)
 _EXAMPLES = 6
-_SHOWN_MOTIONS = 4  # or as many as the images support
 _WATCHED = 96  # particles, spread over all the shapes, in which close contacts are looked for
 _MOST_SWELLING = 0.1
 
@@ -72,17 +74,6 @@ def _conformations(placed: Conformations, outcome: Outcome) -> Conformations:
     return replace(placed, tracks=tracks_of(placed.reference, placed.chain, beads, moves, extremes))
 
 
-def _landscape(outcome: Outcome, result: FitResult) -> Landscape:
-    found, rows = outcome.populations, result.sound_rows
-    to_places = np.linalg.lstsq(
-        result.values[rows][:, outcome.state.kept].astype(float), result.places[rows], rcond=None
-    )[0]
-    places = found.values @ to_places if found.values.size else found.values
-    state = np.zeros(len(found.state), np.int32)
-    state[rows] = found.state[rows]
-    return Landscape(places.astype(np.float32), found.weights, state, found.shares, found.errors, found.doubt)
-
-
 def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> FitResult:
     task = outcome.state.task
     values, reference, rng = outcome.state.embedding.values, setup.model.reference, np.random.default_rng(task.seed)
@@ -94,9 +85,7 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
     preview[1:] *= (
         outcome.coefficients[1:].any() or outcome.state.fields.moves[1:].any()
     )  # rounding must not look like a motion
-    moves = np.concatenate([preview[:1] - reference.trace - setup.model.centre, preview[1:]])
-    dense, count = ~outcome.state.makeup.vacant, max(_SHOWN_MOTIONS, outcome.populations.principal)
-    places = values @ principal_motions(moves[:, dense], reference.trace[dense], count).loadings
+    places = values @ shown_motions(outcome, preview, reference.trace + setup.model.centre).loadings
     along = sound[np.argsort(places[sound, 0])] if places.size else sound
     example_rows = along[((np.arange(_EXAMPLES) + 0.5) * len(along) / _EXAMPLES).astype(int)]
     return FitResult(
@@ -129,6 +118,8 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
                 f"{len(particles)}. Give the particles that were embedded, in the same order."
             )
         included = np.isfinite(embedding.values[:, 0])
+        given = load_record(model.folder / MODEL, Model).reference
+        focused = focused_residues(given, settings.focus)
         journal = FolderJournal(folder, job.team)
         setup = set_up(
             job, model, particles, included, journal, bool(embedding.from_images), settings.optimiser == "sgd"
@@ -143,14 +134,15 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         if settings.optimiser == "sgd":
             outcome = fit_as_the_paper(start, skeleton, settings, journal)
         else:
-            outcome = fit(start, setup.bodies, skeleton, trace_weights(setup.model.reference, beads), settings, journal)
+            to_trace = trace_weights(setup.model.reference, beads)
+            outcome = fit(start, setup.bodies, skeleton, to_trace, settings, journal, focused)
         if abs(outcome.swelling - 1) > _MOST_SWELLING and image_settings.match_check:
             raise mismatch(model, particles, swelling_sentence(outcome.swelling))
         announce("Storing the fit")
         conformations = _conformations(conformations, outcome)
         result = _result(setup, outcome, conformations)
         reference, contents = setup.model.reference, contents_of(outcome)
-        landscape = _landscape(outcome, result)
+        landscape = landscape_of(outcome, result)
         figures = figures_of(outcome, embedding.values, particles, result, settings.validation)
         figures.update(
             inventory_of(outcome, reference, contents, result.sound_rows),
@@ -160,6 +152,9 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             resolution=round(task.scene.images.band.resolution, 2),
             model_file_bytes=len(reference.atoms) * BYTES_PER_ATOM,
             trace_file_bytes=len(reference.trace) * BYTES_PER_ATOM,
+        )
+        figures.update(
+            known_figures(outcome, known_in(model, len(given.trace)), result, given), focus=settings.focus.strip()
         )
         figures["warnings"] = [*setup.warnings, *figures["warnings"], *density_warnings(figures)]
 
@@ -173,6 +168,7 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
                 RESULT: result,
                 CONTENTS: contents,
                 LANDSCAPE: landscape,
+                CENSUS: census_of(outcome, particles, result),
                 ADJUSTMENTS: setup.adjustments,
                 NODES: nodes_of(outcome, result, setup.model.centre),
             }

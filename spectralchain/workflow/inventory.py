@@ -128,11 +128,13 @@ def _unexplained(reference: Reference, contents: Contents) -> list[dict[str, Any
 
 def inventory_of(outcome: Outcome, reference: Reference, contents: Contents, rows: np.ndarray) -> dict[str, Any]:
     """The entries of summary.json, over the sound particles `rows`."""
-    parts = _parts(outcome, reference, contents, rows)
+    every = _parts(outcome, reference, contents, rows)
+    parts = [part for part in every if outcome.focus is None or outcome.focus.parts[part["part"] - 1]]
     return {
         "composition_detected": bool(parts),
         "composition_tested": outcome.survey is not None,
         "parts": parts,
+        "parts_outside_focus": [part for part in every if part not in parts],
         "sites": site_figures(outcome, reference, parts),
         "site_dependence": dependence_figures(outcome.populations.dependence),
         "unfollowed": named(reference, outcome.check.doubt > UNFOLLOWED, 3) if outcome.check else [],

@@ -19,6 +19,7 @@ from spectralchain.store.folder import LOG, Stage, bind_particles, claimed, reco
 from spectralchain.store.results import LOSSES, read_loss_file
 
 log = logging.getLogger(__name__)
+_LATER = (("phase_flipped", "auto"), ("focus", ""))
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def _particles_digest(particles: Particles) -> str:
 
 def images_digest(sources: object, particles: Particles, settings: dict[str, Any]) -> str:
     """Of a stage that reads the images. A setting that release 0.1.0 lacked counts only if it is used."""
-    counted = {name: value for name, value in settings.items() if (name, value) != ("phase_flipped", "auto")}
+    counted = {name: value for name, value in settings.items() if (name, value) not in _LATER}
     return digest_of(sources, _particles_digest(particles), counted)
 
 

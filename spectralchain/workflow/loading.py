@@ -94,7 +94,9 @@ def damage_warning(particles: Particles, rows: tuple[int, ...]) -> str:
     return f"{len(named):,} images have NaN or infinite pixels, and are set aside ({told}{more}; from 1)." * bool(rows)
 
 
-def _storage(count: int, band: Band, memory_gb: float, folder: Path) -> np.ndarray | DiskRows:
+def _storage(count: int, band: Band, memory_gb: float, folder: Path | None) -> np.ndarray | DiskRows:
+    if folder is None:
+        return np.empty((count, len(band)), np.complex64)
     needed_gb = count * len(band) * 8 / 1e9
     about = f"{count:,} images to {band.resolution:.1f} Å need {needed_gb:.2f} GB"
     if needed_gb <= memory_gb:
@@ -111,9 +113,9 @@ def _storage(count: int, band: Band, memory_gb: float, folder: Path) -> np.ndarr
 
 
 def load_images(
-    particles: Particles, rows: np.ndarray, band: Band, team: Team, memory_gb: float, cache_folder: Path
+    particles: Particles, rows: np.ndarray, band: Band, team: Team, memory_gb: float, cache_folder: Path | None
 ) -> Images:
-    """Load this process's share of `rows`."""
+    """Load this process's share of `rows`. Without a folder they are a mere sample, which stays in memory."""
     own = rows[team.rank :: team.size]
     own = own[np.lexsort((particles.image[own], particles.stack[own]))]
     slot = np.full(len(particles), -1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import shutil
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,18 @@ from typing import Any
 import numpy as np
 
 from spectralchain.chain.flexibility import UNLIMITED, chosen_anchors, eigenvector_limits
+from spectralchain.readers.known import read_known
 from spectralchain.readers.models import model_facts, reference_of
 from spectralchain.readers.stacks import read_map_frame
 from spectralchain.readers.structures import has_operators, read_structure
-from spectralchain.records import MapFrame, Reference
+from spectralchain.records import Known, MapFrame, Reference
 from spectralchain.settings import ModelSettings
 from spectralchain.store.files import digest_of, save_record
-from spectralchain.store.results import MODEL, SOURCE
+from spectralchain.store.results import KNOWN, MODEL, SOURCE
 from spectralchain.workflow.job import Job
 
 log = logging.getLogger(__name__)
+_MOST_OF_IT = 0.8  # of the residues; two deposited models of one molecule share more
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,13 @@ class ModelInput:
     settings: ModelSettings
     model: Model
     warnings: list[str]
+    known_paths: Sequence[Path]
+    known: Known
 
 
-def read_model_input(path: Path, map_path: Path | None, settings: ModelSettings) -> ModelInput:
+def read_model_input(
+    path: Path, map_path: Path | None, settings: ModelSettings, others: Sequence[Path] = ()
+) -> ModelInput:
     structure = read_structure(path, settings.chains, settings.assembly)
     reference = reference_of(structure, path)
     frame = read_map_frame(map_path, reference.trace.mean(0)) if map_path else None
@@ -54,7 +61,13 @@ def read_model_input(path: Path, map_path: Path | None, settings: ModelSettings)
         warnings.append(
             f"{path.name} gives further copies only as operators. If the particles hold those copies, add --assembly."
         )
-    return ModelInput(path, map_path, frame, settings, model, warnings)
+    known = read_known(others, reference)
+    for name, share in zip(known.names, np.isfinite(known.traces[..., 0]).mean(1)):
+        if share < _MOST_OF_IT:
+            warnings.append(
+                f"{name} has only {share:.0%} of the reference's residues. The others ride on the nearest that it has."
+            )
+    return ModelInput(path, map_path, frame, settings, model, warnings, others, known)
 
 
 def make_model(job: Job, given: ModelInput) -> None:
@@ -63,6 +76,8 @@ def make_model(job: Job, given: ModelInput) -> None:
         if job.team.leads:
             shutil.copyfile(given.path, folder / SOURCE)
             save_record(folder / MODEL, model)
+            if given.known_paths:
+                save_record(folder / KNOWN, given.known)
         figures = {
             **model_facts(model.reference),
             "anchors": [model.reference.label(anchor) for anchor in model.anchors],
@@ -82,4 +97,5 @@ def make_model(job: Job, given: ModelInput) -> None:
 
     # A setting that release 0.1.0 lacked counts only if it is used, so that its stages stay up to date.
     counted = {name: value for name, value in asdict(given.settings).items() if (name, value) != ("assembly", False)}
-    job.stage("model", digest_of(given.path, given.model.centre, counted), work)
+    known = [part for path in given.known_paths for part in (path.name, path)]
+    job.stage("model", digest_of(given.path, given.model.centre, counted, *known), work)

@@ -31,7 +31,7 @@ from spectralchain.records import CTF_PHASE_FLIPPED, Particles, Reference
 from spectralchain.runtime.progress import announce
 from spectralchain.store.files import digest_of, load_record
 from spectralchain.store.folder import Stage
-from spectralchain.store.results import MODEL, Adjustments
+from spectralchain.store.results import MODEL, Adjustments, known_in
 from spectralchain.validation.split import divide
 from spectralchain.workflow.examination import examined
 from spectralchain.workflow.forecast import say_expected_time
@@ -73,7 +73,12 @@ def _placement_checks(placement: Placement, middle: np.ndarray, centre: np.ndarr
     moved = float(np.linalg.norm(placement.rotation @ middle + placement.shift - middle))
     turned = np.degrees(Rotation.from_matrix(placement.rotation).magnitude())
     checks = [f"The particles are {'bright on a dark' if placement.sign > 0 else 'dark on a bright'} background."]
-    if moved > length / 4:
+    if placement.was_turned:
+        checks.append(
+            "The model did not match as it lay, so it was docked from all orientations. "
+            "The results are in the map's frame, and not in that of the model's file."
+        )
+    elif moved > length / 4:
         where = "centred on zero" if np.linalg.norm(middle + centre) < length / 4 else "outside the map's frame"
         checks.append(f"The model was {where}. It has been moved into the map, and the results follow it there.")
     placing = f"Placing the model moved it by {moved:.1f} Å and {turned:.1f}°."
@@ -177,7 +182,7 @@ def _set_up(
         raise mismatch(stage, particles, checked.fault)
 
     placement, middle, length = checked.placement, np.average(beads.positions, 0, beads.weights), images.band.length
-    if literal and np.linalg.norm(middle) < length / 4:
+    if literal and np.linalg.norm(middle) < length / 4 and not placement.was_turned:
         placement = replace(placement, rotation=np.eye(3), shift=np.zeros(3))
     move = placement.rotation @ middle + placement.shift - middle
     found, doubt = _settled_centre(stage, particles, centre, move, settings.match_check)
@@ -195,9 +200,10 @@ def _set_up(
     warnings = [sentence for sentence in (checked.fault, checked.warning, doubt, *flaws, symmetry) if sentence]
     for sentence in warnings:
         log.warning(sentence)
+    known = known_in(stage, len(reference.trace)).moves_of(beads.positions + centre, beads.residue)
     beads = replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift)
     network = network_of(beads, reference.segment, rigid_groups(reference.segment, model.limits), reference.nucleic)
-    sample = Sample(beads, network, split)
+    sample = Sample(beads, network, split, (known @ placement.rotation.T).astype(np.float32))
     training, held_out = (np.flatnonzero(included & (split.held_out == side)) for side in (False, True))
     constant = np.where(included, 1, np.nan).astype(np.float32)[:, None]
     task = Task(checked.scene, network, constant, training, held_out, job.seed)

@@ -26,7 +26,7 @@ log = logging.getLogger("spectralchain")
 _INPUTS = {
     "model": "The reference: a PDB or mmCIF file, fitted into the consensus map.",
     "map": "The consensus map that the model was fitted into. Only its frame is used.",
-    "particles": "A RELION .star or cryoSPARC .cs file with 3D poses and CTFs.",
+    "particles": "A RELION .star or cryoSPARC .cs file with 3D poses and CTFs, or a tilt series' optimisation set.",
     "latents": "A file or a run folder of cryoDRGN or RECOVAR, a .cs, .npy or .npz file, or a table. "
     "Without it, latents are estimated from the images.",
     "ind": "If the latents are of a subset: a file with the 0-based particle of each of their rows, or a mask.",

@@ -47,6 +47,8 @@ def divisions_of(particles: Particles) -> list[Division]:
         _division("microscope settings", labels, index.ravel()),
         _division("image stacks", _sources(particles), particles.stack),
     ]
+    if particles.tilts and particles.tilts.tomograms:  # where each particle has a stack of its own
+        every.pop()
     every.sort(key=lambda each: len(each.names))
     if particles.classes is not None:
         numbers, index = np.unique(particles.classes, return_inverse=True)

@@ -36,6 +36,9 @@ def _joined(count: int, pairs: list[np.ndarray]) -> np.ndarray:
 
 def _near_pairs(particles: Particles, picks: Picks, first: np.ndarray) -> list[np.ndarray]:
     """Pairs (2, e) of the images, whose `first` rows are given, that are centred on one place."""
+    if particles.tilts and np.isfinite(places := particles.tilts.located.places[first]).all():
+        points = np.column_stack([places / _SAME_CENTRE, 2 * picks.micrograph[first]])
+        return [cKDTree(points).query_pairs(1, output_type="ndarray").T]
     # Two jobs put one micrograph in different folders, and cryoSPARC puts a number before its name.
     stems = [re.sub(r"^\d{15,}_", "", PurePath(name).name) for name in picks.micrographs]
     micrograph = np.unique(stems, return_inverse=True)[1][picks.micrograph]

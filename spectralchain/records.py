@@ -68,9 +68,64 @@ class Picks:
     filament: np.ndarray  # (n,) a number within the micrograph, or -1
 
 
+def dose_rate(squares: Any) -> Any:
+    """By how much the logarithm of a signal falls for each electron on an Å², at squared frequencies in 1/Å².
+
+    The curve is that of Grant and Grigorieff (2015), which RELION and Warp weight by.
+    """
+    return 0.5 / (0.245 * (squares + 1e-12) ** -0.8325 + 2.81)
+
+
+@dataclass(frozen=True)
+class Located:
+    """Where n particles lie in their tomograms. What the file does not say is NaN."""
+
+    names: np.ndarray  # (n,) str
+    frames: np.ndarray  # (n, 3, 3) from the frame of the file's angles and origins to the tomogram's
+    origins: np.ndarray  # (n, 3) Å, as the file has them
+    places: np.ndarray  # (n, 3) Å from the tomogram's corner
+
+
+@dataclass(frozen=True)
+class Tilts:
+    """The N images of particles that each have several, particle by particle. Arrays are (N,) unless stated."""
+
+    source: Path  # the file that has the particles' rows
+    tomograms: Path | None  # none if that file has a row for each image
+    located: Located
+    owner: np.ndarray  # the particle, ascending
+    row: np.ndarray  # of the source
+    turns: np.ndarray  # (N, 3, 3): an image's rotation is this times its particle's
+    shifts: np.ndarray  # (N, 2) Å, with the particle's own at zero
+    optics: Optics
+    stack: np.ndarray
+    image: np.ndarray
+    dose: np.ndarray  # electrons on an Å² before the image
+    weighted_dose: np.ndarray  # the same if the stated signal fades by `dose_rate`, and else 0
+    is_masked: bool = False  # by a circle that touches the box
+
+    def only(self, images: np.ndarray) -> Tilts:
+        return replace(taken(self, images), optics=taken(self.optics, images))
+
+    def take(self, rows: np.ndarray) -> Tilts:
+        """For some of the particles."""
+        first = np.searchsorted(self.owner, np.arange(len(self.located.names) + 1))
+        owner = np.repeat(np.arange(len(rows)), np.diff(first)[rows])
+        return replace(self.only(images_within(first, rows)), owner=owner, located=taken(self.located, rows))
+
+
+def images_within(first: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Those of some particles, one's after another's. `first` (n + 1,) is where each particle's start."""
+    counts = first[rows + 1] - first[rows]
+    return np.repeat(first[rows] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
 @dataclass(frozen=True)
 class Particles:
-    """The n rows of a particle file. A value that the file lacks is NaN, and `problems` says so."""
+    """The n particles of a file, which are its rows unless `tilts` says otherwise.
+
+    A value that the file lacks is NaN, and `problems` says so.
+    """
 
     path: Path
     rotations: np.ndarray  # (n, 3, 3): RELION's matrix
@@ -90,6 +145,7 @@ class Particles:
     classes: np.ndarray | None = None  # (n,) the number of each one's 3D class, from 1
     picks: Picks | None = None
     files: tuple[str, ...] = ()  # that it was joined from
+    tilts: Tilts | None = None  # then a particle has the optics and the image of its first tilt
 
     def __len__(self) -> int:
         return len(self.image)
@@ -100,7 +156,23 @@ class Particles:
         return self.box % 2 * self.pixel_size
 
     def take(self, rows: np.ndarray) -> Particles:
-        return replace(taken(self, rows), optics=taken(self.optics, rows), picks=self.picks and taken(self.picks, rows))
+        picks, tilts = self.picks and taken(self.picks, rows), self.tilts and self.tilts.take(rows)
+        return replace(taken(self, rows), optics=taken(self.optics, rows), picks=picks, tilts=tilts)
+
+    @property
+    def owner(self) -> np.ndarray:
+        """(N,) the particle of each image."""
+        return np.arange(len(self)) if self.tilts is None else self.tilts.owner
+
+    def by_image(self) -> Particles:
+        """With each image as a particle of its own."""
+        if (tilts := self.tilts) is None:
+            return self
+        each = replace(self, tilts=None).take(tilts.owner)
+        return replace(
+            each, rotations=tilts.turns @ each.rotations, optics=tilts.optics, stack=tilts.stack, image=tilts.image,
+            shifts=tilts.shifts + (tilts.turns[:, :2, :2] @ each.shifts[..., None])[..., 0],
+        )  # fmt: skip
 
     def image_ids(self) -> np.ndarray:
         """(n,) numbers from 0 that are equal for rows of the same image, as after symmetry expansion."""
@@ -119,6 +191,7 @@ class Latents:
     uid: np.ndarray | None = None  # (rows,) uint64
     images: list[tuple[str, int]] | None = None  # each row's stack and 0-based image, if the file names them
     may_stop_early: bool = False  # RECOVAR leaves out the excluded particles at the end
+    names: list[str] | None = None  # of the particles of a tilt series, if the program lists them
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ _FADING = (14.0, 20.0)
 
 @dataclass(frozen=True)
 class Source:
-    """n particles, whose images are read anew in each pass, so that their number costs no memory."""
+    """n images, which are read anew in each pass, so that their number costs no memory."""
 
     spectra: Callable[[np.ndarray], torch.Tensor]  # (rows, len(band)) for rows in file order
     band: Band

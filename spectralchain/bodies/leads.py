@@ -161,13 +161,15 @@ def variation_of(
     free = amplitude_channels(likelihood, pieces.parts)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        points, cameras, held = shapes(batch), scene.cameras_in(batch), scene.presence_in(batch)
-        weights = scene.weights_in(batch)
-        root = np.sqrt(scene.views.weight[batch], dtype=np.float32)
+        owners = scene.images.owners(batch)
+        points, cameras, held = shapes(owners), scene.cameras_in(batch), scene.presence_in(owners)
+        weights = scene.weights_in(owners)
+        root = np.sqrt(scene.views.weight[scene.images.rows_in(batch)], dtype=np.float32)
         pulls = []
         for own in unexplained(likelihood, points, batch, free, with_own=False):
             amounts, forces = weigh_and_project_back(points, weights, cameras, band, own)
-            pulls.append(pieces.pulls((amounts * held).cpu().numpy(), forces.cpu().numpy()) * root)
+            amounts, forces = (scene.images.summed(each, batch).cpu() for each in (amounts * held, forces))
+            pulls.append(pieces.pulls(amounts.numpy(), forces.numpy()) * root)
         both, apart = pulls[0] + pulls[1], pulls[0] - pulls[1]
         return [torch.from_numpy(each).double() for each in (both @ root, _products(both), _products(apart))]
 

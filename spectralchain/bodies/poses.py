@@ -185,7 +185,8 @@ def _is_carried(mixture: Mixture, number: int, other: int, rows: np.ndarray) -> 
     likelihoods = [replace(mixture.likelihood, scene=each.scene) for each in rivals]
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        alone, together = (each.losses(own.shapes(batch), batch) for each, own in zip(likelihoods, rivals))
+        owners = mixture.scene.images.owners(batch)
+        alone, together = (each.losses(own.shapes(owners), batch) for each, own in zip(likelihoods, rivals))
         return [alone - together]
 
     some = rows[:: -(-len(rows) // _CARRIED_IMAGES)]

@@ -67,7 +67,7 @@ def image_objective(
     scene, on_device = task.scene, task.scene.on_device(matrix)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        values = scene.on_device(task.values[batch])
+        values = scene.on_device(task.values[scene.images.owners(batch)])
         with torch.enable_grad():
             changes = (values @ on_device).requires_grad_()
             points = build(skeleton.chain, skeleton.cargo, changes)

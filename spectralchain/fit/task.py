@@ -70,7 +70,7 @@ class Assessment:
 
 
 def _sampled_sums(task: Task, shapes: Shapes) -> ShellSums:
-    count = max(_CALIBRATION_IMAGES, len(task.training) // 25)
+    count = max(task.scene.images.few(_CALIBRATION_IMAGES), len(task.training) // 25)
     return task.scene.shell_sums(shapes, sample_rows(task.training, count, np.random.default_rng(0)))
 
 

@@ -50,7 +50,9 @@ def _fitted(
         whole[beads] = weights
         likelihood = Likelihood(replace(scene, bead_weights=whole), calibration)
         loss, gradient = scene.images.add_up(
-            lambda batch: likelihood.loss_and_weight_gradient(shapes(batch), batch), rows, likelihood.floats_each
+            lambda batch: likelihood.loss_and_weight_gradient(shapes(scene.images.owners(batch)), batch),
+            rows,
+            likelihood.floats_each,
         )
         pull = precisions * (weights - means)
         return task.team.agree((float(loss) + 0.5 * float(pull @ (weights - means)), gradient[beads] + pull))

@@ -36,6 +36,8 @@ class ShellSums:
     plain: Moments
     by_ctf: Moments  # each term times the squared CTF
     ctf_fourth: np.ndarray  # (shells,) the sum of CTF⁴
+    each: float = 1.0  # images of a particle
+    covered: float = 1.0  # the share of an image that no mask has emptied
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Calibration:
     scale: np.ndarray  # (shells,)
     noise: np.ndarray  # (shells,) variance of a complex component where the CTF is zero
     ice: np.ndarray  # (shells,) what a CTF of 1 adds to that
-    strength: np.ndarray  # (shells,) mean of (scale contrast CTF)² over the variance
+    strength: np.ndarray  # (shells,) (scale contrast CTF)² over the variance, summed over an average particle's images
     shells: int  # how many carry information worth computing
 
 
@@ -73,5 +75,5 @@ def calibration_of(sums: ShellSums) -> Calibration:
     scale = scale * np.maximum(0, 1 - 1 / np.maximum(explained, 1e-9))  # less what chance alone would explain
     information = np.cumsum(scale**2 * plain.model / typical * np.arange(1, len(scale) + 1) ** 2)
     shells = int(np.searchsorted(information, _INFORMATION_KEPT * information[-1])) + 1
-    strength = scale**2 * plain.transfer / plain.count / typical
-    return Calibration(scale, noise, ice, strength, min(max(shells, 4), len(scale)))
+    strength = scale**2 * plain.transfer / plain.count / typical * sums.each * sums.covered
+    return Calibration(scale, noise / sums.covered, ice / sums.covered, strength, min(max(shells, 4), len(scale)))

@@ -10,7 +10,8 @@ import torch
 from spectralchain.imaging.aberrations import zernike_phase
 from spectralchain.imaging.band import disc, monomials
 from spectralchain.imaging.projection import is_compiled
-from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, Optics, Particles
+from spectralchain.imaging.series import Series, series_of
+from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles
 from spectralchain.runtime.compiled import kernel, sine
 
 # Premultiplied images are divided by their CTF again, which restores their noise, but never by less than this.
@@ -47,18 +48,23 @@ def _fill(
 
 @dataclass(frozen=True)
 class Transfer:
-    """The CTFs of n particles, as coefficients of `monomials`."""
+    """The CTFs of n images, as coefficients of `monomials`."""
 
     phase: torch.Tensor  # (n, 9)
     decay: torch.Tensor | None  # (n, 4): the logarithm of the envelope, if any particle has one
     treatment: np.ndarray  # (n,)
     # (n, 2), if the images differ in them: a B-factor in Å² on top of any treatment, and the highest squared frequency
     limits: np.ndarray | None = None
+    series: Series | None = None  # of tilts, which then holds their envelopes and their premultiplication
 
     def of(self, rows: np.ndarray) -> Transfer:
         decay = None if self.decay is None else self.decay[rows]
         limits = None if self.limits is None else self.limits[rows]
-        return replace(self, phase=self.phase[rows], decay=decay, treatment=self.treatment[rows], limits=limits)
+        return Transfer(self.phase[rows], decay, self.treatment[rows], limits, self.series and self.series.of(rows))
+
+    def faded(self, envelopes: np.ndarray) -> Transfer:
+        """By further envelopes (n, 3) of a series."""
+        return replace(self, series=self.series and self.series.faded(envelopes))
 
     def blurred(self, bfactors: np.ndarray) -> Transfer:
         """By (n,) Å² more."""
@@ -86,7 +92,11 @@ class Transfer:
     def effective(self, rows: np.ndarray, terms: torch.Tensor, contrast: np.ndarray | None = None) -> torch.Tensor:
         """(rows, p) as it stands in the images that `restore` returns, times a `contrast` (rows,)."""
         contrast = np.ones(len(rows), np.float32) if contrast is None else contrast.astype(np.float32)
-        values = self._unlimited(rows, terms, contrast)
+        if self.series is None:
+            values = self._unlimited(rows, terms, contrast)
+        else:
+            values = self.series.effective(rows, terms, self._unlimited(rows, terms, np.ones_like(contrast)))
+            values *= torch.from_numpy(contrast[:, None]).to(terms.device)
         if self.limits is None:
             return values
         (blur, highest), squares = torch.from_numpy(self.limits[rows].T[..., None]).to(terms), terms[1] + terms[3]
@@ -111,6 +121,8 @@ class Transfer:
 
     def restore(self, rows: np.ndarray, terms: torch.Tensor, spectra: torch.Tensor) -> torch.Tensor:
         """Undo most of a premultiplication, so that noise depends on the shell alone."""
+        if self.series is not None:
+            return self.series.restore(rows, terms, self.physical(rows, terms), spectra)
         premultiplied = torch.from_numpy(self.treatment[rows, None] == CTF_PREMULTIPLIED)
         if not premultiplied.any():
             return spectra
@@ -159,9 +171,13 @@ def transfer_of(optics: Optics) -> Transfer:
     return Transfer(torch.from_numpy(phase).float(), envelope, optics.treatment)
 
 
-def transfer_within_pixels(particles: Particles) -> Transfer:
-    """Zero beyond what each image's pixels can hold, if some are coarser than others."""
-    transfer = transfer_of(particles.optics)
-    if not np.ptp(particles.pixel_size):
+def transfer_for(particles: Particles) -> Transfer:
+    """Of their images. It is zero beyond what each one's pixels can hold, if some are coarser than others."""
+    images = particles.by_image()
+    transfer = transfer_of(images.optics)
+    if series := series_of(particles):
+        treatment = np.where(series.is_premultiplied, CTF_UNTOUCHED, transfer.treatment)
+        transfer = replace(transfer, decay=None, treatment=treatment, series=series)
+    if not np.ptp(images.pixel_size):
         return transfer
-    return replace(transfer, limits=np.column_stack([np.zeros(len(particles)), (2 * particles.pixel_size) ** -2]))
+    return replace(transfer, limits=np.column_stack([np.zeros(len(images)), (2 * images.pixel_size) ** -2]))

@@ -27,11 +27,11 @@ class FieldLoss:
         likelihood, scene = self.likelihood, self.likelihood.scene
         if (key := batch.tobytes()) in self._kept:
             return self._kept[key]
-        own, counts = scene.on_device(self.values[batch]), scene.on_device(scene.views.weight[batch])
-        weights = scene.weights_in(batch)
+        owners = scene.images.owners(batch)
+        own, counts, weights = scene.on_device(self.values[owners]), scene.counts_in(batch), scene.weights_in(owners)
         prepared = own, weights, scene.cameras_in(batch), likelihood.band, likelihood.whitened(batch), counts
         floats_each = 3 * len(likelihood.band) + weights.numel() // len(batch)
-        if own.device.type == "cpu" and len(self.rows) * floats_each <= _MOST_KEPT:
+        if own.device.type == "cpu" and len(self.rows) * scene.images.each * floats_each <= _MOST_KEPT:
             self._kept[key] = prepared
         return prepared
 

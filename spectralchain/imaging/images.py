@@ -7,7 +7,8 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.ctf import Transfer
+from spectralchain.records import images_within
 from spectralchain.runtime.parallel import Team
 
 Work = Callable[[np.ndarray], Sequence[torch.Tensor]]
@@ -48,41 +50,83 @@ class DiskRows:
 
 @dataclass(frozen=True)
 class Images:
-    """The images of n particles. Each process holds its own share."""
+    """The N images of n particles. Each process holds its own share.
+
+    A pass takes `rows`, which are particles, and hands its work a `batch`, which is all the images of some of those.
+    """
 
     band: Band
     spectra: np.ndarray | DiskRows  # (share, len(band)) complex
-    slot: np.ndarray  # (n,) row of `spectra`, or -1 for another process's particle
+    slot: np.ndarray  # (N,) row of `spectra`, or -1 for another process's image
     transfer: Transfer
     team: Team
-    damaged: tuple[int, ...] = ()  # the rows whose pixels are not all numbers, which are held as blank
+    damaged: tuple[int, ...] = ()  # the images whose pixels are not all numbers, which are held as blank
+    owner: np.ndarray | None = None  # (N,) ascending: each image's particle, unless that is its own number
+    covered: float = 1.0  # the share of an image that no mask has emptied
+
+    @cached_property
+    def _first(self) -> np.ndarray:
+        owner = self.owners(np.arange(len(self.slot)))
+        return np.searchsorted(owner, np.arange(owner[-1] + 2))
+
+    @property
+    def each(self) -> float:
+        """How many images a particle has on average."""
+        return 1.0 if self.owner is None else len(self.owner) / (self.owner[-1] + 1)
+
+    def few(self, images: int) -> int:
+        """How many particles stand for so many single images, in a step that needs no particle's own signal.
+
+        A tilt has a small share of the dose, and so about a third as much signal.
+        """
+        return max(1, round(images * min(1, 3 / self.each)))
+
+    def of(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.owner is None else images_within(self._first, rows)
+
+    def owners(self, batch: np.ndarray) -> np.ndarray:
+        return batch if self.owner is None else self.owner[batch]
+
+    def rows_in(self, batch: np.ndarray) -> np.ndarray:
+        return batch if self.owner is None else self.owner[batch[self._first[self.owner[batch]] == batch]]
+
+    def summed(self, values: torch.Tensor, batch: np.ndarray) -> torch.Tensor:
+        """(rows, ...) the sums of values (batch, ...) over each particle's images."""
+        if self.owner is None:
+            return values
+        index = np.cumsum(self._first[self.owner[batch]] == batch) - 1
+        sums = values.new_zeros(index[-1] + 1, *values.shape[1:])
+        return sums.index_add_(0, torch.from_numpy(index).to(values.device), values)
 
     def filter(self, factors: np.ndarray, bfactors: np.ndarray) -> None:
-        """In place, by a factor (n,) and a B-factor (n,) in Å² for each."""
+        """In place, by a factor (n,) and a B-factor (n,) in Å² for each particle."""
+        factors, bfactors = (each[self.owners(np.arange(len(self.slot)))] for each in (factors, bfactors))
         rows, squares = np.flatnonzero((self.slot >= 0) & ((factors != 1) | (bfactors != 0))), self.band.squares
         for batch in np.array_split(rows, len(rows) * len(self.band) // _CACHED_FLOATS + 1):
             gains = factors[batch, None] * np.exp(-bfactors[batch, None] * squares / 4)
             self.spectra[self.slot[batch]] = self.spectra[self.slot[batch], : len(self.band)] * gains.astype(np.float32)
 
-    def observed(self, rows: np.ndarray, band: Band) -> torch.Tensor:
-        """(rows, len(band)) for this band or a narrower one."""
-        return torch.from_numpy(self.spectra[self.slot[rows], : len(band)]).to(self.team.device)
+    def observed(self, batch: np.ndarray, band: Band) -> torch.Tensor:
+        """(batch, len(band)) for this band or a narrower one."""
+        return torch.from_numpy(self.spectra[self.slot[batch], : len(band)]).to(self.team.device)
 
     def _batches(self, work: Work, rows: np.ndarray, floats_each: int | None) -> list[np.ndarray]:
         """Places in `rows` of this process's particles, in batches whose working arrays fit a cache or the device."""
-        own = np.flatnonzero(self.slot[rows] >= 0)
+        own = np.flatnonzero(self.slot[rows if self.owner is None else self._first[rows]] >= 0)
+        fewest = max(1, int(_FEWEST / self.each))
         if floats_each is None:
-            return np.array_split(own, np.clip(len(own) // _FEWEST, 1, self.team.threads))
-        size = max(_FEWEST, _CACHED_FLOATS // floats_each)
+            return np.array_split(own, np.clip(len(own) // fewest, 1, self.team.threads))
+        floats_each = int(floats_each * self.each)
+        size = max(fewest, _CACHED_FLOATS // floats_each)
         if self.team.device.type != "cpu" and len(own):
-            size = self.team.images_at_once(lambda count: work(rows[own[:count]]), min(len(own), _TRIED))
+            size = self.team.images_at_once(lambda count: work(self.of(rows[own[:count]])), min(len(own), _TRIED))
         count = -(-len(own) // (size * self.team.threads)) * self.team.threads
-        is_small = len(own) <= min(size, max(_FEWEST, _FLOATS_TO_SHARE // floats_each))
+        is_small = len(own) <= min(size, max(fewest, _FLOATS_TO_SHARE // floats_each))
         return [own] if is_small else np.array_split(own, min(count, len(own)))
 
-    def _run(self, work: Work, rows: np.ndarray, places: np.ndarray) -> Sequence[torch.Tensor]:
-        # With nothing to do, try any image of our own: the other processes still wait for tensors of the right shape.
-        return work(rows[places] if len(places) else np.flatnonzero(self.slot >= 0)[:1])
+    def _batch(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        # With nothing to do, try any of our own: the other processes still wait for tensors of the right shape.
+        return self.of(rows[places] if len(places) else self.owners(np.flatnonzero(self.slot >= 0)[:1]))
 
     def add_up(self, work: Work, rows: np.ndarray, floats_each: int | None) -> list[torch.Tensor]:
         """The sums, on the CPU, of what `work` returns for each batch of rows.
@@ -93,7 +137,7 @@ class Images:
         def lane(batches: Sequence[np.ndarray]) -> list[torch.Tensor]:
             totals: list[torch.Tensor] = []
             for places in batches:
-                parts = self._run(work, rows, places)
+                parts = work(self._batch(rows, places))
                 for total, part in zip(totals, parts):
                     total += part
                 totals = totals or [part.clone() if len(places) else torch.zeros_like(part) for part in parts]
@@ -103,12 +147,13 @@ class Images:
         return [self.team.add(sum(parts[1:], parts[0])) for parts in zip(*lanes)]
 
     def for_each(self, work: Work, rows: np.ndarray, floats_each: int) -> list[np.ndarray]:
-        """What `work` returns for each particle, as arrays (len(rows), ...)."""
+        """What `work` returns for each image, summed over each particle's, as arrays (len(rows), ...)."""
         tables: list[torch.Tensor] = []
         lock = threading.Lock()
 
         def store(places: np.ndarray) -> None:
-            parts = self._run(work, rows, places)
+            batch = self._batch(rows, places)
+            parts = [self.summed(part, batch) for part in work(batch)]
             with lock:
                 if not tables:
                     tables.extend(torch.zeros(len(rows), *part.shape[1:], dtype=part.dtype) for part in parts)
@@ -117,3 +162,7 @@ class Images:
 
         self.team.each(store, self._batches(work, rows, floats_each))
         return [self.team.add(table).numpy() for table in tables]
+
+    def for_each_image(self, work: Work, images: np.ndarray, floats_each: int) -> list[np.ndarray]:
+        """The same for single images."""
+        return replace(self, owner=None).for_each(work, images, floats_each)

@@ -16,7 +16,7 @@ import torch
 from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood, Shapes
-from spectralchain.imaging.scores import OWN, Scores, wedge_of
+from spectralchain.imaging.scores import OWN, SHIFT, Scores, wedge_of
 from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, slope_of
 from spectralchain.runtime.compiled import LANES, kernel
 from spectralchain.runtime.tiles import tile_product
@@ -115,7 +115,7 @@ class Probe:
     def _centred(self, batch: np.ndarray) -> tuple[torch.Tensor, ...]:
         """The filters (batch, f), and the shape's and the observed images (batch, f, 2) about the map's centre."""
         scene, band, cameras = self.likelihood.scene, self.likelihood.band, self.likelihood.scene.cameras_in(batch)
-        base = scene.project(self.shapes(batch), batch, band)
+        base = scene.project(self.shapes(scene.images.owners(batch)), batch, band)
         observed, transfer = self.likelihood.whitened(batch)
         images = unshifted(base, transfer, cameras, band), unshifted(observed, torch.ones_like(transfer), cameras, band)
         return transfer, *map(torch.view_as_real, images)
@@ -159,13 +159,19 @@ class Probe:
         rest = torch.view_as_complex(torch.cat(rests).unflatten(1, (-1, 2)))[:, order.argsort()]
         return torch.cat(products), unshifted(rest, filters, -cameras, self.likelihood.band)
 
+    def _for_particles(self, batch: np.ndarray) -> list[torch.Tensor]:
+        """The products, with the particles' shifts in place of the images'."""
+        products, slides = self._products(batch), self.likelihood.scene.slides_in(batch)
+        if slides is not None:
+            products[..., SHIFT] = products[..., SHIFT] @ slides[:, None]
+            products[..., SHIFT, :] = slides[:, None].transpose(2, 3) @ products[..., SHIFT, :]
+        return [products]
+
     def weigh(self, rows: np.ndarray) -> Scores:
         """In single precision, as there are many channels."""
         scene = self.likelihood.scene
         order = _by_view(scene.views.rotations[rows])
-        (products,) = scene.images.for_each(
-            lambda batch: [self._products(batch)], rows[order], self.likelihood.floats_each
-        )
+        (products,) = scene.images.for_each(self._for_particles, rows[order], self.likelihood.floats_each)
         products = products[np.argsort(order)]
         return Scores(products[..., :-1, -1], products[..., :-1, :-1])
 

@@ -80,16 +80,20 @@ def reconstruct(
     terms, indices = band.terms.to(images.team.device), torch.from_numpy(band.indices).float()
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        ctf, cameras = images.transfer.effective(batch, terms, np.sign(views.contrast[batch])), views.cameras[batch]
+        ctf, cameras = (
+            images.transfer.effective(batch, terms, np.sign(views.contrast[images.owners(batch)])),
+            views.cameras[batch],
+        )
         seen = torch.view_as_real(unshifted(images.observed(batch, band), ctf, cameras.to(ctf.device), band))
         # Nearest voxels will do at this resolution: they blur the molecule's edge a little.
         x, y, z = (cameras[..., :3].transpose(1, 2) @ indices.T).round_().int().remainder_(cube.size).unbind(1)
         return [*seen.unbind(2), ctf.square(), (x * cube.size + y) * cube.size + z]
 
-    real, imaginary, power, cells = images.for_each(work, rows, 8 * len(band))
+    chosen = images.of(rows)
+    real, imaginary, power, cells = images.for_each_image(work, chosen, 8 * len(band))
     ring = np.unique((band.indices**2).sum(1), return_inverse=True)[1]
     average = np.bincount(ring, real.sum(0)) / np.bincount(ring, power.sum(0)).clip(1e-12)
-    cells = (cells + (half[rows] == 1)[:, None] * cube.size**3).ravel()
+    cells = (cells + (half[images.owners(chosen)] == 1)[:, None] * cube.size**3).ravel()
 
     def gridded(values: np.ndarray, parity: int = 1) -> np.ndarray:
         """(2, ...) for the half-sets, with the opposite frequencies added."""

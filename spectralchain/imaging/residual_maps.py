@@ -63,7 +63,7 @@ def add_into_maps(
     regressor adds to an image.
     """
     scene, band, calibration = likelihood.scene, likelihood.band, likelihood.calibration
-    grid = Grid.of(band)
+    grid, owners = Grid.of(band), scene.images.owners
     unscaled = Likelihood(scene, replace(calibration, scale=np.ones_like(calibration.scale)))
     scale = scene.on_device(calibration.scale[band.shell])
     indices, wedge = scene.on_device(band.indices), wedge_of(band.indices).astype(int)
@@ -71,26 +71,26 @@ def add_into_maps(
 
     def slices_of(batch: np.ndarray) -> torch.Tensor:
         observed, filters = unscaled.whitened(batch)
-        rest = observed.sub_(scene.project(shapes(batch), batch, band).mul_(scale * filters))
-        weighted = filters * scene.on_device(scene.views.weight[batch, None])
+        rest = observed.sub_(scene.project(shapes(owners(batch)), batch, band).mul_(scale * filters))
+        weighted = filters * scene.counts_in(batch)[:, None]
         parts = torch.view_as_real(unshifted(rest, weighted, scene.cameras_in(batch), band))
         return torch.cat([parts, (weighted * filters)[..., None]], 2)
 
     def regressed(slices: torch.Tensor, batch: np.ndarray, number: int) -> torch.Tensor:
         if regressors is None:
             return slices
-        factors = regressors[batch, :, number, None].astype(np.float32) ** np.array([1, 1, 2], np.float32)
+        factors = regressors[owners(batch), :, number, None].astype(np.float32) ** np.array([1, 1, 2], np.float32)
         return slices * scene.on_device(factors.take(wedge, 1))
 
     def work(share: np.ndarray) -> list[torch.Tensor]:
         volumes = indices.new_zeros((sets * count, *grid.radius.shape, 3))
         # Particles of like classes follow one another, so that few maps are in use at a time.
-        share = share[np.lexsort(classes[share].T)]
+        share = share[np.lexsort(classes[owners(share)].T)]
         for batch in np.array_split(share, -(-len(share) // max(1, _COMPONENTS_AT_ONCE // len(band)))):
             slices, axes = slices_of(batch), scene.cameras_in(batch)[..., :3]
             for number, own in enumerate(volumes.split(count)):
                 weighted = regressed(slices, batch, number)
-                for column in classes[batch].T:
+                for column in classes[owners(batch)].T:
                     add_slices(indices, axes, weighted, column, own)
         return [volumes]
 

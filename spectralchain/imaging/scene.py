@@ -14,6 +14,7 @@ from spectralchain.imaging.calibration import Calibration, Moments, ShellSums
 from spectralchain.imaging.comparison import compared, products_of, whiten
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
+from spectralchain.records import Tilts, taken
 from spectralchain.runtime.compiled import kernel
 
 # Gives the beads (batch, p, 3) of a batch of rows.
@@ -29,10 +30,26 @@ class Views:
     magnification: np.ndarray  # (n, 2, 2)
     contrast: np.ndarray  # (n,) relative to the average particle; negative for dark ones
     weight: np.ndarray  # (n,) share in the likelihood, 0 to 1
+    tilts: Tilts | None = None  # then the pose is in the frame that they turn from
+    depths: np.ndarray | None = None  # (n,) Å: the third component of the shifts, which tilts show
+
+    @property
+    def whole_shifts(self) -> np.ndarray:
+        """(n, 3)."""
+        return np.column_stack([self.shifts, np.zeros(len(self.shifts)) if self.depths is None else self.depths])
+
+    def by_image(self) -> Views:
+        if (tilts := self.tilts) is None:
+            return self
+        own = taken(self, tilts.owner)
+        shifts = tilts.shifts + (tilts.turns[:, :2] @ own.whole_shifts[..., None])[..., 0]
+        return replace(own, rotations=tilts.turns @ own.rotations, shifts=shifts, tilts=None, depths=None)
 
     @cached_property
     def cameras(self) -> torch.Tensor:
-        return cameras_of(self.rotations, self.shifts, self.magnification)
+        """(N, 2, 4) of the images."""
+        views = self.by_image()
+        return cameras_of(views.rotations, views.shifts, views.magnification)
 
     def weighted(self, factors: np.ndarray) -> Views:
         """With the weights times factors (n,), and the cameras shared."""
@@ -43,7 +60,8 @@ class Views:
     @cached_property
     def visibility(self) -> np.ndarray:
         """(3, 3) how well the views show a shift in each direction: the root of a matrix, 1 for even views."""
-        axes = self.rotations[:: len(self.rotations) // 20_000 + 1, :2].reshape(-1, 3)
+        rotations = self.by_image().rotations
+        axes = rotations[:: len(rotations) // 20_000 + 1, :2].reshape(-1, 3)
         values, vectors = np.linalg.eigh(3 * axes.T @ axes / len(axes))
         return vectors * np.sqrt(values.clip(0.01)) @ vectors.T
 
@@ -124,16 +142,29 @@ class Scene:
         beads = self.on_device(points)
         return lambda rows: beads.expand(len(rows), -1, -1)
 
-    def cameras_in(self, rows: np.ndarray) -> torch.Tensor:
-        """(rows, 2, 4)."""
-        return self.on_device(self.views.cameras.numpy()[rows])
+    def cameras_in(self, batch: np.ndarray) -> torch.Tensor:
+        """(batch, 2, 4)."""
+        return self.on_device(self.views.cameras.numpy()[batch])
+
+    def slides_in(self, batch: np.ndarray) -> torch.Tensor | None:
+        """(batch, 2, 2): how each image shifts with its particle, or None if just as that does."""
+        return None if self.views.tilts is None else self.on_device(self.views.tilts.turns[batch, :2, :2])
+
+    def phases_in(self, batch: np.ndarray, band: Band) -> torch.Tensor:
+        """(2, batch or 1, len(band)): a projection times these is its derivative along the particle's shifts."""
+        angles, slides = self.on_device(band.angles), self.slides_in(batch)
+        return (angles[:, None] if slides is None else slides.permute(2, 0, 1) @ angles) * 1j
+
+    def counts_in(self, batch: np.ndarray) -> torch.Tensor:
+        """(batch,) each image's share in the likelihood."""
+        return self.on_device(self.views.weight[self.images.owners(batch)])
 
     def floats_each(self, band: Band) -> int:
         """About how many numbers the work on one image holds at a time."""
         return band.grid**2 + 3 * len(self.bead_weights)
 
-    def project(self, points: torch.Tensor, rows: np.ndarray, band: Band) -> torch.Tensor:
-        return project(points, self.weights_in(rows), self.cameras_in(rows), band)
+    def project(self, points: torch.Tensor, batch: np.ndarray, band: Band) -> torch.Tensor:
+        return project(points, self.weights_in(self.images.owners(batch)), self.cameras_in(batch), band)
 
     def shell_sums(self, shapes: Shapes, rows: np.ndarray) -> ShellSums:
         band = self.images.band
@@ -141,14 +172,15 @@ class Scene:
 
         def work(batch: np.ndarray) -> list[torch.Tensor]:
             ctf = self.images.transfer.effective(batch, terms)
-            model = self.project(shapes(batch), batch, band)
-            contrast = self.on_device(self.views.contrast[batch])
-            weight = self.on_device(self.views.weight[batch])
-            return [products_of(model, self.images.observed(batch, band), ctf, contrast, weight)]
+            owners = self.images.owners(batch)
+            model, contrast = self.project(shapes(owners), batch, band), self.on_device(self.views.contrast[owners])
+            return [products_of(model, self.images.observed(batch, band), ctf, contrast, self.counts_in(batch))]
 
         (totals,) = self.images.add_up(work, rows, self.floats_each(band))
         by_shell = [np.bincount(band.shell, total) for total in totals.double().numpy()]
-        return ShellSums(Moments(*by_shell[:5]), Moments(*by_shell[5:10]), by_shell[10])
+        return ShellSums(
+            Moments(*by_shell[:5]), Moments(*by_shell[5:10]), by_shell[10], self.images.each, self.images.covered
+        )
 
     def explained(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(shells,) nats by which beads at rest at points (p, 3) explain the images better than noise does."""
@@ -156,9 +188,9 @@ class Scene:
         return sums.cross.clip(0) ** 2 / sums.model.clip(1e-30) / (sums.observed / sums.count.clip(1e-6)).clip(1e-30)
 
     def loss_per_image(self, sums: ShellSums, calibration: Calibration) -> float:
-        """The negative log-likelihood in nats, relative to that of noise alone."""
+        """A particle's negative log-likelihood in nats, relative to that of noise alone."""
         ratio = sums.plain.residual(calibration.scale) / np.maximum(sums.plain.observed, 1e-30)
-        return float(np.bincount(self.images.band.shell) @ np.log(np.maximum(ratio, 1e-30)))
+        return float(np.bincount(self.images.band.shell) @ np.log(np.maximum(ratio, 1e-30))) * sums.each * sums.covered
 
 
 @dataclass(frozen=True)
@@ -187,44 +219,46 @@ class Likelihood:
         by_frequency = np.stack([calibration.noise, calibration.ice, calibration.scale])[:, self.band.shell]
         return [self.scene.on_device(self.band.terms), self.scene.on_device(np.ascontiguousarray(by_frequency))]
 
-    def whitened(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        """The images with unit noise, and the filter that takes a projection to them, both (rows, len(band))."""
+    def whitened(self, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """The images with unit noise, and the filter that takes a projection to them, both (batch, len(band))."""
         terms, levels = self._tables
         images = self.scene.images
-        contrast = self.scene.on_device(self.scene.views.contrast[rows])
-        return whiten(images.observed(rows, self.band), images.transfer.effective(rows, terms), contrast, levels)
+        contrast = self.scene.on_device(self.scene.views.contrast[images.owners(batch)])
+        return whiten(images.observed(batch, self.band), images.transfer.effective(batch, terms), contrast, levels)
 
-    def _compare(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        return compared(self.scene.project(points, rows, self.band), *self.whitened(rows))
+    def _compare(self, points: torch.Tensor, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        return compared(self.scene.project(points, batch, self.band), *self.whitened(batch))
 
-    def losses(self, points: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
-        """(rows,) without the particles' weights."""
-        return self._compare(points, rows)[0]
+    def losses(self, points: torch.Tensor, batch: np.ndarray) -> torch.Tensor:
+        """(batch,) without the particles' weights."""
+        return self._compare(points, batch)[0]
 
-    def loss_and_forces(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        """The weighted loss of a batch, and its gradient with respect to the points (rows, p, 3)."""
+    def loss_and_forces(self, points: torch.Tensor, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """The weighted loss of a batch, and its gradient with respect to the points (batch, p, 3)."""
         scene = self.scene
-        losses, pull = self._compare(points, rows)
-        weight = scene.on_device(scene.views.weight[rows])
-        cameras = scene.cameras_in(rows)
-        forces = project_back(points, scene.weights_in(rows), cameras, self.band, pull * weight[:, None])
+        losses, pull = self._compare(points, batch)
+        weight = scene.counts_in(batch)
+        cameras = scene.cameras_in(batch)
+        forces = project_back(
+            points, scene.weights_in(scene.images.owners(batch)), cameras, self.band, pull * weight[:, None]
+        )
         return (losses * weight).cpu().double().sum(), forces
 
     def wanted_at(
-        self, places: torch.Tensor, points: torch.Tensor, rows: np.ndarray, carried: torch.Tensor | None = None
+        self, places: torch.Tensor, points: torch.Tensor, batch: np.ndarray, carried: torch.Tensor | None = None
     ) -> torch.Tensor:
-        """(rows, v) by how much a unit of weight at places (rows, v, 3) would lower the weighted loss of the points.
+        """(batch, v) by how much a unit of weight at places (batch, v, 3) would lower the weighted loss of the points.
 
-        The places may first be `carried` by affine maps (rows, 4, 4).
+        The places may first be `carried` by affine maps (batch, 4, 4).
         """
-        scene, pull, cameras = self.scene, self._compare(points, rows)[1], self.scene.cameras_in(rows)
-        pull.view(torch.float32).mul_(-scene.on_device(scene.views.weight[rows, None]))
+        scene, pull, cameras = self.scene, self._compare(points, batch)[1], self.scene.cameras_in(batch)
+        pull.view(torch.float32).mul_(-scene.counts_in(batch)[:, None])
         return weigh_back(places, cameras if carried is None else cameras @ carried, self.band, pull)
 
-    def loss_and_weight_gradient(self, points: torch.Tensor, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+    def loss_and_weight_gradient(self, points: torch.Tensor, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         """The weighted loss of a batch, and its gradient (p,) with respect to the beads' weights."""
         scene = self.scene
-        losses, pull = self._compare(points, rows)
-        weight = scene.on_device(scene.views.weight[rows])
-        values = weigh_back(points, scene.cameras_in(rows), self.band, pull * weight[:, None])
-        return (losses * weight).cpu().double().sum(), (values * scene.presence_in(rows)).sum(0)
+        losses, pull = self._compare(points, batch)
+        weight = scene.counts_in(batch)
+        values = weigh_back(points, scene.cameras_in(batch), self.band, pull * weight[:, None])
+        return (losses * weight).cpu().double().sum(), (values * scene.presence_in(scene.images.owners(batch))).sum(0)

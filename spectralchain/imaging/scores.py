@@ -26,7 +26,7 @@ _CACHED = 100  # particles
 _LOOSE_BLOCK = 1000  # particles, whose information on a hundred channels takes 160 MB
 _NUDGE = 0.02  # Å, for derivatives by differences
 _SPINS = np.pad(np.cross(np.eye(3)[:, None], np.eye(3)), ((0, 0), (0, 1), (0, 1)))  # about each axis, as affine maps
-# A channel's derivative image, given the beads (batch, p, 3), the rows and the beads' projections.
+# A channel's derivative image, given the beads (batch, p, 3), the batch and the beads' projections.
 Channel = Callable[[torch.Tensor, np.ndarray, torch.Tensor], torch.Tensor]
 Slopes = Callable[[torch.Tensor, np.ndarray, torch.Tensor], list[torch.Tensor]]  # the same for several
 
@@ -100,7 +100,9 @@ def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
     def channel(field: np.ndarray) -> Channel:
         step = _NUDGE / float(np.sqrt(np.mean(field**2) * 3) + 1e-12)
         nudge = scene.on_device(field * step)
-        return lambda points, rows, base: scene.project(points + nudge, rows, likelihood.band).sub_(base).mul_(1 / step)
+        return lambda points, batch, base: (
+            scene.project(points + nudge, batch, likelihood.band).sub_(base).mul_(1 / step)
+        )
 
     return [channel(field) for field in fields]
 
@@ -110,9 +112,9 @@ def secant_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
     scene = likelihood.scene
 
     def channel(field: torch.Tensor) -> Channel:
-        return lambda points, rows, _: (
-            scene.project(points + field, rows, likelihood.band).sub_(
-                scene.project(points - field, rows, likelihood.band)
+        return lambda points, batch, _: (
+            scene.project(points + field, batch, likelihood.band).sub_(
+                scene.project(points - field, batch, likelihood.band)
             )
             / 2
         )
@@ -133,39 +135,39 @@ def amplitude_channels(likelihood: Likelihood, members: np.ndarray) -> list[Chan
 
     def channel(beads: np.ndarray) -> Channel:
         weights = scene.on_device(scene.bead_weights[beads])
-        return lambda points, rows, _: project(_some(points, beads), weights, scene.cameras_in(rows), likelihood.band)
+        return lambda points, batch, _: project(_some(points, beads), weights, scene.cameras_in(batch), likelihood.band)
 
     return [channel(np.flatnonzero(row)) for row in members]
 
 
 def _pose_slopes(
-    likelihood: Likelihood, points: torch.Tensor, rows: np.ndarray, base: torch.Tensor
+    likelihood: Likelihood, points: torch.Tensor, batch: np.ndarray, base: torch.Tensor
 ) -> list[torch.Tensor]:
     """The derivative images for the contrast, the shifts and the turns."""
     scene, band = likelihood.scene, likelihood.band
     step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
-    turned = scene.cameras_in(rows) @ scene.on_device(np.eye(4) - step * _SPINS[:, None])
-    weights = scene.weights_in(rows)
+    turned = scene.cameras_in(batch) @ scene.on_device(np.eye(4) - step * _SPINS[:, None])
+    weights = scene.weights_in(scene.images.owners(batch))
     turns = [project(points, weights, cameras, band).sub_(base).mul_(1 / step) for cameras in turned]
-    return [base, *(base * phase for phase in scene.on_device(band.angles) * 1j), *turns]
+    return [base, *(base * phase for phase in scene.phases_in(batch, band)), *turns]
 
 
 def _tables(
-    likelihood: Likelihood, points: torch.Tensor, rows: np.ndarray, slopes: Slopes, in_second: np.ndarray
+    likelihood: Likelihood, points: torch.Tensor, batch: np.ndarray, slopes: Slopes, in_second: np.ndarray
 ) -> tuple[Sequence[torch.Tensor], torch.Tensor]:
     """For each set of wedges (batch, c + 1, 2f), the whitened slopes and the residual. Also the images' filters."""
-    base = likelihood.scene.project(points, rows, likelihood.band)
-    images = slopes(points, rows, base)
-    observed, transfer = likelihood.whitened(rows)
+    base = likelihood.scene.project(points, batch, likelihood.band)
+    images = slopes(points, batch, base)
+    observed, transfer = likelihood.whitened(batch)
     filters = [*[transfer] * len(images), torch.ones_like(transfer)]
     table = filtered_table([*images, observed.sub_(base * transfer)], filters, np.argsort(in_second, kind="stable"))
     return table.split([2 * int((~in_second).sum()), 2 * int(in_second.sum())], 2), transfer
 
 
 def _slopes_of(likelihood: Likelihood, channels: Sequence[Channel], with_own: bool = True) -> Slopes:
-    def slopes(points: torch.Tensor, rows: np.ndarray, base: torch.Tensor) -> list[torch.Tensor]:
-        own = _pose_slopes(likelihood, points, rows, base) if with_own else []
-        return [*own, *(each(points, rows, base) for each in channels)]
+    def slopes(points: torch.Tensor, batch: np.ndarray, base: torch.Tensor) -> list[torch.Tensor]:
+        own = _pose_slopes(likelihood, points, batch, base) if with_own else []
+        return [*own, *(each(points, batch, base) for each in channels)]
 
     return slopes
 
@@ -174,7 +176,7 @@ def _weighed(
     likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, slopes: Slopes, count: int, in_second: np.ndarray
 ) -> Scores:
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        tables = _tables(likelihood, shapes(batch), batch, slopes, in_second)[0]
+        tables = _tables(likelihood, shapes(likelihood.scene.images.owners(batch)), batch, slopes, in_second)[0]
         products = 2 * torch.stack([each @ each.transpose(1, 2) for each in tables], 1)
         return [products[:, :, :-1, -1], products[:, :, :-1, :-1]]
 
@@ -211,12 +213,12 @@ def weigh_loosely(
 
     Each group but the first is also free to shift, as the pose frees that one.
     """
-    channels, phases = amplitude_channels(likelihood, groups), likelihood.scene.on_device(likelihood.band.angles) * 1j
+    channels = amplitude_channels(likelihood, groups)
 
     def slopes(points: torch.Tensor, batch: np.ndarray, base: torch.Tensor) -> list[torch.Tensor]:
         images = [each(points, batch, base) for each in channels]
         unions = [torch.stack([images[each] for each in np.flatnonzero(row)]).sum(0) for row in members]
-        shifts = [image * phase for image in images[1:] for phase in phases]
+        shifts = [image * phase for image in images[1:] for phase in likelihood.scene.phases_in(batch, likelihood.band)]
         return [*_pose_slopes(likelihood, points, batch, base), *shifts, *unions]
 
     free = OWN + 2 * (len(groups) - 1)

@@ -19,7 +19,7 @@ from spectralchain.imaging.residual_maps import residual_of
 from spectralchain.imaging.scene import Likelihood, Presence
 from spectralchain.parts.density import RESOLUTION, Search, members_of
 from spectralchain.parts.occupancy import Occupancy, estimate_occupancy
-from spectralchain.parts.search import find_parts, outlined, renumbered
+from spectralchain.parts.search import find_parts, is_joining, outlined, renumbered
 from spectralchain.placement.density import Survey, survey
 from spectralchain.validation.composition import judge_parts
 from spectralchain.validation.motion import SIGNIFICANT, gain_over
@@ -163,9 +163,7 @@ def _parts_in(search: Search, known: np.ndarray, seen: np.ndarray, unseen: np.nd
     significance = np.append(0, judge_parts(search, label, unseen))[label]
     passed = renumbered(label * (significance > 0))
     part = outlined(search, passed, np.union1d(seen, unseen), np.inf)
-    # All the images may show two parts to be one, but a part that has passed its test stays.
-    is_kept = all(np.mean(part[own] > 0) > 0.5 for own in members_of(passed))
-    part = part if is_kept and all(passed[own].any() for own in members_of(part)) else passed
+    part = part if is_joining(part, passed) else passed
     return part, np.array([np.median(significance[own & (passed > 0)]) for own in members_of(part)])
 
 

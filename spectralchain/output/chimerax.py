@@ -121,6 +121,26 @@ def maps_script(models: Sequence[str]) -> Writer:
     return _script([*commands, "view"])
 
 
+def tomogram_files(stem: str, places: np.ndarray, states: np.ndarray, count: int, radius: float) -> dict[str, Writer]:
+    """A sphere at each particle's place (n, 3), in the colour of its state (n,) of `count`. One with none is grey."""
+    from matplotlib import colormaps  # which a run does not wait for
+    from matplotlib.colors import to_hex, to_rgb
+
+    palette = (
+        _COLOURS[:count]
+        if count <= len(_COLOURS)
+        else [to_hex(each) for each in colormaps["turbo"](np.linspace(0, 1, count))]
+    )
+    lines = []
+    for state in np.unique(states):
+        red, green, blue = to_rgb(palette[state - 1] if state else "lightgray")
+        lines += [f".comment state {state}", f".color {red:.3f} {green:.3f} {blue:.3f}"]
+        lines += [f".sphere {x:.1f} {y:.1f} {z:.1f} {radius:.1f}" for x, y, z in places[states == state]]
+    labels = [f"{colour}:{number}" for number, colour in enumerate(palette, 1)]
+    key = [f"key {' '.join(labels)} colorTreatment distinct"] if 1 < count <= MOST_MODELS else []
+    return {f"{stem}.bild": _script(lines), f"{stem}.cxc": _script([f"open {stem}.bild", *key, "view"])}
+
+
 def _arrows(bodies: Sequence[Body]) -> list[str]:
     """In the BILD format."""
     lines = []

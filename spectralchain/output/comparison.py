@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 
 from spectralchain.output.colours import BLUE, ORANGE
 from spectralchain.output.plots import Drawing
-from spectralchain.output.wording import listed, plain
+from spectralchain.output.wording import as_cell, listed, plain
 
 COMPARISON = "comparison.json"
 _COLUMNS, _MOST_PANELS, _MOST_STATES, _MOST_TOLD = 3, 12, 12, 6
@@ -51,11 +51,6 @@ def comparison_lines(figures: dict[str, Any]) -> list[str]:
     return [f"The groups differ ({chance}, allowing for the number of tests).", *told[:_MOST_TOLD]]
 
 
-def _as_text(label: str) -> str:
-    """A spreadsheet would run a label that looks like a formula."""
-    return f"'{label}" if label[:1] in "=@+-" and not label.lstrip("+-").replace(".", "").isdecimal() else label
-
-
 def comparison_table(figures: dict[str, Any]) -> str:
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
@@ -65,7 +60,7 @@ def comparison_table(figures: dict[str, Any]) -> str:
             own = group["subjects"][subject["subject"]]
             blank = [""] * len(own["shares"])
             cells = zip(subject.get("states", blank), subject.get("places", blank), own["shares"], own["errors"])
-            table.writerows([_as_text(group["label"]), subject["subject"], *cell] for cell in cells)
+            table.writerows([as_cell(group["label"]), subject["subject"], *cell] for cell in cells)
     return text.getvalue()
 
 

@@ -10,38 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
+from spectralchain.output.star_files import pose_columns, with_columns, write_tables
 from spectralchain.readers.cryosparc import joined_fields
 from spectralchain.readers.particles import is_cryosparc, read_as_stated
 from spectralchain.readers.relion import (
-    ANGLES,
-    PIXEL_SHIFTS,
-    SHIFTS,
-    euler_from_rotations,
-    is_body_table,
     particle_table,
     star_blocks,
-    stated_pixel_size,
 )
-from spectralchain.readers.star import Table, read_star, split_row, star_text, table_text
+from spectralchain.readers.star import read_star, star_text
 from spectralchain.records import Particles
 from spectralchain.settings import ParticleSettings
 from spectralchain.store.files import replacing, write_text
 from spectralchain.store.ownership import Writer
 from spectralchain.store.results import PARTICLE_TABLE, FitResult
-
-
-def _write_tables(path: Path, tables: list[Table], new: Table, rows: np.ndarray) -> None:
-    """With a new particle table, which has these rows of the old one. The bodies' tables follow suit."""
-    old = particle_table(tables)
-    bodies = {
-        id(each): [each.rows[row] for row in rows]
-        for each in tables
-        if is_body_table(each) and len(each.rows) == len(old.rows)
-    }
-    tables = [
-        new if each is old else replace(each, rows=bodies.get(id(each), each.rows)) for each in tables if each.columns
-    ]
-    write_text(path, "".join(table_text(table.name, table.columns, table.rows, table.is_loop) for table in tables))
 
 
 def _group_text(name: str, fields: dict[str, np.ndarray], count: int, source: Path) -> str:
@@ -93,7 +74,7 @@ def subset_files(source: Path, subsets: dict[str, np.ndarray], settings: Particl
     table = particle_table(tables)
     for stem, rows in subsets.items():
         subset = replace(table, rows=[table.rows[row] for row in rows])
-        files[f"{stem}.star"] = partial(_write_tables, tables=tables, new=subset, rows=rows)
+        files[f"{stem}.star"] = partial(write_tables, tables=tables, new=subset, rows=rows)
     return files
 
 
@@ -108,25 +89,9 @@ def write_refined_poses(
         return
     tables = read_star(particles.path)
     table = particle_table(tables)
-    new = dict(zip(ANGLES, euler_from_rotations(rotations).T))
-    in_angstroms = SHIFTS[0] in table or any(each is not table and "rlnOpticsGroup" in each for each in tables)
-    if in_angstroms:
-        new.update(zip(SHIFTS, shifts.T))
-    if PIXEL_SHIFTS[0] in table or not in_angstroms:
-        unit = stated_pixel_size(tables).repeat(particles.copies)
-        new.update(zip(PIXEL_SHIFTS, shifts.T / np.where(unit > 0, unit, particles.pixel_size)))
-    changed = replace(table, columns=table.columns + [name for name in new if name not in table], rows=[])
-    places, added = (
-        [changed.columns.index(name) if name not in table else table.place(name) for name in new],
-        len(changed.columns) - len(table.columns),
-    )
-    lines = (line for line in table.rows for _ in range(particles.copies))
-    for line, numbers in zip(lines, np.stack(list(new.values()), 1)):
-        words = split_row(line) + [""] * added
-        for place, number in zip(places, numbers.tolist()):
-            words[place or 0] = f"{number:.6f}"
-        changed.rows.append(" ".join(words))
-    _write_tables(path, tables, changed, np.arange(len(table.rows)).repeat(particles.copies))
+    rows = np.arange(len(table.rows)).repeat(particles.copies)
+    new = pose_columns(tables, rotations, shifts, particles.pixel_size, rows)
+    write_tables(path, tables, with_columns(table, rows, new), rows)
 
 
 def write_particle_table(

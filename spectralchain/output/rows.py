@@ -11,6 +11,9 @@ import numpy as np
 
 from spectralchain.errors import InputError
 from spectralchain.output.selection import Selection, selected_rows
+from spectralchain.readers.particles import survey_particles
+from spectralchain.records import Particles
+from spectralchain.settings import ParticleSettings
 from spectralchain.store.files import digest_of, stream_rows
 from spectralchain.store.folder import Stage, finished, input_path
 from spectralchain.store.results import RESULT
@@ -42,6 +45,20 @@ def fitted_particle_file(fit: Stage, moved_to: Path | None) -> Path:
         cause = f"is not the file that was fitted, which was {fitted}" if moved_to else "has changed since the fit"
         raise InputError(f"{path}: {cause}. Give an unchanged copy with --particles.")
     return path
+
+
+def fitted_series(fit: Stage, moved_to: Path | None, settings: ParticleSettings | None = None) -> Particles | None:
+    """The particles of a tilt series as they were fitted, whether or not their stacks are still there."""
+    if not fit.description["figures"].get("tilts"):
+        return None
+    path = fitted_particle_file(fit, moved_to)
+    particles = survey_particles(path, settings or ParticleSettings(**fit.description["particle_settings"]))
+    if digest_of(*particles.companions) != fit.description["inputs"]["series_digest"]:
+        raise InputError(
+            f"{path}: a file that it leads to has changed since the fit, or is missing. "
+            "Give an optimisation set with unchanged copies with --particles."
+        )
+    return particles
 
 
 def require_space(

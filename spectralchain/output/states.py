@@ -18,9 +18,11 @@ from spectralchain.output.chimerax import models_script
 from spectralchain.output.models import model_writer, put_in_parallel
 from spectralchain.output.particle_files import subset_files
 from spectralchain.output.paths import coordinate_along
-from spectralchain.output.rows import fitted_particle_file
+from spectralchain.output.rows import fitted_particle_file, fitted_series
 from spectralchain.output.selection import selected_rows
+from spectralchain.output.tilt_files import as_written, position_files, subsets_of
 from spectralchain.output.wording import population_lines
+from spectralchain.records import Particles
 from spectralchain.settings import ExportSettings, MapSettings, ParticleSettings, StateSettings
 from spectralchain.store.files import write_text
 from spectralchain.store.folder import destination_for, finished
@@ -148,6 +150,12 @@ def require_one_division(out: Path, table: str, other: str) -> None:
         )
 
 
+def _series_files(
+    series: Particles, subsets: dict[str, np.ndarray], states: np.ndarray, out: Path, source: Path
+) -> dict[str, Writer]:
+    return {**subsets_of(as_written(series), subsets, out, source), **position_files(series, states)}
+
+
 def export_states(
     run: Path, out: Path, settings: StateSettings, export: ExportSettings, particles: Path | None, overwrite: bool
 ) -> Path:
@@ -161,13 +169,16 @@ def export_states(
     given = ParticleSettings(**stage.description.get("particle_settings", {}))
     is_expanded = len(operators_of(given.symmetry)) > 1
     source = stage.folder / REFINED_POSES if is_expanded else fitted_particle_file(stage, particles)
+    series = fitted_series(stage, particles)
+    if series and series.tilts and not is_expanded:
+        source = series.tilts.source
     (states, found), writer = divided_into_states(run, result, settings), model_writer(run, export)
     subsets = {f"state_{state:02d}": np.flatnonzero(states == state) for state in np.unique(states[states > 0])}
     models = dict(writer.state_file(stem, result, rows) for stem, rows in subsets.items())
     table = state_table(states)
     files: dict[str, Writer] = {
         **models,
-        **subset_files(source, subsets, given),
+        **(_series_files(series, subsets, states, out, source) if series else subset_files(source, subsets, given)),
         "states.csv": partial(write_text, text=table),
         **({_SHARES: partial(write_text, text=_shares_table(found))} if found else {}),
         **models_script(out / "states.cxc", list(models), stage),
@@ -176,7 +187,11 @@ def export_states(
     require_one_division(out, table, "maps")
     destination.check(files.items())
     # What an export with more states has left is no longer part of one division.
-    others = [path.name for path in out.glob("state_*") if re.fullmatch(r"state_\d\d\.(pdb|cif|star|csg?)", path.name)]
+    others = [
+        path.name
+        for path in out.glob("state_*")
+        if re.fullmatch(r"state_\d\d(_optimisation_set)?\.(pdb|cif|star|csg?)", path.name)
+    ]
     others += [_SHARES] * (out / _SHARES).exists()
     with destination.unfinished():
         put_in_parallel(destination, files.items())

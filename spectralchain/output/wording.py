@@ -28,6 +28,12 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def as_cell(text: str) -> str:
+    """The same for a spreadsheet."""
+    is_number = text.lstrip("+-").replace(".", "").isdecimal()
+    return f"'{text}" if text.startswith(("=", "@", "+", "-")) and not is_number else text
+
+
 def part_name(part: dict[str, Any]) -> str:
     unmodelled = [f"{part['unmodelled_kda']:.0f} kDa that the model lacks"] if part["unmodelled_kda"] >= 1 else []
     return " with ".join([*filter(None, [listed(part["residues"], 4)]), *unmodelled]) or "density that the model lacks"

@@ -84,7 +84,10 @@ def eigenvolumes(probe: Probe, occupied: np.ndarray, rows: np.ndarray, least: in
         rest, cameras, sums = probe.unexplained(batch), scene.cameras_in(batch), []
         for voxels, wedges in zip(scales, filters):
             points = scene.on_device(voxels.points).expand(len(batch), -1, -1).contiguous()
-            first, other = (weigh_back(points, cameras, band, rest * each).T[voxels.windows] for each in wedges)
+            first, other = (
+                scene.images.summed(weigh_back(points, cameras, band, rest * each), batch).T[voxels.windows]
+                for each in wedges
+            )
             both = torch.cat([first, other], 2)
             sums += [first.sum(2), other.sum(2), first @ other.transpose(1, 2), both @ both.transpose(1, 2)]
         return sums

@@ -44,7 +44,7 @@ def _still_varying(
     to_pieces = sparse.csr_matrix(pieces).multiply(search.beads.weights).tocsr().astype(np.float32)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        points, cameras = search.shapes(batch), scene.cameras_in(batch)
+        points, cameras = search.shapes(scene.images.owners(batch)), scene.cameras_in(batch)
         rests = unexplained(likelihood, points, batch, channels)
         pulls = [to_pieces @ weigh_back(points, cameras, likelihood.band, rest).cpu().numpy().T for rest in rests]
         return [torch.from_numpy(np.stack(pulls).transpose(2, 0, 1))]
@@ -86,7 +86,8 @@ def _distinct(search: Search, label: np.ndarray, amounts: np.ndarray, rows: np.n
         first, second = np.array(list(combinations(range(own.shape[2]), 2))).T
         spread = np.sqrt(search.variation(own, rows)[0].clip(1e-6))
         apart, significance = search.variation((own / spread)[..., first] - (own / spread)[..., second], rows)
-        is_slight = apart * spread[first] * spread[second] < LEAST_VARIANCE
+        # The grey scale is that of the average particle, so a part that is there has more than its beads' density.
+        is_slight = apart * spread[first] * spread[second] < LEAST_VARIANCE * search.whole**2
         is_one = (apart < 2 * (1 - _ALIKE)) & (is_slight | (significance < _PROMISING))
         if not is_one.any():
             break
@@ -114,6 +115,12 @@ def outlined(search: Search, label: np.ndarray, rows: np.ndarray, most_moved: fl
     return team.agree(renumbered(label * np.isin(label, numbers[np.array(moved) < most_moved])))
 
 
+def is_joining(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether some parts (p,) are the old ones, of which some may have become one, and none is lost or new."""
+    is_kept = all(np.mean(new[own] > 0) > 0.5 for own in members_of(old))
+    return is_kept and all(old[own].any() for own in members_of(new))
+
+
 def find_parts(search: Search, known: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(p,) the parts that seem to come and go in the images `rows`, from 1. It starts from the `known` ones (p,)."""
     pieces, label = _pieces(search), outlined(search, known, rows, MOVED)
@@ -122,6 +129,6 @@ def find_parts(search: Search, known: np.ndarray, rows: np.ndarray) -> np.ndarra
             found = outlined(search, outlined(search, seeded, rows, _MOVED_AT_FIRST), rows, MOVED)
             bar.update()
             if found.max() <= label.max():
-                break
+                return found if found.max() < label.max() and is_joining(found, label) else label
             label = found
     return label

@@ -81,7 +81,10 @@ def _attempt(scene: Scene, beads: Beads, rows: np.ndarray, half: np.ndarray, sig
     team, given = scene.images.team, beads.positions
     placement = team.agree(place(scene.images, scene.views, rows, half, given, beads.weights, sign))
     scene = replace(scene, views=replace(scene.views, contrast=scene.views.contrast * placement.sign))
-    placed, some = given @ placement.rotation.T + placement.shift, rows[:: -(-len(rows) // _CTF_IMAGES)]
+    placed, some = (
+        given @ placement.rotation.T + placement.shift,
+        rows[:: -(-len(rows) // scene.images.few(_CTF_IMAGES))],
+    )
     # A model stays where the user put it unless the images clearly prefer the docked place. Density that the model
     # lacks pulls on the docking, so a move that clearly loses fine detail is refused too.
     nats = np.array([scene.explained(points, some) for points in (given, placed)])

@@ -29,6 +29,7 @@ class Merged:
     scale: np.ndarray  # (n,) how many times larger than the others an image shows the molecule
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    fading: tuple[float, ...] = ()  # of a tilt series
 
 
 def _some(names: list[str]) -> str:
@@ -96,7 +97,12 @@ def levelled(merged: Merged, points: np.ndarray, division: Division, rows: np.nd
         table[number] = signal.factor, signal.blur, noise.factor, noise.blur
     (gain, blur, noise_gain, noise_blur), images = table[division.group].T, merged.scene.images
     images.filter(1 / noise_gain, -noise_blur)
-    scene = replace(merged.scene, images=replace(images, transfer=images.transfer.blurred(blur - noise_blur)))
+    scene = replace(
+        merged.scene,
+        images=replace(
+            images, transfer=images.transfer.blurred((blur - noise_blur)[images.owners(np.arange(len(images.slot)))])
+        ),
+    )
     note = (
         f"The {division.kind} differ in signal or noise, which is allowed for in "
         f"{_some([division.names[each] for each in levels])}."

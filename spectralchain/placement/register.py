@@ -44,9 +44,11 @@ class Frame:
         """Views in which these rows show x where the others do."""
         rotations, shifts, magnification = views.rotations.copy(), views.shifts.copy(), views.magnification.copy()
         shifts[rows] -= magnification[rows].transpose(0, 2, 1) @ rotations[rows, :2] @ self.shift
+        depths = views.whole_shifts[:, 2]
+        depths[rows] -= rotations[rows, 2] @ self.shift
         rotations[rows] = rotations[rows] @ self.rotation
         magnification[rows] *= self.scale
-        return replace(views, rotations=rotations, shifts=shifts, magnification=magnification)
+        return replace(views, rotations=rotations, shifts=shifts, magnification=magnification, depths=depths)
 
 
 def _weighed(

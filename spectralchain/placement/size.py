@@ -54,7 +54,9 @@ def _trusting_good_pieces(scene: Scene, points: np.ndarray, piece: np.ndarray, r
     trust = np.zeros(piece.max() + 1, np.float32)
     for number in range(len(trust)):
         own = replace(scene, bead_weights=scene.bead_weights[piece == number])
-        nats = fine_part(own.explained(points[piece == number], rows[:_TRUST_IMAGES]), scene.images.band)
+        nats = fine_part(
+            own.explained(points[piece == number], rows[: scene.images.few(_TRUST_IMAGES)]), scene.images.band
+        )
         trust[number] = nats / float(own.bead_weights.sum())
     return replace(scene, bead_weights=scene.bead_weights * torch.from_numpy(trust / (trust.max() + 1e-30))[piece])
 

@@ -43,9 +43,9 @@ def _defocus_rival(factor: float) -> Rival:
 
 def _models_and_images(scene: Scene, points: np.ndarray, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
     """The beads' projections with no CTF, and the images."""
-    band, views = scene.images.band, scene.views
+    band, views, owners = scene.images.band, scene.views, scene.images.owners(batch)
     model = scene.project(scene.on_device(points).expand(len(batch), -1, -1), batch, band)
-    gain = scene.on_device(views.contrast[batch, None] * views.weight[batch, None])
+    gain = scene.on_device(views.contrast[owners, None] * views.weight[owners, None])
     return model * gain, scene.images.observed(batch, band)
 
 
@@ -59,7 +59,10 @@ def _explained(scene: Scene, points: np.ndarray, rows: np.ndarray, ctfs: Sequenc
 
     sums = scene.images.add_up(work, rows, scene.floats_each(band) + 8 * len(band))[0].double().numpy()
     observed, cross, power = sums @ np.eye(band.shells)[band.shell]
-    scale, noise = cross.clip(0) / power.clip(1e-30), (observed / len(rows) / np.bincount(band.shell)).clip(1e-30)
+    scale, noise = (
+        cross.clip(0) / power.clip(1e-30),
+        (observed / len(scene.images.of(rows)) / np.bincount(band.shell)).clip(1e-30),
+    )
     return scale * cross / noise, scale, noise
 
 
@@ -83,7 +86,7 @@ def _leads(
 def best_rival(scene: Scene, points: np.ndarray, rows: np.ndarray) -> Rival | None:
     """For the placed beads (p, 3). None if no rival is significantly better than the stated CTF."""
     transfer, terms = scene.images.transfer, scene.on_device(scene.images.band.terms)
-    average = transfer.effective(rows[:: len(rows) // 200 + 1], terms).mean(0)
+    average = transfer.effective(scene.images.of(rows[:: len(rows) // 200 + 1]), terms).mean(0)
 
     def changed(change: Callable[[Transfer], Transfer]) -> Ctf:
         return lambda batch: change(transfer.of(batch)).effective(np.arange(len(batch)), terms)

@@ -17,6 +17,7 @@ from spectralchain.readers.arrays import load_binary
 from spectralchain.readers.cryosparc import match_uids, named_by_group, read_cryosparc_latents
 from spectralchain.readers.limits import LARGEST_NUMBER, MOST_DIMENSIONS, too_many_columns
 from spectralchain.readers.selections import read_selection, rows_in
+from spectralchain.readers.star import read_star
 from spectralchain.readers.tables import read_table
 from spectralchain.readers.text import read_text
 from spectralchain.records import Latents, Particles
@@ -38,15 +39,15 @@ def read_latents(path: Path, selection: Path | None = None, counts: Collection[i
     if selection is None and re.fullmatch(r"z(\.\d+)?\.pkl", path.name):
         selection = _recorded_selection(path)
     if selection is None:
-        return latents
+        return _with_listed_names(latents) if re.fullmatch(r"z(\.\d+)?\.(train|test)\.pkl", path.name) else latents
     return _with_rows(latents, read_selection(selection, counts, len(latents.values)), selection)
 
 
 def _file_in(folder: Path) -> Path:
-    for name in ("z.pkl", "latent_coords.npy", "z.npy"):
+    for name in ("z.pkl", "z.train.pkl", "latent_coords.npy", "z.npy"):
         if (folder / name).is_file():
             return folder / name
-    for pattern in ("z.*.pkl", "model/zdim_*/latent_coords.npy", "zdim_*/latent_coords.npy"):
+    for pattern in ("z.*.train.pkl", "z.*.pkl", "model/zdim_*/latent_coords.npy", "zdim_*/latent_coords.npy"):
         found = {file: re.findall(r"\d+", str(file.relative_to(folder))) for file in folder.glob(pattern)}
         if numbered := [(int(digits[-1]), file) for file, digits in found.items() if digits]:
             return max(numbered)[1]  # the last epoch, or the most dimensions
@@ -149,6 +150,30 @@ def _recorded_selection(path: Path) -> Path | None:
     return None
 
 
+def _with_listed_names(latents: Latents) -> Latents:
+    """tomoDRGN leaves a file of the particles that its filters kept, in the order of its latents."""
+    for path in sorted(latents.path.parent.glob("*_tomodrgn_preprocessed*.star")):
+        for table in read_star(path):
+            for names in table.read([], ["rlnTomoParticleName", "rlnGroupName"]).values():
+                if len(kept := list(dict.fromkeys(names))) == len(latents.values):
+                    return replace(latents, names=kept)
+    return latents
+
+
+def _in_series_order(latents: Latents, particles: Particles, names: np.ndarray) -> np.ndarray:
+    """For particles with these names (n,), which RECOVAR sorts as text and tomoDRGN lists."""
+    plain = replace(particles, tilts=None)
+    if latents.names is None:
+        return in_particle_order(latents, plain)[np.argsort(np.argsort(names, kind="stable"))]
+    row_of = {name: row for row, name in enumerate(names.tolist())}
+    if missing := [name for name in latents.names if name not in row_of]:
+        raise InputError(
+            f"{latents.path} is of the particle {missing[0]} and others that {particles.path} lacks. "
+            "Give the particles that the latents were made from."
+        )
+    return in_particle_order(replace(latents, rows=np.array([row_of[name] for name in latents.names])), plain)
+
+
 def _with_rows(latents: Latents, rows: np.ndarray, source: Path) -> Latents:
     if latents.may_stop_early and np.array_equal(np.sort(rows), np.flatnonzero(~np.isnan(latents.values[:, 0]))):
         return replace(latents, rows=np.arange(len(latents.values)))  # RECOVAR has applied this selection itself
@@ -170,6 +195,8 @@ def in_particle_order(latents: Latents, particles: Particles) -> np.ndarray:
             "symmetry. For any other, leave --latents out.", latents.path.name,
         )  # fmt: skip
         return np.repeat(in_particle_order(latents, unexpanded(particles)), particles.copies, 0)
+    if particles.tilts and particles.copies == 1 and (latents.may_stop_early or latents.names):
+        return _in_series_order(latents, particles, particles.tilts.located.names)
     if latents.uid is not None and particles.uid is None and latents.path.suffix.lower() != ".cs":
         log.warning("%s has uids, but the particles have none. Rows are taken in their order.", latents.path.name)
         return in_particle_order(replace(latents, uid=None), particles)

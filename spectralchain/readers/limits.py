@@ -5,12 +5,18 @@ from __future__ import annotations
 from pathlib import Path
 
 from spectralchain.errors import InputError
+from spectralchain.records import Particles
 from spectralchain.runtime.machine import free_gigabytes
 
 FEWEST_PARTICLES, MOST_PARTICLES, LARGEST_BOX = 50, 20_000_000, 4096
 MOST_RESIDUES, MOST_ATOMS = 100_000, 5_000_000  # the atoms allow for hydrogens and some water
 LARGEST_NUMBER = 1e15  # its square still fits single precision
 MOST_DIMENSIONS = 65_536
+
+
+def fewest_for(particles: Particles) -> int:
+    """A particle of a tilt series shows many views, but each half-set must still have one to hold out in ten."""
+    return 20 if particles.tilts else FEWEST_PARTICLES
 
 
 def require_memory(path: Path, size: float) -> None:

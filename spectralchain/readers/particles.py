@@ -11,27 +11,80 @@ import numpy as np
 
 from spectralchain.errors import InputError
 from spectralchain.readers.cryosparc import COMPRESSED_MARK, named_by_group, read_cryosparc
-from spectralchain.readers.limits import FEWEST_PARTICLES, LARGEST_BOX, MOST_PARTICLES
+from spectralchain.readers.limits import LARGEST_BOX, MOST_PARTICLES, fewest_for
+from spectralchain.readers.locations import first_file, places_of
 from spectralchain.readers.optics_groups import read_mtf
-from spectralchain.readers.relion import read_relion
+from spectralchain.readers.optimisation_sets import is_optimisation_set, read_extraction
+from spectralchain.readers.relion import SUBTOMOGRAMS, is_tomography, particles_in
 from spectralchain.readers.stacks import Stack, open_stack
+from spectralchain.readers.star import read_star
 from spectralchain.readers.text import read_bytes
-from spectralchain.records import Particles
+from spectralchain.readers.tilt_images import as_the_images_are, with_stack_layout
+from spectralchain.readers.tilt_rows import grouped
+from spectralchain.records import Particles, Tilts, taken
 from spectralchain.settings import ParticleSettings, flag
 from spectralchain.symmetry import expanded, operators_of
 
 _UNSIGNED = "The stacks hold bytes that are marked as signed, but run from 0 to 255. They are read so."
+_ODD = ["The tilts have an odd box. Extract them in an even one."]
 
 
 def is_cryosparc(path: Path) -> bool:
     return read_bytes(path, 6) in (b"\x93NUMPY", COMPRESSED_MARK) or path.suffix.lower() == ".cs"
 
 
+def _checked(particles: Particles, settings: ParticleSettings) -> Particles:
+    """For single images whose stacks have been found."""
+    return _with_mtf(_with_settings(_with_boxes(particles, settings), settings), settings.data_dir)
+
+
+def _led_by_first(particles: Particles, tilts: Tilts) -> Particles:
+    first = np.searchsorted(tilts.owner, np.arange(len(particles)))
+    optics = taken(tilts.optics, first)
+    return replace(particles, tilts=tilts, optics=optics, stack=tilts.stack[first], image=tilts.image[first])
+
+
+def _checked_series(particles: Particles, settings: ParticleSettings, depth: np.ndarray | None = None) -> Particles:
+    """The same for a tilt series. `depth` (N,) is what has been added to each image's defocus."""
+    images, tilts = _checked(particles.by_image(), settings), particles.tilts
+    assert tilts is not None
+    first = np.searchsorted(tilts.owner, np.arange(len(particles)))
+    problems = images.problems + _ODD * bool(np.any(images.box % 2))
+    particles = replace(
+        _led_by_first(particles, replace(tilts, optics=images.optics)), pixel_size=images.pixel_size[first],
+        box=images.box[first], problems=problems, notes=images.notes,
+    )  # fmt: skip
+    if not problems and not _value_problems(particles):
+        particles = as_the_images_are(particles, depth)
+    assert particles.tilts is not None
+    # Warp leaves a tilt that was switched off blank. A particle keeps one image at least, and may then be junk.
+    is_used = particles.tilts.optics.scale != 0
+    is_used[first] |= np.bincount(tilts.owner, is_used) == 0
+    return _led_by_first(particles, particles.tilts.only(np.flatnonzero(is_used)))
+
+
+def _of_star(path: Path, settings: ParticleSettings) -> Particles:
+    tables = read_star(path)
+    if is_optimisation_set(tables) or is_tomography(tables):
+        found = read_extraction(tables, settings.data_dir)
+        if SUBTOMOGRAMS in found.particles.problems:
+            return replace(found.particles, tilts=None)
+        particles = with_stack_layout(_found_stacks(found.particles, settings.data_dir), found)
+        return _checked_series(particles, settings, found.depth)
+    particles = grouped(particles_in(tables, settings.pixel_size), tables)
+    if SUBTOMOGRAMS in particles.problems:
+        return particles
+    return (_checked_series if particles.tilts else _checked)(_found_stacks(particles, settings.data_dir), settings)
+
+
 def survey_particles(path: Path, settings: ParticleSettings) -> Particles:
     """Read the file and find its stacks. Whatever would stop a run is listed in `problems`."""
     path = named_by_group(path, "alignments")
-    particles = read_cryosparc(path) if is_cryosparc(path) else read_relion(path, settings.pixel_size)
-    particles = _with_mtf(_with_settings(_with_stacks(particles, settings), settings), settings.data_dir)
+    particles = (
+        _checked(_found_stacks(read_cryosparc(path), settings.data_dir), settings)
+        if is_cryosparc(path)
+        else _of_star(path, settings)
+    )
     if len(particles) * len(operators_of(settings.symmetry)) > MOST_PARTICLES >= len(particles):
         raise InputError(f"{path}: {settings.symmetry} would make over {MOST_PARTICLES:,} rows. Give fewer particles.")
     return expanded(replace(particles, problems=[*particles.problems, *_value_problems(particles)]), settings.symmetry)
@@ -60,7 +113,7 @@ def _with_mtf(particles: Particles, data_dir: str) -> Particles:
     groups = particles.optics.groups
     if len({(each.mtf_file, each.micrograph_pixel) for each in groups}) < 2 or not groups[0].mtf_file:
         return particles
-    files = {each.mtf_file: _first_file(_places(each.mtf_file, particles.path, data_dir)) for each in groups}
+    files = {each.mtf_file: first_file(places_of(each.mtf_file, particles.path, data_dir)) for each in groups}
     for each in groups:
         if files[each.mtf_file] is None or not each.micrograph_pixel:
             lack = "has no rlnMicrographOriginalPixelSize" if files[each.mtf_file] else "has no MTF file that was found"
@@ -92,7 +145,9 @@ def _with_settings(particles: Particles, settings: ParticleSettings) -> Particle
 
 
 def _value_problems(particles: Particles) -> list[str]:
-    optics, problems = particles.optics, []
+    if SUBTOMOGRAMS in particles.problems:
+        return []
+    optics, problems = particles.tilts.optics if particles.tilts else particles.optics, []
     for name, values, least, most, unit in (
         ("pixel_size", particles.pixel_size, 0.05, 100, " Å"),
         ("voltage", optics.voltage_kv, 20, 3000, " kV"),
@@ -108,24 +163,12 @@ def _value_problems(particles: Particles) -> list[str]:
             problems.append("Some poses or CTF values are NaN. Remove those particles.")
         elif 0 < np.abs(optics.defocus).max() < 20:
             problems.append("The defocus values seem to be in micrometres. Write them in Å.")
-    if not FEWEST_PARTICLES <= len(particles) <= MOST_PARTICLES:
+    if not fewest_for(particles) <= len(particles) <= MOST_PARTICLES:
         problems.append(
-            f"There are {len(particles)} particles. Give at least {FEWEST_PARTICLES} and at most {MOST_PARTICLES:,}."
+            f"There are {len(particles)} particles{' in this tilt series' * bool(particles.tilts)}. "
+            f"Give at least {fewest_for(particles)} and at most {MOST_PARTICLES:,}."
         )
     return problems
-
-
-def _places(name: str, file: Path, data_dir: str) -> list[Path]:
-    """Where a stack may be, most likely first. A bare file name is tried last, as it may match another job's."""
-    stored = Path(re.sub(r":mrcs?$", "", name))
-    folders = [file.absolute().parent, *file.resolve().parents[:4], Path.cwd()]
-    places = [Path(data_dir, stored), Path(data_dir, stored.name)] if data_dir else []
-    places += [*(folder / stored for folder in folders), folders[0] / stored.name]
-    return list(dict.fromkeys(place.absolute() for place in places))
-
-
-def _first_file(places: list[Path]) -> Path | None:
-    return next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113 (a name may be too long)
 
 
 def _found_stacks(particles: Particles, data_dir: str) -> Particles:
@@ -134,8 +177,8 @@ def _found_stacks(particles: Particles, data_dir: str) -> Particles:
     claimed: dict[Path, tuple[int, bool]] = {}
     first = np.arange(len(found))
     for index, name in enumerate(particles.stacks):
-        places = _places(name, particles.path, data_dir)
-        path = _first_file(places)
+        places = places_of(name, particles.path, data_dir, particles.companions if particles.tilts else ())
+        path = first_file(places)
         if path is None:
             if name or not particles.problems:  # or the reader has said why
                 missing.append(f"{name!r} was looked for at: {', '.join(map(str, places))}")
@@ -159,15 +202,15 @@ def _found_stacks(particles: Particles, data_dir: str) -> Particles:
         else []
     )
     kept, stack = np.unique(first, return_inverse=True)
+    tilts = particles.tilts and replace(particles.tilts, stack=stack[particles.tilts.stack])
     return replace(
-        particles, stacks=[found[index] for index in kept], stack=stack[particles.stack],
+        particles, stacks=[found[index] for index in kept], stack=stack[particles.stack], tilts=tilts,
         problems=[*particles.problems, *problems[:3]], notes=[*particles.notes, *notes],
     )  # fmt: skip
 
 
-def _with_stacks(particles: Particles, settings: ParticleSettings) -> Particles:
-    """Find the stacks, and take the box from those."""
-    particles = _found_stacks(particles, settings.data_dir)
+def _with_boxes(particles: Particles, settings: ParticleSettings) -> Particles:
+    """Those of the stacks."""
     problems, notes = [], list(particles.notes)
     boxes, highest = np.zeros((2, len(particles.stacks)), int)
     np.maximum.at(highest, particles.stack, particles.image)

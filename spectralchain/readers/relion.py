@@ -34,9 +34,14 @@ _NUMBERS = (
     "rlnSphericalAberration", "rlnAmplitudeContrast", "rlnCtfBfactor", "rlnCtfScalefactor", "rlnImagePixelSize",
     "rlnDetectorPixelSize", "rlnMagnification", "rlnImageSize", "rlnImageDimensionality", "rlnOpticsGroup",
     "rlnRandomSubset", "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied", *TILT, *_COORDINATES,
-    "rlnClassNumber", "rlnHelicalTubeID", "rlnMicrographPreExposure",
+    "rlnClassNumber", "rlnHelicalTubeID", "rlnCtfDataAreCtfCorrected",
 )  # fmt: skip
 _TOMOGRAPHY, _STACKED_TILTS = ("rlnTomoName", "rlnTomoParticleName"), "rlnTomoSubTomosAre2DStacks"
+_EXTRACT = (
+    "Extract 2D stacks, and give their optimisation set: in RELION 5 with 'Write output as 2D stacks', "
+    "or with WarpTools ts_export_particles --2d."
+)
+SUBTOMOGRAMS = f"These are 3D subtomograms, or made from those, so their tilts are summed already. {_EXTRACT}"
 
 
 def rotations_from_euler(degrees: np.ndarray) -> np.ndarray:
@@ -55,7 +60,10 @@ def is_body_table(table: Table) -> bool:
     return table.name.startswith("images_body_")
 
 
-def _is_tomography(tables: list[Table]) -> bool:
+def is_tomography(tables: list[Table]) -> bool:
+    """Whether the rows are particles in tomograms. A row for each tilt may name its tomogram too, but has a CTF."""
+    if any("rlnImageName" in each and "rlnDefocusU" in each and "rlnGroupName" in each for each in tables):
+        return False
     flags = (each.read([_STACKED_TILTS]).get(_STACKED_TILTS, np.zeros(1)) for each in tables if _STACKED_TILTS in each)
     return any(name in each for each in tables for name in _TOMOGRAPHY) or any(each.any() for each in flags)
 
@@ -69,8 +77,8 @@ def _named_data(tables: list[Table]) -> str:
 def particle_table(tables: list[Table]) -> Table:
     path = tables[0].path
     found = [table for table in tables if "rlnImageName" in table and not is_body_table(table)]
-    if not found and _is_tomography(tables):
-        raise InputError(f"{path}: describes tomograms, which are not supported. Give single-particle data.")
+    if not found and is_tomography(tables):
+        raise InputError(f"{path}: describes tomograms, but no particles' images. {_EXTRACT}")
     if not found and (named := _named_data(tables)):
         raise InputError(f"{path}: only names the particles. Give the file that it names, {named}.")
     if not found:
@@ -84,9 +92,13 @@ def particle_table(tables: list[Table]) -> Table:
 
 def read_relion(path: Path, fallback_pixel_size: float | None = None) -> Particles:
     """Read a STAR file. `fallback_pixel_size` scales shifts in pixels when the file has no pixel size."""
-    tables = read_star(path)
-    table = particle_table(tables)
-    own = table.read(_NUMBERS, ("rlnImageName", "rlnGroupName", "rlnMicrographName", SOURCE_FILE))
+    return particles_in(read_star(path), fallback_pixel_size)
+
+
+def particles_in(tables: list[Table], fallback_pixel_size: float | None = None, has_series: bool = False) -> Particles:
+    """One for each row. With `has_series`, their CTFs are in another file."""
+    table, path = particle_table(tables), tables[0].path
+    own = table.read(_NUMBERS, ("rlnImageName", "rlnMicrographName", SOURCE_FILE))
     values = {**_optics_per_particle(tables, table, own), **own}
     count = len(table.rows)
 
@@ -129,7 +141,7 @@ def read_relion(path: Path, fallback_pixel_size: float | None = None) -> Particl
         column("rlnImageSize", 0).astype(int),
         *_locations(table, values["rlnImageName"]),
         half=half if set(np.unique(half)) == {0, 1} else None,
-        problems=_problems(tables, values),
+        problems=_problems(tables, values, has_series),
         files=tuple(dict.fromkeys(values.get(SOURCE_FILE, ()))),
         classes=values["rlnClassNumber"].astype(int) if "rlnClassNumber" in values else None,
         picks=_picks(values["rlnMicrographName"], columns(_COORDINATES), column("rlnHelicalTubeID", -1))
@@ -260,18 +272,19 @@ def _locations(table: Table, names: np.ndarray) -> tuple[list[str], np.ndarray, 
     return list(stacks), stack, image
 
 
-def _problems(tables: list[Table], values: dict[str, np.ndarray]) -> list[str]:
-    problems = []
-    volumes = np.any(values.get("rlnImageDimensionality", 2) == 3)
+def _are_volumes(tables: list[Table], values: dict[str, np.ndarray], has_series: bool) -> bool:
     # A 3D CTF has no defocus beside it. That of a micrograph, under the same label, does.
-    volumes |= any("rlnCtfImage" in table for table in tables) and "rlnDefocusU" not in values
-    if volumes or _is_tomography(tables):
-        problems.append("These are subtomograms or a tilt series, which are not supported. Give single-particle data.")
-    elif _is_tilt_series(values):
-        problems.append(
-            "This is a tilt series (each rlnGroupName is one particle at several doses), which is not supported. "
-            "Give single-particle data."
-        )
+    has_3d_ctf = any("rlnCtfImage" in table for table in tables) and "rlnDefocusU" not in values
+    flags = [each.read([_STACKED_TILTS])[_STACKED_TILTS] for each in tables if _STACKED_TILTS in each and each.rows]
+    # Stacks from --real_subtomo are projections of a tomogram.
+    is_other = has_series and (not np.all(flags) or np.any(values.get("rlnCtfDataAreCtfCorrected", 0)))
+    return bool(np.any(values.get("rlnImageDimensionality", 2) == 3) or has_3d_ctf or is_other)
+
+
+def _problems(tables: list[Table], values: dict[str, np.ndarray], has_series: bool) -> list[str]:
+    if _are_volumes(tables, values, has_series):
+        return [SUBTOMOGRAMS]
+    problems = []
     if missing := [name for name in ANGLES if name not in values]:
         problems.append(f"There are no 3D poses ({', '.join(missing)} missing). Give a 3D refinement's run_data.star.")
     elif len(values[ANGLES[0]]) > 20 and not values[ANGLES[0]].any() and not values[ANGLES[1]].any():
@@ -279,6 +292,8 @@ def _problems(tables: list[Table], values: dict[str, np.ndarray]) -> list[str]:
             "There are no 3D poses (rlnAngleRot and rlnAngleTilt are all 0, as after 2D classification). "
             "Give a 3D refinement's run_data.star."
         )
+    if has_series:
+        return problems
     if missing := [name for name in _DEFOCUS[:2] if name not in values]:
         problems.append(f"There is no CTF ({', '.join(missing)} missing). Give particles with CTF estimates.")
     elif "rlnDefocusAngle" not in values and np.any(values["rlnDefocusU"] != values["rlnDefocusV"]):
@@ -287,13 +302,3 @@ def _problems(tables: list[Table], values: dict[str, np.ndarray]) -> list[str]:
         if (first in values) != (second in values):
             problems.append(f"Only one of {first} and {second} is present. Add the other.")
     return problems
-
-
-def _is_tilt_series(values: dict[str, np.ndarray]) -> bool:
-    """The dose differs within a particle's group. Warp and M write it as B-factors that are never positive."""
-    if "rlnGroupName" not in values:
-        return False
-    doses = [values.get("rlnMicrographPreExposure", ())]
-    doses += [values["rlnCtfBfactor"]] if "rlnCtfBfactor" in values and values["rlnCtfBfactor"].max() <= 0 else []
-    groups = set(values["rlnGroupName"])
-    return any(len(set(zip(values["rlnGroupName"], each))) >= 2 * len(groups) for each in doses)

@@ -147,12 +147,13 @@ def table_text(name: str, columns: Iterable[str], rows: Iterable[str], is_loop: 
     return f"\n# version 30001\n\ndata_{name}\n\n" + "\n".join(lines) + "\n\n"
 
 
+def words_of(values: np.ndarray) -> list[str]:
+    return [f"{value:.6f}" if isinstance(value, float) else quoted(str(value)) for value in values.tolist()]
+
+
 def star_text(blocks: Mapping[str, Mapping[str, np.ndarray]]) -> str:
     """The text of blocks given as {block: {column: values}}."""
-
-    def words(values: np.ndarray) -> list[str]:
-        return [f"{value:.6f}" if isinstance(value, float) else quoted(str(value)) for value in values.tolist()]
-
     return "".join(
-        table_text(name, columns, map(" ".join, zip(*map(words, columns.values())))) for name, columns in blocks.items()
+        table_text(name, columns, map(" ".join, zip(*map(words_of, columns.values()))))
+        for name, columns in blocks.items()
     )

@@ -23,6 +23,7 @@ from spectralchain.sites.shares import shares_with_errors
 
 _IMAGES = 10_000  # a share's error is then about 0.005
 _ELSEWHERE = 5.0  # Å, beyond which a residue shares no density with its other place
+_SLIGHT = 0.15  # of the furthest moves between two models, as for a site
 _FEWEST_RESIDUES = 10  # that an image could miss
 _COMPARED = 300_000  # residues of fitted shapes, among which the nearest is looked for
 
@@ -43,10 +44,23 @@ def nearest_shape(trace: np.ndarray, shapes: np.ndarray) -> tuple[int, float]:
     return int(distances.argmin()), float(distances.min())
 
 
-def _as_the_images_lie(points: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """Beads (p, 3) on the core of the nearest fitted shape (c, m, 3), for which the poses hold."""
-    trace = points[: shapes.shape[1]]
-    return posed(core_pose(trace, shapes[nearest_shape(trace, shapes)[0]]), points)
+def _templates(task: Task, moves: np.ndarray, known: np.ndarray, residues: int, values: np.ndarray) -> np.ndarray:
+    """(1 + k, p, 3) the beads of the reference and of each known model, laid on the nearest of some fitted shapes (c, K).
+
+    A model also differs from its particles in many slight ways, and faint images would hold all of those against it.
+    So where it differs from that shape by little, beside what sets it apart from the other models, the shape counts.
+    """
+    start, count = task.network.positions, known.shape[1]
+    traces = start[:residues] + np.tensordot(values, moves[:, :residues], 1)
+    models, templates = start[:count] + np.insert(known, 0, 0, 0), []
+    for number, model in enumerate(models):
+        shape = start + np.tensordot(values[nearest_shape(model[:residues], traces)[0]], moves, 1)
+        rest = posed(core_pose(model[:residues], shape[:residues]), model) - shape[:count]
+        apart = np.linalg.norm(np.delete(models, number, 0) - model, axis=2)[:, :residues]
+        slight = np.clip(_SLIGHT * np.sort(apart)[:, -_FEWEST_RESIDUES:].mean(1).min(), 1e-3, _ELSEWHERE)
+        rest *= (np.linalg.norm(rest, axis=1, keepdims=True) / slight - 1).clip(0, 1)
+        templates.append(shape + np.vstack([rest, rest[cKDTree(shape[:count]).query(shape[count:])[1]]]))
+    return np.array(templates)
 
 
 def _rivals(models: np.ndarray, residues: int) -> list[tuple[int, np.ndarray]]:
@@ -63,16 +77,10 @@ def _rivals(models: np.ndarray, residues: int) -> list[tuple[int, np.ndarray]]:
 def known_shares(task: Task, moves: np.ndarray, known: np.ndarray, residues: int, ids: np.ndarray) -> KnownShares:
     """For a fit's moves (K, p, 3), and the known moves (k, v, 3) of the model's beads. An image's rows share an id."""
     announce("Weighing the known models")
-    scene, count, rng = task.scene, known.shape[1], np.random.default_rng(task.seed)
+    scene, rng = task.scene, np.random.default_rng(task.seed)
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0]) & (scene.views.weight > 0)), _IMAGES, rng)
-    start = task.network.positions
-    some = task.values[sample_rows(rows, max(50, _COMPARED // residues), rng)]
-    shapes = start[:residues] + np.tensordot(some, moves[:, :residues], 1)
-    models = np.array([_as_the_images_lie(start[:count] + each, shapes) for each in [0 * known[0], *known]])
-    mean = start + moves[0]
-    carrier = cKDTree(mean[:count]).query(mean[count:])[1]
-    models = np.hstack([models, mean[count:] + (models - mean[:count])[:, carrier]])
-    whole = np.ones(len(start), bool)
+    some = task.values[sample_rows(rows, max(200, _COMPARED // residues), rng)]
+    models, whole = _templates(task, moves, known, residues, some), np.ones(moves.shape[1], bool)
     tried = [*((number, whole) for number in range(len(models))), *_rivals(models, residues)]
     plain = replace(scene, views=replace(scene.views, contrast=np.sign(scene.views.contrast)))
     likelihood = Likelihood(plain, calibrated(task, shapes_of(task, moves)))

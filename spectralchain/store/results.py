@@ -18,7 +18,7 @@ EMBEDDING, GIVEN_SPECTRUM = "embedding.npz", "given_embedding.npz"
 CONFORMATIONS, RESULT, LOSSES, REFINED_POSES = "conformations.npz", "result.npz", "losses.csv", "refined_poses.star"
 CONTENTS, UNMODELLED, LANDSCAPE = "contents.npz", "unmodelled.mrc", "landscape.npz"
 NODES, PARTICLE_TABLE, ADJUSTMENTS = "nodes.npz", "particles.csv", "adjustments.npz"
-KNOWN, CENSUS = "known.npz", "census.npz"
+KNOWN, CENSUS, POSES = "known.npz", "census.npz", "poses.npz"
 WHOLE, MAIN_MOTION = 0, -1  # the subjects of cells that are no site
 COMBINATIONS = ("neither", "only_second", "only_first", "both")  # in which two sites may have changed
 
@@ -147,6 +147,14 @@ class Adjustments:
     gain: np.ndarray  # (n,) of the signal; negative in a stack of opposite contrast
     blur: np.ndarray  # (n,) Å², a B-factor
     scale: np.ndarray  # (n,) how many times larger the molecule is shown
+
+
+@dataclass(frozen=True)
+class Poses:
+    """The refined ones of the n particles of a tilt series, in the frame that their tilts turn from."""
+
+    rotations: np.ndarray  # (n, 3, 3)
+    shifts: np.ndarray  # (n, 3) Å, from where the file has them
 
 
 @dataclass(frozen=True)

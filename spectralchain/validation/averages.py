@@ -25,12 +25,16 @@ def averaged_views(task: Task, fitted: Shapes, centres: np.ndarray, groups: Sequ
     """(3, groups, size, size): observed, the reference's and the fit's, over the rows most like each centre's view."""
     scene, unmoved = task.scene, shapes_of(mean_only(task), np.zeros((1, *task.network.positions.shape)))
     likelihood = Likelihood(scene, calibrated(task, fitted))
-    band, rotations, count = likelihood.band, scene.views.rotations, views_averaged(min(map(len, groups)))
+    band, rotations, count = likelihood.band, scene.views.by_image().rotations, views_averaged(min(map(len, groups)))
+    groups = [scene.images.of(rows) for rows in groups]
+    centres = np.array([scene.images.of(row[None])[0] for row in centres])
     size = max(64, band.grid)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         observed, transfer = likelihood.whitened(batch)
-        models = [scene.project(shapes(batch), batch, band) * transfer for shapes in (unmoved, fitted)]
+        models = [
+            scene.project(shapes(scene.images.owners(batch)), batch, band) * transfer for shapes in (unmoved, fitted)
+        ]
         # Each frequency counts as far as it holds signal, which also undoes the CTF's signs.
         spectra = [unshifted(each, transfer, scene.cameras_in(batch), band) for each in (observed, *models)]
         return [torch.stack(spectra, 1)]
@@ -49,5 +53,5 @@ def averaged_views(task: Task, fitted: Shapes, centres: np.ndarray, groups: Sequ
         group[np.argsort(-np.abs(rotations[group, 2] @ rotations[centre, 2]), kind="stable")[:count]]
         for centre, group in zip(centres, groups)
     ]
-    spectra = [scene.images.for_each(work, rows, likelihood.floats_each)[0] for rows in alike]
+    spectra = [scene.images.for_each_image(work, rows, likelihood.floats_each)[0] for rows in alike]
     return np.stack(task.team.together(*(partial(averaged, *each) for each in zip(centres, alike, spectra))), 1)

@@ -102,7 +102,10 @@ def _nested_losses(trial: Trial, likelihood: Likelihood, rows: np.ndarray) -> np
     scene, moves = likelihood.scene, likelihood.scene.on_device(trial.moves)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        values, (observed, transfer) = scene.on_device(trial.task.values[batch]), likelihood.whitened(batch)
+        values, (observed, transfer) = (
+            scene.on_device(trial.task.values[scene.images.owners(batch)]),
+            likelihood.whitened(batch),
+        )
         points, losses = scene.on_device(trial.task.network.positions).repeat(len(batch), 1, 1), []
         for value, field in zip(values.T, moves):
             points.addcmul_(value[:, None, None], field)
@@ -127,7 +130,8 @@ def nats_over(fit: tuple[Task, np.ndarray], rival: tuple[Task, np.ndarray]) -> n
     beside = replace(likelihood, scene=rival[0].scene)
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
-        return [beside.losses(other(batch), batch) - likelihood.losses(shapes(batch), batch)]
+        owners = task.scene.images.owners(batch)
+        return [beside.losses(other(owners), batch) - likelihood.losses(shapes(owners), batch)]
 
     return task.scene.images.for_each(work, task.held_out, likelihood.floats_each)[0].astype(float)
 

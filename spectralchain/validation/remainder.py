@@ -42,21 +42,22 @@ def _temperature(task: Task, fields: Fields, trembles: np.ndarray) -> tuple[floa
     wedges, rows = scene.on_device(np.stack([~second, second])), sample_rows(task.training, _IMAGES, rng)
     amounts = rng.normal(0, simulated_size, (_SIMULATED, len(trembles)))
 
-    def agreement(batch: np.ndarray, simulated: bool) -> list[torch.Tensor]:
-        points, (observed, transfer) = shapes(batch), likelihood.whitened(batch)
+    def pulls(batch: np.ndarray, simulated: bool) -> list[torch.Tensor]:
+        owners = scene.images.owners(batch)
+        points, (observed, transfer) = shapes(owners), likelihood.whitened(batch)
         model, cameras = scene.project(points, batch, band) * transfer, scene.cameras_in(batch)
         if simulated:
-            tremble = scene.on_device(amounts[np.searchsorted(rows, batch) % _SIMULATED]) @ on_device
+            tremble = scene.on_device(amounts[np.searchsorted(rows, owners) % _SIMULATED]) @ on_device
             observed = scene.project(points + tremble.view_as(points), batch, band) * transfer
-        pulls = ((model - observed) * transfer * each for each in wedges)
-        first, other = (
-            project_back(points, scene.weights_in(batch), cameras, band, each).flatten(1) @ on_device.T
-            for each in pulls
-        )
-        return [(first * other).sum(1) * scene.on_device(scene.views.weight[batch])]
+        rests = ((model - observed) * transfer * each for each in wedges)
+        weights = scene.weights_in(owners)
+        return [project_back(points, weights, cameras, band, each).flatten(1) @ on_device.T for each in rests]
 
-    (seen,) = scene.images.for_each(lambda batch: agreement(batch, False), rows, likelihood.floats_each)
-    (expected,) = scene.images.for_each(lambda batch: agreement(batch, True), rows[:_SIMULATED], likelihood.floats_each)
+    def agreement(some: np.ndarray, simulated: bool) -> np.ndarray:
+        first, other = scene.images.for_each(lambda batch: pulls(batch, simulated), some, likelihood.floats_each)
+        return np.sum(first * other, 1) * scene.views.weight[some]
+
+    seen, expected = agreement(rows, False), agreement(rows[:_SIMULATED], True)
     unit = simulated_size**2 / max(float(expected.mean()), 1e-30)
     return unit * float(seen.mean()), unit * float(seen.std()) / np.sqrt(len(seen))
 

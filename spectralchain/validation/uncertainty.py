@@ -44,10 +44,11 @@ def _noise_forces(
     ]
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
+        owners = scene.images.owners(batch)
         factors = scene.on_device(
-            signs[image_ids[batch], :, None] * (task.values[batch] @ fields.strengths.axes)[:, None]
+            signs[image_ids[owners], :, None] * (task.values[owners] @ fields.strengths.axes)[:, None]
         ).flatten(1)
-        return [likelihood.loss_and_forces(shapes(batch), batch)[1].flatten(1).T @ factors]
+        return [likelihood.loss_and_forces(shapes(owners), batch)[1].flatten(1).T @ factors]
 
     return scene.images.add_up(work, rows, likelihood.floats_each)[0] * (len(task.training) / len(rows)) ** 0.5
 

@@ -101,6 +101,10 @@ def _joined(files: Files, settings: RunSettings, given: ModelInput) -> Particles
     paths, unexpanded = [files.particles, *files.more_particles], replace(settings.particles, symmetry="")
     names_of(paths)
     sets = [read_particles(path, unexpanded) for path in paths]
+    for each in (each for each in sets if each.tilts):
+        raise InputError(
+            f"{each.path}: is a tilt series, and only single particles are joined here. Join them in RELION."
+        )
     stacks = [Path(name) for each in sets for name in each.stacks]
     with job_in(files.out, settings, [*files.read, *paths, *stacks]) as job:
         path = joined_file(job, sets, given.model.reference, given.path)

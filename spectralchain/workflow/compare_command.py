@@ -23,7 +23,7 @@ from spectralchain.analysis.comparison import (
 )
 from spectralchain.errors import InputError
 from spectralchain.output.comparison import COMPARISON, comparison_drawing, comparison_lines, comparison_table
-from spectralchain.output.rows import fitted_particle_file
+from spectralchain.output.rows import fitted_particle_file, fitted_series
 from spectralchain.output.wording import listed
 from spectralchain.readers.labels import labels_from_column, labels_from_file
 from spectralchain.readers.relion import SOURCE_FILE
@@ -44,6 +44,9 @@ def _labels(fit: Stage, by: str, moved_to: Path | None) -> np.ndarray:
         return labels_from_file(Path(by), count, copies)
     if not by and len(fit.description["figures"].get("files", [])) < 2:
         raise InputError(f"{fit.run}: was made from one particle file. Give a file of labels or a column with --by.")
+    if (series := fitted_series(fit, moved_to)) and series.tilts:
+        first = np.searchsorted(series.owner, np.arange(count))
+        return labels_from_column(by, series.tilts.source, 1)[series.tilts.row[first]]
     return labels_from_column(by or SOURCE_FILE, fitted_particle_file(fit, moved_to), copies)
 
 

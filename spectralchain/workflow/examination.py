@@ -12,6 +12,7 @@ from spectralchain.errors import InputError
 from spectralchain.groups import divisions_of
 from spectralchain.imaging.scene import Scene
 from spectralchain.placement.checks import Checked, check
+from spectralchain.placement.fading import measure_fading
 from spectralchain.placement.frame import odd_box_offset, with_centre_offset
 from spectralchain.placement.merging import Merged, in_register, levelled, with_one_sign
 from spectralchain.placement.symmetry import axes_of
@@ -41,7 +42,8 @@ def examined(
     job: Job, scene: Scene, particles: Particles, reference: Reference, beads: Beads, rows: np.ndarray, half: np.ndarray
 ) -> tuple[Merged, Checked, int]:
     """For the included `rows`. The number is the pixels beyond N // 2 on which an odd box is centred."""
-    settings, some = job.settings.images, sample_rows(rows, _CHECKED_IMAGES, np.random.default_rng(job.seed))
+    settings = job.settings.images
+    some = sample_rows(rows, scene.images.few(_CHECKED_IMAGES), np.random.default_rng(job.seed))
     merged = with_one_sign(scene, particles, rows, settings.contrast == "auto")
     offset = odd_box_offset(merged.scene, particles.odd_pixels, some, half)
     views = with_centre_offset(merged.scene.views, offset * particles.odd_pixels)
@@ -63,6 +65,13 @@ def examined(
         checked = replace(checked_in(replace(merged.scene, views=views)), found_flipped=checked.found_flipped)
         points = beads.positions @ checked.placement.rotation.T + checked.placement.shift
         merged = replace(merged, scene=checked.scene)
+    if particles.tilts and not checked.fault:
+        fading = measure_fading(merged.scene, particles.tilts, points, some)
+        scene, notes = (
+            fading.applied_to(merged.scene, particles.tilts),
+            (*merged.notes, fading.sentence(particles.tilts)),
+        )
+        merged = replace(merged, scene=scene, notes=notes, fading=fading.numbers)
     for division in () if checked.fault else divisions:
         merged = levelled(merged, points, division, rows)
     return merged, replace(checked, scene=merged.scene), offset

@@ -16,6 +16,7 @@ from spectralchain.store.results import FitResult
 from spectralchain.validation.confounds import confounds, share_between
 from spectralchain.validation.motion import SIGNIFICANT, FocusTest, Validation
 
+_TILT_ORDERS = " RECOVAR sorts a tilt series' particles by name, which is undone only for its own latent_coords.npy."
 _SWOLLEN = 0.025
 _SERIOUS = 10.0  # the misfit summed over a range: as if ten residues had no density at all
 _FEW_PARTICLES = 100  # a half-set of fewer has under five held-out images
@@ -113,7 +114,7 @@ def _warnings(
         foreign = (
             "The latents seem not to belong to these particles. Check that their rows are in the particle file's order "
             "and that any selection is given with --ind, or leave --latents out."
-        )
+        ) + _TILT_ORDERS * bool(particles.tilts)
         warnings.append(unfollowed if outcome.state.embedding.from_images else foreign)
     if validation and validation.motion_detected and len(result.sound_rows) < _FEW_PARTICLES * particles.copies:
         warnings.append(
@@ -175,6 +176,7 @@ def figures_of(
     figures: dict[str, Any] = {
         "particles": len(particles),
         "files": list(particles.files),
+        "tilts": particles.tilts and len(particles.tilts.owner),
         "motion_detected": outcome.motion_detected,
         "verdict": "Not tested: plain SGD makes no test of the motion, so motion_detected is false.",
         "mean_motion": rounded(motion.mean()),

@@ -24,6 +24,7 @@ from spectralchain.method.state import State
 from spectralchain.output.conformations import Conformations
 from spectralchain.output.models import BYTES_PER_ATOM
 from spectralchain.output.particle_files import write_particle_table, write_refined_poses
+from spectralchain.output.tilt_files import write_poses
 from spectralchain.output.volumes import write_map
 from spectralchain.output.wording import summary_lines
 from spectralchain.placement.frame import with_centre_offset
@@ -41,11 +42,13 @@ from spectralchain.store.results import (
     LANDSCAPE,
     MODEL,
     NODES,
+    POSES,
     REFINED_POSES,
     RESULT,
     SOURCE,
     UNMODELLED,
     FitResult,
+    Poses,
     known_in,
 )
 from spectralchain.validation.averages import averaged_views, views_averaged
@@ -178,9 +181,13 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
                 write_map(folder / UNMODELLED, volume.density, volume.voxel_size, volume.origin + setup.model.centre)
             views = state.refinement.applied_to(task.scene.views)
             views = with_centre_offset(views, -setup.centre_offset * particles.odd_pixels)
-            write_refined_poses(
-                folder / REFINED_POSES, particles, views.rotations, views.shifts, job.settings.particles
-            )
+            if particles.tilts:
+                write_poses(folder / REFINED_POSES, particles, views.rotations, views.whole_shifts)
+                save_record(folder / POSES, Poses(views.rotations, views.whole_shifts))
+            else:
+                write_refined_poses(
+                    folder / REFINED_POSES, particles, views.rotations, views.shifts, job.settings.particles
+                )
             half, contrast = setup.sample.split.half, state.refinement.contrast
             write_particle_table(folder, result, half, contrast, embedding.typical, contents.occupancy)
 
@@ -196,11 +203,13 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
             "latents": embedding_stage.description["inputs"].get("latents"),
             "particles": str(particles.path.resolve()),
             "particles_digest": digest_of(particles.path),
+            "series_digest": particles.tilts and digest_of(*particles.companions),
         }
         return {
             "inputs": inputs,
             "map_grid": model.description.get("map_grid"),
             "is_dark": bool(task.scene.views.contrast[0] * setup.adjustments.gain[0] < 0),
+            "fading": list(setup.fading),
             "centre_offset": setup.centre_offset,
             "image_marks": image_marks(particles, result.sound_rows),
             "site_shapes": site_shapes(outcome),

@@ -10,19 +10,21 @@ from pathlib import Path
 import numpy as np
 
 from spectralchain.errors import InputError
-from spectralchain.imaging.ctf import Transfer, transfer_within_pixels
+from spectralchain.imaging.ctf import Transfer, transfer_for
 from spectralchain.imaging.gridding import Box
 from spectralchain.imaging.scene import Views
-from spectralchain.output.rows import fitted_particle_file
+from spectralchain.output.rows import fitted_particle_file, fitted_series
 from spectralchain.overlaps import overlaps_of
+from spectralchain.placement.fading import Fading
 from spectralchain.placement.frame import with_centre_offset
 from spectralchain.readers.particles import read_particles
 from spectralchain.readers.relion import read_relion
 from spectralchain.readers.stacks import read_map_frame
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_UNTOUCHED, OpticsGroup, Particles
 from spectralchain.settings import ParticleSettings, flag
+from spectralchain.store.files import load_record
 from spectralchain.store.folder import Stage, input_path
-from spectralchain.store.results import PARTICLE_TABLE, REFINED_POSES, read_adjustments
+from spectralchain.store.results import PARTICLE_TABLE, POSES, REFINED_POSES, Poses, read_adjustments
 from spectralchain.validation.split import on_one_side
 from spectralchain.workflow.loading import band_for, spectrum_reader
 
@@ -57,8 +59,11 @@ def _settings_of(fit: Stage, given: ParticleSettings) -> ParticleSettings:
 
 
 def _marks(particles: Particles, rows: np.ndarray) -> np.ndarray:
-    """(rows, f) the images' coarsest detail, of unit length or 0. It outlasts rounding, scaling and downsampling."""
-    particles = replace(particles, optics=replace(particles.optics, group=None, groups=(OpticsGroup(),)))  # as stored
+    """(rows, f) the first images' coarsest detail as stored, of unit length or 0.
+
+    It outlasts rounding, scaling and downsampling.
+    """
+    particles = replace(particles, tilts=None, optics=replace(particles.optics, group=None, groups=(OpticsGroup(),)))
     marks = spectrum_reader(particles, band_for(particles, np.inf))(rows).real.double().numpy()
     return marks / np.linalg.norm(marks, axis=1, keepdims=True).clip(1e-30)
 
@@ -87,22 +92,35 @@ def _are_the_fitted(fit: Stage, particles: Particles) -> bool:
     return True
 
 
+def _refined_poses(fit: Stage, particles: Particles) -> Poses:
+    if particles.tilts:
+        return load_record(fit.folder / POSES, Poses)
+    refined = read_relion(fit.folder / REFINED_POSES, float(particles.pixel_size[0]))
+    return Poses(refined.rotations, np.pad(refined.shifts, ((0, 0), (0, 1))))
+
+
 def read_fitted_images(fit: Stage, moved_to: Path | None, given: ParticleSettings) -> FittedImages:
     """`moved_to` is the fitted particle file, if it is no longer where it was."""
     figures, settings = fit.description["figures"], _settings_of(fit, given)
-    particles = read_particles(fitted_particle_file(fit, moved_to), settings)
-    refined = read_relion(fit.folder / REFINED_POSES, float(particles.pixel_size[0]))
+    particles = fitted_series(fit, moved_to, settings) or read_particles(fitted_particle_file(fit, moved_to), settings)
+    if particles.problems:
+        raise InputError(f"{particles.path}: " + "\n".join(particles.problems))
     half, contrast = np.loadtxt(fit.folder / PARTICLE_TABLE, delimiter=",", skiprows=1, usecols=(2, 4), ndmin=2).T
     # Earlier releases kept the sign only as a sentence.
     is_dark = fit.description.get("is_dark", any("dark on a bright" in sentence for sentence in figures["checks"]))
     overlaps, adjustments = overlaps_of(particles), read_adjustments(fit)
-    ids, transfer = overlaps.particle, transfer_within_pixels(particles).blurred(adjustments.blur)
+    ids, transfer = overlaps.particle, transfer_for(particles).blurred(adjustments.blur[particles.owner])
+    if particles.tilts:
+        transfer = transfer.faded(Fading(tuple(fit.description["fading"])).envelopes(particles.tilts))
     forced, marked = fit.description["settings"].get("phase_flipped", "auto"), CTF_PHASE_FLIPPED in transfer.treatment
     if forced != "auto" or (figures.get("phase_flipped") and not marked):
         transfer = transfer.treated(CTF_UNTOUCHED if forced == "no" else CTF_PHASE_FLIPPED)
     weight, magnification = 1 / np.bincount(ids)[ids], particles.optics.magnification * adjustments.scale[:, None, None]
     contrast = contrast * adjustments.gain * (-1 if is_dark else 1)
-    views = Views(refined.rotations, refined.shifts, magnification, contrast, weight)
+    poses = _refined_poses(fit, particles)
+    views = Views(
+        poses.rotations, poses.shifts[:, :2], magnification, contrast, weight, particles.tilts, poses.shifts[:, 2]
+    )
     views = with_centre_offset(views, fit.description.get("centre_offset", 0) * particles.odd_pixels)
     # The split is the fit's. Releases before 0.5.0 let it part the picks of one particle.
     return FittedImages(

@@ -27,6 +27,7 @@ def _seconds_per_pass(scene: Scene, points: np.ndarray, rows: np.ndarray) -> flo
     ones = np.ones(shells)
     likelihood = Likelihood(scene, Calibration(ones, ones, ones, ones, shells))
     count = max(_TRIAL_IMAGES, _TRIAL_FLOATS // likelihood.floats_each) * scene.images.team.size
+    count = int(np.ceil(count / scene.images.each))
     rows, constant, times = rows[:count], np.ones((len(scene.views.weight), 1), np.float32), []
     for _ in range(3):  # the first also loads the kernels
         start = time.perf_counter()
@@ -37,7 +38,8 @@ def _seconds_per_pass(scene: Scene, points: np.ndarray, rows: np.ndarray) -> flo
 
 def say_expected_time(scene: Scene, points: np.ndarray, rows: np.ndarray, own_latents: bool, halves: bool) -> None:
     """For beads at points (p, 3), and all the rows that will be fitted."""
-    passes: float = _PER_SAMPLED_IMAGE * min(len(rows), _SAMPLED) + _PER_IMAGE * len(rows) + _FIXED
+    fixed = _FIXED / scene.images.each  # the work that involves no images does not grow with the tilts
+    passes: float = _PER_SAMPLED_IMAGE * min(len(rows), _SAMPLED) + _PER_IMAGE * len(rows) + fixed
     passes *= (_WITHOUT_LATENTS if own_latents else 1) * (1 if halves else _WITHOUT_HALVES)
     seconds = _START + passes * _seconds_per_pass(scene, points, rows)
     log.info(

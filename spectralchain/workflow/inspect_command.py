@@ -13,9 +13,11 @@ from spectralchain.readers.cryosparc import latent_fields, load_fields, named_by
 from spectralchain.readers.latents import read_latents
 from spectralchain.readers.models import model_facts, reference_of
 from spectralchain.readers.particles import survey_particles
+from spectralchain.readers.relion import euler_from_rotations
 from spectralchain.readers.stacks import shape_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.readers.text import decode, read_bytes
+from spectralchain.records import CTF_PREMULTIPLIED, Particles, Tilts
 from spectralchain.settings import ParticleSettings
 
 _KINDS = {
@@ -46,8 +48,23 @@ def _known(values: np.ndarray) -> list[Any] | None:
     return values.round(6).tolist() if np.isfinite(values).all() else None
 
 
+def _series(particles: Particles, tilts: Tilts) -> dict[str, Any]:
+    counts, rotation = np.bincount(tilts.owner), tilts.turns[:1] @ particles.rotations[0]
+    return {
+        "images": len(tilts.owner),
+        "tilts_per_particle": [int(counts.min()), int(counts.max())],
+        "tomograms": particles.picks and len(np.unique(particles.picks.micrograph)),
+        "premultiplied": bool(CTF_PREMULTIPLIED in tilts.optics.treatment),
+        "first_particle": str(tilts.located.names[0]),
+        "first_image": int(tilts.image[0]) + 1,
+        "first_angles": _known(euler_from_rotations(rotation)[0]) if np.isfinite(rotation).all() else None,
+        "first_dose": float(tilts.dose[0]),
+    }
+
+
 def _particles(path: Path, settings: ParticleSettings) -> dict[str, Any]:
     particles = survey_particles(path, settings)
+    images = particles.by_image()
     facts = {
         "count": len(particles),
         "pixel_sizes": np.unique(particles.pixel_size[np.isfinite(particles.pixel_size)].round(6)).tolist(),
@@ -55,9 +72,10 @@ def _particles(path: Path, settings: ParticleSettings) -> dict[str, Any]:
         "stacks": len(particles.stacks),
         "optics_groups": len(particles.optics.groups),
         "half_sets": particles.half is not None,
-        "first_rotation": _known(particles.rotations[0]),
-        "first_shift": _known(particles.shifts[0]),
-        "first_defocus": _known(particles.optics.defocus[0]),
+        "first_rotation": _known(images.rotations[0]),
+        "first_shift": _known(images.shifts[0]),
+        "first_defocus": _known(images.optics.defocus[0]),
+        **(_series(particles, particles.tilts) if particles.tilts else {}),
         "notes": particles.notes,
         "problems": particles.problems,
     }

@@ -16,8 +16,9 @@ import torch
 from spectralchain.errors import InputError
 from spectralchain.imaging.aberrations import are_aberrated, undoing
 from spectralchain.imaging.band import Band, disc, spectra_of
-from spectralchain.imaging.ctf import transfer_of, transfer_within_pixels
+from spectralchain.imaging.ctf import transfer_for
 from spectralchain.imaging.images import DiskRows, Images
+from spectralchain.imaging.series import covered_share
 from spectralchain.readers.stacks import open_stack
 from spectralchain.records import Particles
 from spectralchain.runtime.parallel import Team
@@ -52,11 +53,12 @@ def _kinds(particles: Particles) -> np.ndarray:
 def spectrum_reader(
     particles: Particles, band: Band, damaged: np.ndarray | None = None
 ) -> Callable[[np.ndarray], torch.Tensor]:
-    """Gives (rows, len(band)) without their odd aberrations, quickest for rows in file order.
+    """Gives (images, len(band)) without their odd aberrations, quickest for images in file order.
 
-    Each image is scaled to unit variance, unless blank. One with NaN becomes blank, and is marked in `damaged` (n,).
+    Each image is scaled to unit variance, unless blank. One with NaN becomes blank, and is marked in `damaged` (N,).
     """
-    transfer, terms, kind = transfer_of(particles.optics), band.terms, _kinds(particles)
+    transfer, particles = transfer_for(particles), particles.by_image()
+    terms, kind = band.terms, _kinds(particles)
     stack_at = lru_cache(maxsize=64)(lambda index: open_stack(Path(particles.stacks[index])))
 
     @lru_cache(maxsize=256)
@@ -85,7 +87,8 @@ def spectrum_reader(
 
 
 def damage_warning(particles: Particles, rows: tuple[int, ...]) -> str:
-    """Names the images of these rows, if any."""
+    """Names these images, if any."""
+    particles = particles.by_image()
     named = sorted({(particles.stacks[particles.stack[row]], int(particles.image[row]) + 1) for row in rows})
     told = "; ".join(
         f"{stack}: {', '.join(str(image) for _, image in own)}" for stack, own in groupby(named[:_NAMED], itemgetter(0))
@@ -116,11 +119,12 @@ def load_images(
     particles: Particles, rows: np.ndarray, band: Band, team: Team, memory_gb: float, cache_folder: Path | None
 ) -> Images:
     """Load this process's share of `rows`. Without a folder they are a mere sample, which stays in memory."""
-    own = rows[team.rank :: team.size]
-    own = own[np.lexsort((particles.image[own], particles.stack[own]))]
-    slot = np.full(len(particles), -1)
+    images, owner = particles.by_image(), particles.owner
+    own = np.flatnonzero(np.isin(owner, rows[team.rank :: team.size]))
+    own = own[np.lexsort((images.image[own], images.stack[own]))]
+    slot = np.full(len(images), -1)
     slot[own] = np.arange(len(own))
-    spectra, damaged = _storage(len(own), band, memory_gb, cache_folder), np.zeros(len(particles), np.float32)
+    spectra, damaged = _storage(len(own), band, memory_gb, cache_folder), np.zeros(len(images), np.float32)
     read = spectrum_reader(particles, band, damaged)
     step = max(1, _PIXELS_AT_ONCE // int(particles.box.max()) ** 2)
 
@@ -131,6 +135,15 @@ def load_images(
     with progress("Reading images", len(own), "image") as bar:
         team.each(load, [own[start : start + step] for start in range(0, len(own), step)])
     bad = tuple(np.flatnonzero(team.add(torch.from_numpy(damaged))).tolist())
-    if 2 * len(bad) > len(rows):
+    if 2 * len(bad) > np.isin(owner, rows).sum():
         raise InputError(f"{particles.path}: {damage_warning(particles, bad)} That is most. Extract them again.")
-    return Images(band, spectra, slot, transfer_within_pixels(particles), team, bad)
+    return Images(
+        band,
+        spectra,
+        slot,
+        transfer_for(particles),
+        team,
+        bad,
+        owner if particles.tilts else None,
+        covered_share(particles),
+    )

@@ -122,9 +122,10 @@ def _require_memory(plan: _Plan, band: Band, binning: float) -> None:
 
 def _reconstruct(plan: _Plan, source: Source, images: FittedImages, save: Callable[[str, np.ndarray], None]) -> None:
     """Save the three maps of each state, the plain ones, and the corrected ones."""
-    team, order = source.team, np.lexsort((images.particles.image, images.particles.stack))
-    sound = order[np.isin(order, plan.result.sound_rows)]
-    sides = [sound[images.half[sound] == side] for side in (0, 1)]
+    team, each, owner = source.team, images.particles.by_image(), images.particles.owner
+    order = np.lexsort((each.image, each.stack))
+    sound = order[np.isin(owner[order], plan.result.sound_rows)]
+    sides = [sound[images.half[owner[sound]] == side] for side in (0, 1)]
 
     def maps_of(halves: list[Sums], floor: float) -> list[np.ndarray]:
         """The first half's sums become those of both."""
@@ -138,10 +139,10 @@ def _reconstruct(plan: _Plan, source: Source, images: FittedImages, save: Callab
         team.by_leader(lambda: list(map(save, map_names(stem), maps)))
 
     with progress("Reconstructing", len(sound), "image") as bar:
-        rest = np.setdiff1d(sound, np.concatenate([np.zeros(0, int), *plan.states.values()]))
-        whole = [summed(source, side[np.isin(side, rest)], bar) for side in sides]
+        in_states = np.concatenate([np.zeros(0, int), *plan.states.values()])
+        whole = [summed(source, side[~np.isin(owner[side], in_states)], bar) for side in sides]
         for stem, rows in plan.states.items():
-            halves = [summed(source, side[np.isin(side, rows)], bar) for side in sides]
+            halves = [summed(source, side[np.isin(owner[side], rows)], bar) for side in sides]
             for total, half in zip(whole, halves):
                 np.add(total.volume, half.volume, out=total.volume)
             save_all(stem, maps_of(halves, SPARSE_FLOOR))
@@ -151,7 +152,7 @@ def _reconstruct(plan: _Plan, source: Source, images: FittedImages, save: Callab
     del whole
     save_all("uncorrected", maps)
     if plan.moves:
-        corrector = Corrector.of(source, plan.box, plan.warp, plan.result.values)
+        corrector = Corrector.of(source, plan.box, plan.warp, plan.result.values[owner])
         with progress("Undoing the motion", len(sound), "image") as bar:
             for number, side in enumerate(sides):
                 correction = corrector.correction(weights[number], side, bar)
@@ -282,11 +283,15 @@ def make_maps(
         team.by_leader(lambda: stack.enter_context(destination.unfinished()))
         log.info("Reconstructing %d particles in %d³ voxels of %.4g Å.", len(result.sound_rows), box.size, box.voxel)
         # Fewer views than this leave gaps in the finest shell (Crowther's criterion).
-        if sparse := [stem for stem, rows in plan.states.items() if len(rows) * len(operators) < np.pi * band.shells]:
+        views = len(operators) * len(images.particles.owner) / len(images.particles)
+        if sparse := [stem for stem, rows in plan.states.items() if len(rows) * views < np.pi * band.shells]:
             log.warning("Too few particles for a whole map are in %s. Expect streaks.", listed(sparse))
         reader, pixel_size = spectrum_reader(images.particles, band), float(images.particles.pixel_size.min())
         _reconstruct(
-            plan, Source(reader, band, pixel_size, images.transfer, images.views, operators, team), images, save
+            plan,
+            Source(reader, band, pixel_size, images.transfer, images.views.by_image(), operators, team),
+            images,
+            save,
         )
         team.by_leader(finish)
     return out

@@ -26,7 +26,7 @@ from spectralchain.placement.checks import Checked
 from spectralchain.placement.docking import FAIR_AGREEMENT, GOOD_AGREEMENT, Placement
 from spectralchain.placement.frame import centre_for_cut_map, differs_from_images, is_in_place
 from spectralchain.placement.symmetry import unused_symmetry
-from spectralchain.readers.limits import FEWEST_PARTICLES
+from spectralchain.readers.limits import fewest_for
 from spectralchain.records import CTF_PHASE_FLIPPED, Particles, Reference
 from spectralchain.runtime.progress import announce
 from spectralchain.store.files import digest_of, load_record
@@ -55,6 +55,7 @@ class Setup:
     phase_flipped: bool
     centre_offset: int  # pixels beyond N // 2, in an odd box
     adjustments: Adjustments
+    fading: tuple[float, ...]  # of a tilt series
 
     def task(self, values: np.ndarray, usable: np.ndarray) -> Task:
         """For eigenvectors (n, K), fitted to the rows where `usable` (n,) is set."""
@@ -111,7 +112,11 @@ def _band(particles: Particles, reference: Reference, resolution: float | None) 
 def _particle_checks(particles: Particles, included: np.ndarray, copies: int, checked: Checked) -> list[str]:
     sizes = ", ".join(f"{size:g}" for size in np.unique(particles.pixel_size.round(4))[:6])
     resolution = checked.scene.images.band.resolution
-    checks = [f"{included.sum():,} particles at {sizes} Å per pixel, used to {resolution:.1f} Å.", *particles.notes]
+    each = f", of {checked.scene.images.each:.1f} tilts on average," * bool(particles.tilts)
+    checks = [
+        f"{included.sum():,} particles{each} at {sizes} Å per pixel, used to {resolution:.1f} Å.",
+        *particles.notes,
+    ]
     if np.ptp(particles.pixel_size) and resolution < 2 * particles.pixel_size.max():
         checks.append("Images with coarser pixels are used as far as they go.")
     if copies > 1:
@@ -172,7 +177,14 @@ def _set_up(
     log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
     images = load_images(particles, rows, band, job.team, job.settings.compute.memory, job.run)
     weights = 1 / np.bincount(split.image_ids, included)[split.image_ids].clip(1)
-    views = Views(particles.rotations, particles.shifts, particles.optics.magnification, np.ones(len(weights)), weights)
+    views = Views(
+        particles.rotations,
+        particles.shifts,
+        particles.optics.magnification,
+        np.ones(len(weights)),
+        weights,
+        particles.tilts,
+    )
     scene = Scene(images, views, torch.from_numpy(beads.weights).float())
     if not literal:
         say_expected_time(scene, beads.positions, rows, own_latents, job.settings.fit.validation)
@@ -217,7 +229,9 @@ def _set_up(
     flipped = bool(np.any(checked.scene.images.transfer.treatment == CTF_PHASE_FLIPPED))
     placed = replace(model, reference=reference, centre=found)
     whole, adjustments = furnished(task, sample, makeup), Adjustments(merged.gain, merged.blur, merged.scale)
-    return Setup(placed, sample, makeup, start.bodies, whole, checks, warnings, flipped, offset, adjustments)
+    return Setup(
+        placed, sample, makeup, start.bodies, whole, checks, warnings, flipped, offset, adjustments, merged.fading
+    )
 
 
 def set_up(
@@ -233,9 +247,10 @@ def set_up(
 
     `literal` is for the paper's optimiser: a model that lies within the map stays where it is, and is all there is.
     """
-    if len(np.unique(particles.image_ids()[included])) < max(FEWEST_PARTICLES, 2 * job.team.size):
+    if len(np.unique(particles.image_ids()[included])) < max(fewest_for(particles), 2 * job.team.size):
         raise InputError(
-            f"{particles.path}: only {included.sum()} particles have usable latents. Give at least {FEWEST_PARTICLES}."
+            f"{particles.path}: only {included.sum()} particles have usable latents. "
+            f"Give at least {fewest_for(particles)}."
         )
     key = digest_of(included, literal)
     if key not in job.shared:

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 from pwem.objects import EMSet
 from pwem.protocols import EMProtocol
 from pyworkflow import BETA
-from pyworkflow.object import Pointer
+from pyworkflow.object import Pointer, PointerList
 from pyworkflow.protocol import params
 
 from spectralchain.errors import FitError, InputError
@@ -34,6 +34,10 @@ def _stamp(value: object) -> object:
     return [value, status.st_size, status.st_mtime_ns] if status else value
 
 
+def _marks(given: Any) -> list[object]:
+    return [given.getObjId(), _stamp(given.getFileName())]
+
+
 class ProtSpectralChainBase(EMProtocol):
     _devStatus = BETA
     _settingGroups: ClassVar[Sequence[type[Settings]]] = ()
@@ -50,12 +54,14 @@ class ProtSpectralChainBase(EMProtocol):
 
     def _insertSteps(self, *steps: Callable[[str], None], gpuStep: Callable[[str], None] | None = None) -> None:
         """Continue reruns a step only if its own arguments have changed, so each gets a digest of the whole form."""
-        values = {}
+        values: dict[str, object] = {}
         for name, attribute in self.iterDefinitionAttributes():
-            if not isinstance(attribute, Pointer):
+            if isinstance(attribute, PointerList):
+                values.update({f"{name}{number}": _marks(each.get()) for number, each in enumerate(attribute)})
+            elif not isinstance(attribute, Pointer):
                 values[name] = _stamp(attribute.get())
             elif attribute.get() is not None:
-                values[name] = [attribute.get().getObjId(), _stamp(attribute.get().getFileName())]
+                values[name] = _marks(attribute.get())
         values.pop("runMode", None)
         for step in (self.clearOutputsStep, *steps):
             self._insertFunctionStep(step, digest_of(values), needsGPU=step == gpuStep)

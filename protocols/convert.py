@@ -10,20 +10,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pwem.objects import ParticleFlex, SetOfParticlesFlex, Transform, Volume
+from pwem.objects import Acquisition, CTFModel, ParticleFlex, SetOfParticlesFlex, Transform, Volume
 from pyworkflow.object import Integer
 
 from spectralchain.errors import InputError
+from spectralchain.output.star_files import with_columns, write_tables
+from spectralchain.output.tilt_files import SET, set_text
 from spectralchain.readers.optics_groups import groups_in
-from spectralchain.readers.relion import MAGNIFICATION, star_blocks
+from spectralchain.readers.particles import read_particles
+from spectralchain.readers.relion import MAGNIFICATION, particle_table, read_relion, star_blocks
 from spectralchain.readers.stacks import read_map_frame
-from spectralchain.readers.star import Table, parse_star, star_text
+from spectralchain.readers.star import Table, parse_star, read_star, star_text
+from spectralchain.readers.tilt_rows import grouped
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED, Optics, Particles, Picks, taken
+from spectralchain.settings import ParticleSettings
 from spectralchain.store.files import write_text
 
 log = logging.getLogger(__name__)
 PROGRAM = "spectralchain"
 ROW = "_spectralchainRow"  # on an output particle: its row in the run's files
+SERIES, SERIES_ROW = "_spectralchainSeries", "_spectralchainSeriesRow"  # of a tilt series: its file, and which it is
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,8 @@ class ParticleTable:
     group_names: np.ndarray  # (n,) str: how tilt series are recognised
     picks: Sequence[Hashable]  # each particle's micrograph and coordinates, or None
     latents: list[np.ndarray]
+    series: np.ndarray  # (n,) str: the SERIES attribute, or empty
+    series_rows: np.ndarray  # (n,)
 
     def take(self, order: np.ndarray) -> ParticleTable:
         picks = [self.picks[row] for row in order]
@@ -114,7 +122,7 @@ def _per_particle(groups: dict[str, np.ndarray], numbers: np.ndarray, name: str,
 
 def read_set(images: Any) -> ParticleTable:
     stacks: dict[str, int] = {}
-    places, numbers, matrices, names, picks, latents = [], [], [], [], [], []
+    places, numbers, matrices, names, picks, latents, series = [], [], [], [], [], [], []
     posed = images.hasAlignmentProj()
     for item in images.iterItems():
         index, name = item.getLocation()
@@ -123,6 +131,7 @@ def read_set(images: Any) -> ParticleTable:
         numbers.append(_numbers(item, images))
         matrices.append(np.array(item.getTransform().getMatrix()) if posed else np.eye(4))
         names.append(str(item.getAttributeValue("_rlnGroupName", "")))
+        series.append((item.getAttributeValue(SERIES, ""), item.getAttributeValue(SERIES_ROW, -1)))
         pick = item.getCoordinate()
         picks.append((pick.getMicName(), pick.getPosition()) if pick and pick.getMicName() else None)
         latents.append(item.getZFlex() if hasattr(item, "getZFlex") else np.zeros(0))
@@ -147,10 +156,29 @@ def read_set(images: Any) -> ParticleTable:
         half=half.astype(int) - 1 if set(half) == {1, 2} else None,
         classes=classes.astype(int) if classes.all() else None, picks=_picks(picks, tubes),
     )  # fmt: skip
-    return ParticleTable(particles, ids, rows, np.array(names), picks, latents)
+    return ParticleTable(particles, ids, rows, np.array(names), picks, latents, *map(np.array, zip(*series)))
+
+
+def _write_series(table: ParticleTable, path: Path) -> None:
+    """The particles' own rows, with the paths that were found, and their optimisation set beside them."""
+    if len(set(table.series)) > 1 or np.any(np.diff(table.series_rows) <= 0):
+        raise InputError("The particles were joined from several imports of tilt series. Join those in RELION instead.")
+    particles = read_particles(Path(table.series[0]), ParticleSettings())
+    tilts = particles.tilts
+    if tilts is None or table.series_rows[-1] >= len(particles):
+        raise InputError(f"{table.series[0]} has changed since it was imported. Import it again.")
+    own = np.flatnonzero(np.isin(tilts.owner, table.series_rows))
+    rows, first = np.unique(tilts.row[own], return_index=True)
+    tables, stacks = read_star(tilts.source), np.array(particles.stacks)[tilts.stack[own[first]]]
+    names = stacks if tilts.tomograms else np.char.add(np.char.mod("%06d@", tilts.image[own[first]] + 1), stacks)
+    write_tables(path, tables, with_columns(particle_table(tables), rows, {"rlnImageName": names}), rows)
+    if tilts.tomograms:
+        write_text(path.with_name(path.stem + SET), set_text(Path(path.name), tilts.tomograms.absolute()))
 
 
 def write_star(table: ParticleTable, path: Path) -> None:
+    if any(table.series):
+        return _write_series(table, path)
     blocks = star_blocks(table.particles)
     if table.group_names[0]:
         blocks["particles"]["rlnGroupName"] = table.group_names
@@ -162,6 +190,30 @@ def write_star(table: ParticleTable, path: Path) -> None:
         for block, columns in blocks.items()
     }
     write_text(path, star_text(known))
+    if table.group_names[0] and grouped(read_relion(path), read_star(path)).tilts:
+        raise InputError("These images are a tilt series. Give their STAR file to 'import tilt series' instead.")
+    return None
+
+
+def described_as(particles: Any, rows: Particles) -> Any:
+    """An empty set, with the pixel size and the microscope of the first of the rows."""
+    optics = rows.optics
+    particles.setSamplingRate(float(rows.pixel_size[0]))
+    particles.setAlignmentProj()
+    particles.setHasCTF(True)
+    scope = {"voltage": optics.voltage_kv[0], "sphericalAberration": optics.spherical_aberration_mm[0]}
+    particles.setAcquisition(Acquisition(magnification=10_000, amplitudeContrast=optics.amplitude_contrast[0], **scope))
+    return particles
+
+
+def posed_as(particle: Any, rows: Particles, row: int, stack: str) -> Any:
+    """An item, with the image, the CTF and the pose of one of the rows."""
+    ctf = CTFModel()
+    ctf.setStandardDefocus(*rows.optics.defocus[row], np.degrees(rows.optics.defocus_angle[row]))
+    particle.setCTF(ctf)
+    particle.setLocation(int(rows.image[row]) + 1, stack)
+    particle.setTransform(transform_of(rows.rotations[row], rows.shifts[row], rows.pixel_size[row]))
+    return particle
 
 
 def transform_of(rotation: np.ndarray, shift: np.ndarray, pixel_size: float) -> Transform:

@@ -29,6 +29,7 @@ class Outputs(Enum):
     outputMean = AtomStruct
     outputTrajectory = AtomStruct
     outputStates = SetOfAtomStructs
+    outputEnsemble = AtomStruct
 
 
 class ProtSpectralChainExport(ProtSpectralChainAfterFit):
@@ -58,12 +59,19 @@ class ProtSpectralChainExport(ProtSpectralChainAfterFit):
             "apart. There are no states if neither motion nor a change of composition was found.",
         )  # fmt: skip
         add_settings(form, StateSettings, ("states", "grouping"), "writeStates")
+        form.addParam(
+            "ensemble", params.IntParam, label="Models in an ensemble", default=0,
+            help="So many weighted models in one file stand for all the particles, without their noise. 0 is none.",
+        )  # fmt: skip
 
     def _folder(self, name: str) -> Path:
         return Path(self._getExtraPath(name))
 
     def getTrajectoryScript(self) -> Path | None:
         return next(self._folder("trajectory").glob("*.cxc"), None)
+
+    def getEnsembleScript(self) -> Path:
+        return self._folder("ensemble") / "ensemble.cxc"
 
     def _chosenRows(self) -> dict[int, int]:
         """The run's row for each chosen particle id."""
@@ -90,12 +98,14 @@ class ProtSpectralChainExport(ProtSpectralChainAfterFit):
                 command, [str(run), f"--out={self._folder(folder)}", *self._flags(ExportSettings), *arguments]
             )
 
-        for folder in ("by_row", "models", "trajectory", "states"):
+        for folder in ("by_row", "models", "trajectory", "states", "ensemble"):
             shutil.rmtree(self._folder(folder), ignore_errors=True)
         write("trajectory", "trajectory", *self._flags(TrajectorySettings))
         if self.writeModels:
             write("export", "by_row", f"--select={','.join(map(str, self._chosenRows().values()))}")
             self._nameByIds()
+        if self.ensemble.get():
+            write("export", "ensemble", f"--ensemble={self.ensemble.get()}")
         figures = self.getFigures()
         if self.writeStates and (figures["largest_motion"] or figures.get("composition_detected")):
             write("states", "states", f"--particles={run.parent / 'particles.star'}", *self._flags(StateSettings))
@@ -147,6 +157,10 @@ class ProtSpectralChainExport(ProtSpectralChainAfterFit):
             outputs["outputModels"] = self._models()
         if self._folder("states").exists():
             outputs.update(self._states())
+        if self.ensemble.get():
+            models = next(path for path in self._folder("ensemble").glob("ensemble.*") if path.suffix != ".cxc")
+            outputs["outputEnsemble"] = AtomStruct(filename=str(models))
+            outputs["outputEnsemble"]._chimeraScript = String(str(self.getEnsembleScript()))
         self._publish([self.inputParticles], **outputs)
 
     def _problems(self) -> list[str]:
@@ -186,6 +200,8 @@ class ProtSpectralChainExport(ProtSpectralChainAfterFit):
         ]
         if sizes:
             lines.append(f"{len(sizes)} states have {', '.join(sizes)} particles.")
+        if self.ensemble.get():
+            lines.append(f"The ensemble and its weights are in {self._folder('ensemble')}.")
         if self.outputMean.getFileName().endswith(".cif") and self.format == 0:
             lines.append("The PDB format cannot hold this model, so mmCIF was written.")
         return lines

@@ -13,8 +13,18 @@ from spectralchain.output.wording import composition_verdict, summary_lines
 from spectralchain.readers.arrays import load_npz
 from spectralchain.readers.relion import read_relion
 from spectralchain.settings import ComputeSettings, EmbedSettings, FitSettings, ImageSettings, SeedSettings, pick
+from spectralchain.store.files import load_record
 from spectralchain.store.folder import finished
-from spectralchain.store.results import EMBEDDING, REFINED_POSES, UNMODELLED, read_contents, read_losses, read_result
+from spectralchain.store.results import (
+    EMBEDDING,
+    POSES,
+    REFINED_POSES,
+    UNMODELLED,
+    Poses,
+    read_contents,
+    read_losses,
+    read_result,
+)
 
 from .base import ProtSpectralChainBase
 from .convert import (
@@ -73,7 +83,7 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
             allowsNull=True,
             help="The same particles in another set, for instance at full size. Its images, poses and CTFs are used.",
         )  # fmt: skip
-        add_settings(form, FitSettings, ("validation", "refine_poses", "refine_latents", "optimiser"))
+        add_settings(form, FitSettings, ("focus", "validation", "refine_poses", "refine_latents", "optimiser"))
         add_settings(form, FitSettings, ("epochs", "batch_size", "learning_rate"), "optimiser == 1")
         add_settings(form, ImageSettings)
         add_settings(form, ComputeSettings, ("memory",))
@@ -123,11 +133,13 @@ class ProtSpectralChainFit(ProtSpectralChainBase):
 
     def createOutputStep(self, digest: str) -> None:
         run, ids = self.getRunFolder(), np.load(self._getExtraPath("ids.npy"))
-        result, refined = read_result(run), read_relion(run / "fit" / REFINED_POSES)
+        result, pixel_size = read_result(run), self._images().getSamplingRate()
+        poses = run / "fit" / POSES
+        refined = load_record(poses, Poses) if poses.exists() else read_relion(run / "fit" / REFINED_POSES)
         occupancy = read_contents(run).occupancy
 
         def adjust(particle: Any, row: int) -> None:
-            particle.setTransform(transform_of(refined.rotations[row], refined.shifts[row], refined.pixel_size[row]))
+            particle.setTransform(transform_of(refined.rotations[row], refined.shifts[row, :2], pixel_size))
             particle._spectralchainJunk = Boolean(bool(result.junk[row]))
             for number, chance in enumerate(occupancy[row].tolist(), 1):
                 setattr(particle, f"_spectralchainOccupancy{number}", Float(chance))

@@ -24,7 +24,7 @@ class Outputs(Enum):
 
 class ProtSpectralChainModel(ProtSpectralChainBase):
     """Prepares an atomic model as the reference that each particle's model is derived from.
-    It should be fitted into the consensus map. A few angstroms and degrees off are corrected in the fit."""
+    It may lie anywhere, as the fit docks it. Known conformations each get their share of the particles there."""
 
     _label = "import reference model"
     _possibleOutputs = Outputs
@@ -48,6 +48,10 @@ class ProtSpectralChainModel(ProtSpectralChainBase):
             "inputMap", params.PointerParam, pointerClass="Volume", label="Consensus map (optional)", allowsNull=True,
             help="Results overlay this map's file in ChimeraX. Without it, they overlay a map of the particles' box.",
         )  # fmt: skip
+        form.addParam(
+            "inputKnown", params.MultiPointerParam, pointerClass="AtomStruct", label="Known conformations (optional)",
+            allowsNull=True, help="Other models of the molecule, in any frame. The fit's viewer shows where they lie.",
+        )  # fmt: skip
         add_settings(form, ModelSettings)
 
     def getModelPath(self) -> Path | None:
@@ -63,6 +67,7 @@ class ProtSpectralChainModel(ProtSpectralChainBase):
 
     def prepareStep(self, digest: str) -> None:
         arguments = [f"--model={self.getModelPath()}", f"--out={self.getRunFolder()}", *self._flags(ModelSettings)]
+        arguments += [f"--known={each.get().getFileName()}" for each in self.inputKnown]
         self._runEngine("model", arguments + ([f"--map={self._mapPath()}"] if self._mapPath() else []))
 
     def createOutputStep(self, digest: str) -> None:
@@ -71,7 +76,7 @@ class ProtSpectralChainModel(ProtSpectralChainBase):
         model = SpectralChainReference(filename=shutil.copyfile(source, copy))
         model.setRunFolder(self.getRunFolder())
         sources = [self.inputMap, self.inputStructure] if self.source == FROM_PROJECT else [self.inputMap]
-        self._publish(sources, outputModel=model)
+        self._publish([*sources, *self.inputKnown], outputModel=model)
 
     def _problems(self) -> list[str]:
         model, map_path = self.getModelPath(), self._mapPath()

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pwem.objects import Acquisition, AtomStruct, CTFModel, ParticleFlex, SetOfParticlesFlex, Volume
+from pwem.objects import AtomStruct, ParticleFlex, SetOfParticlesFlex, Volume
 from pyworkflow.protocol import params
 
 from spectralchain.readers.relion import read_relion
-from spectralchain.settings import SeedSettings, SimulateSettings
+from spectralchain.settings import SeedSettings, SimulateSettings, describe
 
 from .base import ProtSpectralChainBase
-from .convert import transform_of
+from .convert import described_as, posed_as
 from .forms import add_settings
 
 
@@ -37,7 +37,7 @@ class ProtSpectralChainSimulate(ProtSpectralChainBase):
             allowsNull=True,
             help="A file with several models of the same atoms. Empty uses the opening of adenylate kinase.",
         )  # fmt: skip
-        add_settings(form, SimulateSettings)
+        add_settings(form, SimulateSettings, [name for name, _, _ in describe(SimulateSettings) if name != "tilts"])
         add_settings(form, SeedSettings)
 
     def getDataFolder(self) -> Path:
@@ -53,25 +53,10 @@ class ProtSpectralChainSimulate(ProtSpectralChainBase):
     def createOutputStep(self, digest: str) -> None:
         folder = self.getDataFolder()
         rows, latents = read_relion(folder / "particles.star"), np.load(folder / "latents.npy")
-        optics, pixel_size = rows.optics, float(rows.pixel_size[0])
-        particles = SetOfParticlesFlex.create(self.getPath(), progName="simulation")
-        particles.setSamplingRate(pixel_size)
-        particles.setAlignmentProj()
-        particles.setHasCTF(True)
-        particles.setAcquisition(
-            Acquisition(
-                magnification=10_000,
-                voltage=optics.voltage_kv[0],
-                sphericalAberration=optics.spherical_aberration_mm[0],
-                amplitudeContrast=optics.amplitude_contrast[0],
-            )
-        )
+        pixel_size = float(rows.pixel_size[0])
+        particles = described_as(SetOfParticlesFlex.create(self.getPath(), progName="simulation"), rows)
         for row in range(len(rows)):
-            particle, ctf = ParticleFlex(progName="simulation"), CTFModel()
-            ctf.setStandardDefocus(*optics.defocus[row], np.degrees(optics.defocus_angle[row]))
-            particle.setCTF(ctf)
-            particle.setLocation(row + 1, str(folder / "particles.mrcs"))
-            particle.setTransform(transform_of(rows.rotations[row], rows.shifts[row], pixel_size))
+            particle = posed_as(ParticleFlex(progName="simulation"), rows, row, str(folder / "particles.mrcs"))
             particle.setZFlex(latents[row].tolist())
             particles.append(particle)
         consensus = Volume(location=str(folder / "map.mrc"))

@@ -263,6 +263,10 @@ class SimulateSettings(Settings):
         "which a lighter molecule is fainter, and ignores that ratio.",
         advanced=False, choices=("snr", "real"),
     )  # fmt: skip
+    tilts: int = setting(
+        0, "Tilts", "Images of each particle, in a tilt series as RELION 5 writes it. 0 gives single particles.",
+        most=121,
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)

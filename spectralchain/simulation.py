@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import mrcfile
@@ -16,7 +17,7 @@ from scipy.spatial.transform import Rotation
 from spectralchain.chain.beads import RESIDUE_ELECTRONS
 from spectralchain.errors import InputError
 from spectralchain.imaging.band import disc, images_of
-from spectralchain.imaging.ctf import transfer_of
+from spectralchain.imaging.ctf import Transfer, transfer_of
 from spectralchain.imaging.projection import cameras_of, project
 from spectralchain.output.coordinates import template_of, usable_format, write_models
 from spectralchain.output.rows import require_space
@@ -26,12 +27,13 @@ from spectralchain.readers.models import reference_of
 from spectralchain.readers.relion import star_blocks
 from spectralchain.readers.star import star_text
 from spectralchain.readers.structures import read_structure
-from spectralchain.records import Optics, Particles
-from spectralchain.runtime.progress import progress
+from spectralchain.records import Optics, Particles, dose_rate
+from spectralchain.runtime.progress import announce, progress
 from spectralchain.scenarios import scenario_of, with_copies
 from spectralchain.settings import SimulateSettings
 from spectralchain.store.files import replacing, write_text
 from spectralchain.store.ownership import Destination, Writer
+from spectralchain.tilt_simulation import TOTAL_DOSE, as_series, series_files
 
 log = logging.getLogger(__name__)
 EXAMPLE = Path(__file__).parent / "data" / "adenylate_kinase.pdb.gz"
@@ -41,6 +43,7 @@ _ATOM_WIDTH, _RESIDUE_WIDTH = 1.5, 2.5  # Å
 # that it displaces would have; each has a B-factor in Å² that includes the microscope's envelope.
 _ATOM, _DISPLACED = (0.44, 160.0), (0.25, 300.0)
 _DETECTOR = 25.5  # the variance of the white noise in a pixel of 1 Å², which is that of 8 electrons
+_DOSE = 31.0  # electrons on an Å² that those images were taken with
 # The ice and the neighbours are imaged too. Their power, against the detector's, is 1 at a period of so many Å, grows
 # as this power of the period, and levels off at the last.
 _ICE = 19.6, 2.6, 150.0
@@ -78,6 +81,8 @@ def random_particles(count: int, box: int, pixel_size: float, rng: np.random.Gen
 
 def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) -> Iterator[np.ndarray]:
     """Batches (batch, box, box) of noise-free images of the frames `state` (n,)."""
+    dose = torch.from_numpy(particles.tilts.dose[:, None]).float() if particles.tilts else None
+    state, particles = state[particles.owner[: np.searchsorted(particles.owner, len(state))]], particles.by_image()
     box = int(particles.box[0])
     band = disc(box * float(particles.pixel_size[0]), box // 2 - 1)
     terms, transfer = band.terms, transfer_of(particles.optics)
@@ -91,10 +96,12 @@ def clean_images(specimen: Specimen, state: np.ndarray, particles: Particles) ->
             * shape
             * transfer.physical(rows, terms)
         )
+        if dose is not None:
+            spectra *= torch.exp(-dose[rows] * dose_rate(terms[1] + terms[3]))
         yield images_of(spectra, band, box).numpy()
 
 
-def _ice(particles: Particles, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _ice(particles: Particles, transfer: Transfer, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(rows, box, box) noise that the CTF has shaped, beside white noise of unit variance."""
     box = int(particles.box[0])
     band = disc(box * float(particles.pixel_size[0]), box // 2 - 1)
@@ -102,34 +109,44 @@ def _ice(particles: Particles, rows: np.ndarray, rng: np.random.Generator) -> np
     noise = rng.normal(0, box / np.sqrt(2), (len(rows), 2 * len(band))).view(complex) * (period / _ICE[0]) ** (
         _ICE[1] / 2
     )
-    spectra = torch.from_numpy(noise.astype(np.complex64)) * transfer_of(particles.optics).physical(rows, band.terms)
+    spectra = torch.from_numpy(noise.astype(np.complex64)) * transfer.physical(rows, band.terms)
     return images_of(spectra, band, box).numpy()
+
+
+def noisy_images(
+    specimen: Specimen, state: np.ndarray, particles: Particles, snr: float, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Batches with white noise of unit variance. A specimen of electrons has ice, and a real signal for `snr`."""
+    is_real, transfer = specimen.width is None, transfer_of(particles.by_image().optics)
+    # A tilt has fewer electrons than a single image.
+    lit = np.sqrt(TOTAL_DOSE / _DOSE * len(particles) / len(particles.owner)) if particles.tilts else 1.0
+    if is_real:
+        gain = lit / (np.sqrt(_DETECTOR) * particles.pixel_size[0])
+    else:
+        gain = np.sqrt(snr / np.concatenate(list(clean_images(specimen, state[:500], particles))).var())
+    done = 0
+    for batch in clean_images(specimen, state, particles):
+        images = gain * batch + rng.standard_normal(batch.shape, np.float32)
+        if is_real:
+            images += lit * _ice(particles, transfer, done + np.arange(len(batch)), rng)
+        done += len(batch)
+        yield images.astype(np.float32)
 
 
 def write_stack(
     path: Path, specimen: Specimen, state: np.ndarray, particles: Particles, snr: float, rng: np.random.Generator
 ) -> None:
-    """Images with white noise of unit variance. A specimen of electrons has ice, and a real signal for `snr`."""
-    box, is_real = int(particles.box[0]), specimen.width is None
-    if is_real:
-        gain = 1 / (np.sqrt(_DETECTOR) * particles.pixel_size[0])
-    else:
-        gain = np.sqrt(snr / np.concatenate(list(clean_images(specimen, state[:500], particles))).var())
-    done = 0
-    with replacing(path) as draft, progress("Simulating", len(state), "image") as bar:
-        with mrcfile.new_mmap(draft, (len(state), box, box), mrc_mode=2, overwrite=True) as stack:
+    box = int(particles.box[0])
+    with replacing(path) as draft, progress("Simulating", len(particles.owner), "image") as bar:
+        with mrcfile.new_mmap(draft, (len(particles.owner), box, box), mrc_mode=2, overwrite=True) as stack:
             stack.set_image_stack()
             stack.voxel_size = particles.pixel_size[0]
         # Plain writes, because a full disk under a memory map kills the process.
         with draft.open("r+b") as stream:
             stream.seek(1024)
-            for batch in clean_images(specimen, state, particles):
-                images = gain * batch + rng.standard_normal(batch.shape, np.float32)
-                if is_real:
-                    images += _ice(particles, done + np.arange(len(batch)), rng)
-                stream.write(images.astype(np.float32).tobytes())
-                done += len(batch)
-                bar.update(len(batch))
+            for images in noisy_images(specimen, state, particles, snr, rng):
+                stream.write(images.tobytes())
+                bar.update(len(images))
 
 
 def _write_map(path: Path, specimen: Specimen, box: int, pixel_size: float) -> None:
@@ -160,6 +177,21 @@ def _save(path: Path, save: Callable[..., None], *arrays: np.ndarray, **named: n
         save(stream, *arrays, **named)
 
 
+def _image_files(
+    specimen: Specimen, state: np.ndarray, particles: Particles, settings: SimulateSettings, rng: np.random.Generator
+) -> dict[str, Writer]:
+    if settings.tilts:
+        series = as_series(particles, settings.tilts, rng)
+        images = chain.from_iterable(noisy_images(specimen, state, series, settings.snr, rng))
+        return series_files(series, with_pose_errors(series, settings.pose_error, rng), images)
+    return {
+        "particles.mrcs": lambda path: write_stack(path, specimen, state, particles, settings.snr, rng),
+        "particles.star": lambda path: write_text(
+            path, star_text(star_blocks(with_pose_errors(particles, settings.pose_error, rng)))
+        ),
+    }
+
+
 def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed: int, overwrite: bool) -> Path:
     """Draw each particle from the scenario's frames, of which the first becomes the reference."""
     structure, rng = read_structure(source), np.random.default_rng(seed)
@@ -186,8 +218,10 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
         raise InputError(
             f"The box of {box} pixels is odd, or too small for a molecule of {diameter:.0f} Å. Leave --box out."
         )
-    require_space(folder, 4 * box**2 * settings.count, "give a smaller --count")
-    require_memory(folder, 3000 * settings.count)  # bytes for each particle's row, as numbers and as text
+    require_space(folder, 4 * box**2 * settings.count * max(1, settings.tilts), "give a smaller --count")
+    require_memory(
+        folder, 3000 * settings.count * max(1, settings.tilts)
+    )  # bytes for each particle's row, as numbers and as text
     particles = random_particles(settings.count, box, settings.pixel_size, rng)
     state = rng.integers(len(frames), size=settings.count)
     frames = frames[:, : scenario.modelled] + box // 2 * settings.pixel_size
@@ -196,10 +230,7 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
     present = np.repeat(scenario.present[:, : scenario.modelled], len(reference.trace), 1)
     truth = {"trace": traces.astype(np.float32), "state": state, "present": present}
     files: dict[str, Writer] = {  # in this order, in which they draw their random numbers
-        "particles.mrcs": lambda path: write_stack(path, specimen, state, particles, settings.snr, rng),
-        "particles.star": lambda path: write_text(
-            path, star_text(star_blocks(with_pose_errors(particles, settings.pose_error, rng)))
-        ),
+        **_image_files(specimen, state, particles, settings, rng),
         "map.mrc": lambda path: _write_map(path, specimen, box, settings.pixel_size),
         f"model.{usable_format(template, first, 'pdb')}": lambda path: write_models(path, template, [first]),
         "latents.npy": lambda path: _save(
@@ -211,9 +242,12 @@ def simulate_folder(source: Path, folder: Path, settings: SimulateSettings, seed
     }
     destination = Destination(folder, [source], overwrite)
     destination.check((name, None) for name in files)
+    announce("Simulating")
     for name, writer in files.items():
         destination.put(name, writer)
-    log.info("Simulated %d images of %d pixels at %g Å in %s.", settings.count, box, settings.pixel_size, folder)
+    log.info(
+        "Simulated %d particles in boxes of %d pixels at %g Å in %s.", settings.count, box, settings.pixel_size, folder
+    )
     return folder
 
 

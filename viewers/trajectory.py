@@ -4,6 +4,7 @@ from typing import Any
 
 from pyworkflow.protocol import params
 
+from spectralchain.errors import InputError
 from spectralchain.protocols import ProtSpectralChainExport
 from spectralchain.store.results import read_result
 
@@ -20,6 +21,14 @@ class SpectralChainTrajectoryViewer(SpectralChainViewerBase):
     def _defineParams(self, form: Any) -> None:
         form.addSection(label="Trajectory")
         self._addTrajectoryActions(form)
+        self._addAction(
+            form, "showEnsemble", "Open the ensemble in ChimeraX", "Each model has its weight as an attribute."
+        )
+
+    def _showEnsemble(self) -> list[Any]:
+        if not self.protocol.ensemble.get():
+            raise InputError("No ensemble was asked for. Set 'Models in an ensemble', and continue the protocol.")
+        return [chimerax_view(self.protocol.getEnsembleScript())]
 
     def _addTrajectoryActions(self, form: Any) -> None:
         form.addParam(

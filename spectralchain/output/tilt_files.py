@@ -31,8 +31,7 @@ def _tilts(particles: Particles) -> Tilts:
 
 
 def set_text(particle_file: Path, tomograms: Path) -> str:
-    """The paths are absolute, since RELION starts others at a project's folder, wherever the set lies."""
-    paths = " ".join(quoted(str(each.absolute())) for each in (particle_file, tomograms))
+    paths = " ".join(quoted(str(each)) for each in (particle_file, tomograms))
     return table_text("", [PARTICLES_FILE, TOMOGRAMS_FILE], [paths], is_loop=False)
 
 
@@ -51,7 +50,9 @@ def subsets_of(particles: Particles, subsets: dict[str, np.ndarray], folder: Pat
         subset = replace(table, rows=[table.rows[row] for row in rows])
         files[f"{stem}.star"] = partial(write_tables, tables=tables, new=subset, rows=rows)
         if tilts.tomograms:
-            files[stem + SET] = partial(write_text, text=set_text(folder / f"{stem}.star", tilts.tomograms))
+            # RELION starts any other path at a project's folder, wherever the set lies.
+            text = set_text(folder.absolute() / f"{stem}.star", tilts.tomograms.absolute())
+            files[stem + SET] = partial(write_text, text=text)
     return dict(files)
 
 

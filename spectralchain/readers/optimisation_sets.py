@@ -18,9 +18,9 @@ from spectralchain.records import Located, Particles, Picks, Tilts, taken
 PARTICLES_FILE, TOMOGRAMS_FILE = "rlnTomoParticlesFile", "rlnTomoTomogramsFile"
 ORIGINS = ("rlnOriginXAngst", "rlnOriginYAngst", "rlnOriginZAngst")
 _BOX_ANGLES = ("rlnTomoSubtomogramRot", "rlnTomoSubtomogramTilt", "rlnTomoSubtomogramPsi")
-_CENTRED = tuple(f"rlnCenteredCoordinate{axis}Angst" for axis in "XYZ")
+CENTRED = tuple(f"rlnCenteredCoordinate{axis}Angst" for axis in "XYZ")
 _CORNERED = tuple(f"rlnCoordinate{axis}" for axis in "XYZ")
-_FLAGS = "rlnTomoVisibleFrames"
+FLAGS = "rlnTomoVisibleFrames"
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,13 @@ def _absent(name: str, path: Path | None) -> Tomogram:
 
 def _flags(table: Table, values: dict[str, np.ndarray], series: list[Tomogram], index: np.ndarray) -> list[np.ndarray]:
     """Each particle's (t,) for the tilts of its series, which is `series[index]`."""
-    if _FLAGS not in values:
+    if FLAGS not in values:
         return [np.ones(max(1, len(series[each].turns)), bool) for each in index]
-    flags = [each != 0 for each in lists_in(table, _FLAGS, values[_FLAGS])]
+    flags = [each != 0 for each in lists_in(table, FLAGS, values[FLAGS])]
     for row, (own, tomogram) in enumerate(zip(flags, (series[each] for each in index))):
         if tomogram.file and len(own) != len(tomogram.turns):
             raise InputError(
-                f"{table.path}, line {table.lines[row]}: {_FLAGS} has {len(own)} flags, but {tomogram.file} has "
+                f"{table.path}, line {table.lines[row]}: {FLAGS} has {len(own)} flags, but {tomogram.file} has "
                 f"{len(tomogram.turns)} tilts for {values['rlnTomoName'][row]}. Give the tomograms of the extraction."
             )
         if not own.any():
@@ -123,7 +123,7 @@ def read_extraction(tables: list[Table], data_dir: str) -> Extraction:
     else:
         tomograms = _tomograms_beside(path, data_dir)
     table, base = particle_table(tables), particles_in(tables, has_series=True)
-    values = table.read([*_BOX_ANGLES, *ORIGINS, *_CENTRED, *_CORNERED], ["rlnTomoName", "rlnTomoParticleName", _FLAGS])
+    values = table.read([*_BOX_ANGLES, *ORIGINS, *CENTRED, *_CORNERED], ["rlnTomoName", "rlnTomoParticleName", FLAGS])
     if "rlnTomoName" not in values:
         raise InputError(f"{table.path}: has no column rlnTomoName, which names each particle's tomogram. Add it.")
     count, (names, index) = len(base), np.unique(values["rlnTomoName"].astype(str), return_inverse=True)
@@ -142,10 +142,10 @@ def read_extraction(tables: list[Table], data_dir: str) -> Extraction:
     frames = rotations_from_euler(_columns(values, _BOX_ANGLES, count, 0))
     origins, half_size = _columns(values, ORIGINS, count, 0), np.array([each.size for each in series])[index] / 2
     # RELION's extraction always writes centred coordinates. Warp counts the particles' pixels from the corner.
-    is_warp = _CENTRED[0] not in values
+    is_warp = CENTRED[0] not in values
     cornered = _columns(values, _CORNERED, count, np.nan) * base.pixel_size[:, None] - half_size
     moved = (frames @ origins[..., None])[..., 0]
-    places = (cornered if is_warp else _columns(values, _CENTRED, count, np.nan)) - moved
+    places = (cornered if is_warp else _columns(values, CENTRED, count, np.nan)) - moved
     slope = stated["rlnTomoHand"] * stated["rlnTomoDefocusSlope"] * (-1 if is_warp else 1)
     depth = slope * np.einsum("ni,ni->n", turns[:, 2], places[owner])
 

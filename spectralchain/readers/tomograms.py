@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Callable, Optional
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -21,7 +21,8 @@ PER_TILT = {
     "rlnTomoHand": np.nan, "rlnTomoDefocusSlope": 1.0, "rlnVoltage": np.nan, "rlnSphericalAberration": np.nan,
     "rlnAmplitudeContrast": np.nan,
 }  # fmt: skip
-Finder = Callable[[str], "Path | None"]  # the file that a stored path leads to
+# Gives the file that a stored path leads to. From typing, because Scipion evaluates this on Python 3.8.
+Finder = Callable[[str], Optional[Path]]
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def nearest_shape(trace: np.ndarray, shapes: np.ndarray) -> tuple[int, float]:
 
 
 def _templates(task: Task, moves: np.ndarray, known: np.ndarray, residues: int, values: np.ndarray) -> np.ndarray:
-    """(1 + k, p, 3) the beads of the reference and of each known model, laid on the nearest of some fitted shapes (c, K).
+    """(1 + k, p, 3) the reference and each known model, laid on the nearest of some fitted shapes (c, K).
 
     A model also differs from its particles in many slight ways, and faint images would hold all of those against it.
     So where it differs from that shape by little, beside what sets it apart from the other models, the shape counts.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ CTF_UNTOUCHED, CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED = 0, 1, 2
 
 def taken(record: Any, rows: np.ndarray) -> Any:
     """A record with these rows of each of its arrays."""
-    return replace(record, **{name: each[rows] for name, each in vars(record).items() if isinstance(each, np.ndarray)})
+    arrays = {item.name: getattr(record, item.name) for item in fields(record)}
+    return replace(record, **{name: each[rows] for name, each in arrays.items() if isinstance(each, np.ndarray)})
 
 
 @dataclass(frozen=True)

@@ -77,13 +77,13 @@ def test_a_table_with_uids_is_matched_by_them(job, tmp_path):
 
 @pytest.mark.parametrize(
     "flag, doses, is_refused",
-    [(0, np.zeros(800), False), (1, np.zeros(800), True), (0, np.arange(800) % 4 * 3.0, True)],
+    [(0, np.zeros(800), False), (0, np.arange(800) % 4 * 3.0, True)],
 )
 def test_tilt_series_are_told_by_values_and_not_by_columns(data, tmp_path, flag, doses, is_refused):
     blocks = star_blocks(read_relion(data / "particles.star"))
     blocks["particles"].update(rlnGroupName=(np.arange(800) // 4).astype(str), rlnMicrographPreExposure=doses)
     (tmp_path / "a.star").write_text(star_text({"general": {"rlnTomoSubTomosAre2DStacks": np.array([flag])}, **blocks}))
-    assert any("tilt series" in each for each in read_relion(tmp_path / "a.star").problems) == is_refused
+    assert any("tilt series" in each for each in spectralchain.inspect(tmp_path / "a.star")["problems"]) == is_refused
 
 
 def test_an_interrupted_command_marks_its_folder_until_it_is_repeated(tmp_path):

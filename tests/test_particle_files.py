@@ -194,7 +194,7 @@ def test_two_stacks_of_one_name_are_not_taken_for_one(project):
     ("columns", "values"),
     [("_rlnTomoName\n", ["t1"] * 3), ("_rlnGroupName\n_rlnCtfBfactor\n", ["p1 -13", "p1 -26", "p1 -39"])],
 )
-def test_tomography_is_refused_by_name(project, columns, values):
+def test_a_tilt_series_without_its_geometry_is_refused(project, columns, values):
     head, *rows = ROWS.rsplit("\n", 4)[:4]
     path = project(OPTICS + f"{head}\n{columns}" + "".join(f"{row} {value}\n" for row, value in zip(rows, values)))
     with pytest.raises(InputError, match="tilt series"):

@@ -21,7 +21,7 @@ matplotlib.use("Agg")
 
 import pwem
 from matplotlib.backend_bases import MouseEvent
-from pwem.objects import ParticleFlex, SetOfParticlesFlex
+from pwem.objects import ParticleFlex, SetOfParticles, SetOfParticlesFlex
 from pwem.protocols import ProtImportParticles, ProtImportPdb, ProtImportVolumes, ProtSubSet
 from pyworkflow.project import Manager
 from pyworkflow.protocol import MODE_RESUME
@@ -31,6 +31,8 @@ from scipy import ndimage
 from spectralchain import Plugin
 from spectralchain.plugin import engine_requirements
 from spectralchain.protocols import (
+    ProtSpectralChainCompare,
+    ProtSpectralChainTilts,
     ProtSpectralChainEmbed,
     ProtSpectralChainExport,
     ProtSpectralChainFit,
@@ -151,7 +153,7 @@ def fitted(project, model, embedded):
 
 @pytest.fixture(scope="module")
 def exported(project, fitted):
-    return project.run(ProtSpectralChainExport, inputParticles=fitted.outputParticles, particleIds="3,10-12", states=3)
+    return project.run(ProtSpectralChainExport, inputParticles=fitted.outputParticles, particleIds="3,10-12", states=3, ensemble=4)
 
 
 def test_the_fit_finds_the_truth_and_agrees_with_the_command_line(project, data, fitted):
@@ -186,7 +188,7 @@ def test_exported_models_are_tied_to_particle_ids(data, fitted, exported):
     assert list(structures) == [3, 10, 11, 12] and exported.outputModels[10].getFileName().endswith("_000010.pdb")
     for identifier, trace in structures.items():
         np.testing.assert_allclose(trace, traces[identifier - 1], atol=2e-3)
-    assert len(trace_in(exported.outputTrajectory)) == 25 * 214
+    assert len(trace_in(exported.outputTrajectory)) == 25 * 214 and len(trace_in(exported.outputEnsemble)) == 4 * 214
     assert np.linalg.norm(trace_in(exported.outputMean) - traces.mean(0), axis=1).mean() < 0.3
     states = [sorted(getattr(exported, f"outputState0{state}").getIdSet()) for state in (1, 2, 3)]
     assert sorted(sum(states, [])) == list(range(1, 801))
@@ -203,7 +205,7 @@ def test_the_graph_summaries_and_help_are_complete(project, model, embedded, fit
     for protocol in (model, embedded, fitted, exported):
         assert "ERROR" not in " ".join(protocol.summary() + protocol.methods() + protocol.citations())
         assert "Esteve-Yagüe" in " ".join(protocol.citations()) and len(protocol._methods()) == 1
-    for kind in [*PROTOCOLS, ProtSpectralChainMaps, ProtSpectralChainMeasure]:
+    for kind in [*PROTOCOLS, ProtSpectralChainMaps, ProtSpectralChainMeasure, ProtSpectralChainCompare, ProtSpectralChainTilts]:
         assert all(field.help.get() for _, field in kind().getDefinition().getSection("Input").iterParams())
 
 
@@ -311,7 +313,7 @@ def test_every_viewer_action_draws_or_explains(project, embedded, fitted, export
             if hasattr(shown[name], "figure"):
                 shown[name].figure.canvas.draw()
                 assert np.asarray(shown[name].figure.canvas.buffer_rgba())[..., :3].std() > 10, name
-    assert len(shown) == 15 and shown["showReport"].page.stat().st_size > 1e6
+    assert len(shown) == 16 and shown["showReport"].page.stat().st_size > 1e6
     np.testing.assert_array_equal(
         shown["showMotion"].figure.axes[0].lines[0].get_ydata(), read_result(fitted.getRunFolder()).motion
     )
@@ -346,6 +348,29 @@ def test_measurements_and_a_selection_become_sets_whose_maps_have_halves_and_cur
     actions = {**viewer_of(project, measured)._getVisualizeDict(), **viewer_of(project, maps)._getVisualizeDict()}
     assert all(drawn(actions[name]()[0]) for name in ("showDistributions", "showSelection", "showFSC", "showMatches"))
     assert all(actions[name]()[0].page.stat().st_size for name in ("showMovie", "showMapsReport"))
+
+
+def test_a_tilt_series_is_fitted_with_a_focus_and_a_known_model_and_its_groups_are_compared(project, trace_models):
+    folder = HOME / "series"
+    engine("simulate", f"--model={trace_models}", f"--out={folder}", "--count=150", "--tilts=5", "--snr=0.2", "--pixel-size=4", "--box=48")
+    given = project.run(ProtSpectralChainTilts, setFile=str(folder / "optimisation_set.star")).outputParticles
+    last = trace_models.read_text().split("ENDMDL")[-2]
+    (folder / "open.pdb").write_text("".join(line for line in last.splitlines(True) if line.startswith("ATOM")))
+    known = project.run(ProtImportPdb, inputPdbData=1, pdbFile=str(folder / "open.pdb")).outputPdb
+    model = project.run(ProtSpectralChainModel, source=1, modelFile=str(folder / "model.pdb"), inputKnown=[known])
+    form = {"source": 1, "latentFile": str(folder / "latents.npy"), "eigenvectors": 4}
+    embedded = project.run(ProtSpectralChainEmbed, inputParticles=given, **form).outputParticles
+    fitted = project.launch(project.fit(model, embedded, focus="A:122-159", validation=False, refine_poses=False))
+    figures, state = fitted.getFigures(), np.load(folder / "truth.npz")["state"]
+    assert figures["tilts"] == 750 and figures["focus"] == "A:122-159" and 0.3 < figures["known"][0]["share"] < 0.7
+    assert fitted.outputParticles.getSize() == 150 and error_of(folder, traces_of(fitted.getRunFolder())) < 1.5
+    groups = [SetOfParticles.create(fitted.getPath(), suffix=name) for name in ("closed", "open")]
+    for particle in given.iterItems():
+        groups[int(state[particle.getObjId() - 1] > np.median(state))].append(particle)
+    fitted._publish([], closed=groups[0], open=groups[1])
+    compared = project.run(ProtSpectralChainCompare, inputParticles=fitted.outputParticles, inputGroups=[fitted.closed, fitted.open])
+    assert compared.summary()[0].startswith("The groups differ")
+    assert drawn(*viewer_of(project, compared)._getVisualizeDict()["showShares"]())
 
 
 def test_a_queue_gets_no_gpu_for_a_cpu_fit_and_a_job_that_it_loses_fails_the_step(project, model, embedded, data):

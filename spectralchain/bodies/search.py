@@ -47,10 +47,10 @@ _NEAR = 2.0  # Å, root mean square: the elastic fit follows a domain that stays
 _NEAR_FILLERS = 5.0  # the same while there are fillers, whose rough first weights pull a small domain nearly so far
 
 
-def _needed(found: Variation) -> int:
+def _needed(found: Variation, fewest: int) -> int:
     """How many images show the least variation that matters in a typical piece."""
     images = (_LEAD / (_LEAST_SIZE**2 * np.median(found.information))) ** 2
-    return int(np.clip(images, _FEWEST_IMAGES, MOST_IMAGES))
+    return int(np.clip(images, fewest, MOST_IMAGES))
 
 
 def _whole_of(number: int, found: Variation, pieces: np.ndarray, taken: np.ndarray, contacts: Contacts) -> int:
@@ -174,7 +174,7 @@ def find_bodies(
     Where several domains go missing, a piece that straddles two would seem to move. The search then starts again on
     the task `with_parts`, which has those.
     """
-    rng, team = np.random.default_rng(task.seed), task.team
+    rng, team, fewest = np.random.default_rng(task.seed), task.team, task.scene.images.few(_FEWEST_IMAGES)
     contacts = Contacts.of(task.network, residue)
     pieces = pieces_of(task, contacts, residue)
     if not len(pieces.members):
@@ -185,7 +185,7 @@ def find_bodies(
         return team.agree(variation_of(mixture.likelihood, mixture.shapes, pieces, rows, image_ids))
 
     rows = rng.permutation(np.flatnonzero(np.isfinite(task.values[:, 0])))
-    sample = np.sort(rows[: _needed(variation(rows[:_GLANCE]))])
+    sample = np.sort(rows[: _needed(variation(rows[:_GLANCE]), fewest)])
     mixture = classified(mixture, [], sample, rng)
     tried, is_cut_short = np.zeros(len(contacts.points), bool), True
     found = variation(sample)
@@ -201,7 +201,7 @@ def find_bodies(
             new.append(Domain.at_home(members, np.concatenate(starts), len(task.values)))
             clarity = min(clarity, max(found.significance[number], found.lack_significance[number] / 2))
             tried |= members
-        count = min(len(sample), MOST_IMAGES // 2, max(_FEWEST_IMAGES, int(len(sample) * (_WANTED / clarity) ** 2)))
+        count = min(len(sample), MOST_IMAGES // 2, max(fewest, int(len(sample) * (_WANTED / clarity) ** 2)))
         mixture = _followed(mixture, new, np.sort(rows[:count]), rng)
         if with_parts is not None and _lacks_several(mixture):
             return find_bodies(with_parts(), residue, image_ids, known, None)

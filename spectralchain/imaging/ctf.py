@@ -62,6 +62,11 @@ class Transfer:
         limits = None if self.limits is None else self.limits[rows]
         return Transfer(self.phase[rows], decay, self.treatment[rows], limits, self.series and self.series.of(rows))
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether these are premultiplied tilts."""
+        return self.series is not None and bool(self.series.is_premultiplied.any())
+
     def faded(self, envelopes: np.ndarray) -> Transfer:
         """By further envelopes (n, 3) of a series."""
         return replace(self, series=self.series and self.series.faded(envelopes))

@@ -87,7 +87,7 @@ def images_for_a_map(likelihood: Likelihood, sample: Sample) -> int:
     weight = sample.beads.weights.sum() / sample.residues
     needed = 1 / (_PRECISION**2 * weight**2 * bead_curvature(likelihood)[0] + 1e-30)
 
-    return int(np.clip(needed, _FEWEST_IMAGES, MOST_IMAGES))
+    return int(np.clip(needed, likelihood.scene.images.few(_FEWEST_IMAGES), MOST_IMAGES))
 
 
 def look(task: Task, moves: np.ndarray, sample: Sample, has_settled: bool = False) -> Survey:
@@ -179,7 +179,7 @@ def with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) ->
     beads = Beads(task.network.positions + moves[0], task.scene.bead_weights.numpy(), residue, sample.beads.electrons)
     shapes, rows = shapes_of(task, moves), np.union1d(task.training, task.held_out)
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
-    count = max(_FEWEST_IMAGES, images_for_a_map(likelihood, sample) // 2)
+    count = max(task.scene.images.few(_FEWEST_IMAGES), images_for_a_map(likelihood, sample) // 2)
     seen, unseen = (sample_rows(sample.split.within(rows, side), count, rng) for side in (0, 1))
     coarse, ids = likelihood.coarsened(RESOLUTION), sample.split.image_ids
     search = Search(coarse, shapes, beads, task.network.segment, sample.sides, ids, unseen)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.optimize import least_squares
 
+from spectralchain.imaging.band import Band
 from spectralchain.imaging.scene import Scene
 from spectralchain.imaging.series import basis_of
 from spectralchain.records import Tilts, dose_rate
@@ -15,7 +16,13 @@ from spectralchain.records import Tilts, dose_rate
 # How far each number may plausibly be from what is stated: as much again as the published curve, a tenth for every ten
 # electrons, and one more power of the cosine. These only matter where the images say next to nothing.
 _PLAUSIBLE = np.array([1.0, 0.01, 1.0])
+_INFORMATION_KEPT = 0.9  # the last tenth would take nearly half the time, and make errors a twentieth smaller
 _TOLD_AT = 20.0  # Å
+
+
+def _basis_by_shell(band: Band) -> np.ndarray:
+    """(3, shells) of an envelope."""
+    return basis_of(band.terms).double().numpy() @ np.eye(band.shells)[band.shell] / np.bincount(band.shell)
 
 
 def _causes(tilts: Tilts) -> np.ndarray:
@@ -52,6 +59,21 @@ class Fading:
         )
 
 
+def without_faint_tilts(scene: Scene, points: np.ndarray, rows: np.ndarray) -> Scene:
+    """Without the images that say least of where the beads (p, 3) are. Some particles `rows` show which those are."""
+    images, tilts, series = scene.images, scene.views.tilts, scene.images.transfer.series
+    assert tilts is not None and series is not None
+    logarithms = series.actual @ _basis_by_shell(images.band)
+    worth = scene.explained(points, rows) * np.arange(1, images.band.shells + 1) ** 2
+    each = np.exp(2 * logarithms) @ (worth / np.exp(2 * logarithms).mean(0).clip(1e-30))
+    order = np.argsort(-each, kind="stable")
+    least = each[order[np.searchsorted(np.cumsum(each[order]), _INFORMATION_KEPT * each.sum())]]
+    best = np.maximum.reduceat(each, np.flatnonzero(np.diff(tilts.owner, prepend=-1)))[tilts.owner]
+    kept = images.team.agree(np.flatnonzero(each >= np.minimum(least, best)))
+    fewer = replace(images, slot=images.slot[kept], transfer=images.transfer.of(kept), owner=tilts.owner[kept])
+    return replace(scene, images=fewer, views=replace(scene.views, tilts=tilts.only(kept)))
+
+
 def measure_fading(scene: Scene, tilts: Tilts, points: np.ndarray, rows: np.ndarray) -> Fading:
     """For the placed beads (p, 3), on some particles. Each shell has a grey scale of its own."""
     images, band, shapes = scene.images, scene.images.band, scene.at_rest(points)
@@ -70,8 +92,7 @@ def measure_fading(scene: Scene, tilts: Tilts, points: np.ndarray, rows: np.ndar
     noise = observed.mean(0) / np.bincount(band.shell) / 2 + 1e-30
     size = np.sqrt(power / noise) + 1e-30
     target = cross / noise / size
-    in_shells = basis_of(band.terms).double().numpy() @ np.eye(band.shells)[band.shell] / np.bincount(band.shell)
-    slopes = _causes(tilts)[chosen] @ in_shells
+    slopes = _causes(tilts)[chosen] @ _basis_by_shell(band)
 
     def misfit(numbers: np.ndarray) -> np.ndarray:
         model = size * np.exp((numbers @ slopes).clip(-20, 20))

@@ -84,8 +84,13 @@ def _leads(
 
 
 def best_rival(scene: Scene, points: np.ndarray, rows: np.ndarray) -> Rival | None:
-    """For the placed beads (p, 3). None if no rival is significantly better than the stated CTF."""
+    """For the placed beads (p, 3). None if no rival is significantly better than the stated CTF.
+
+    Premultiplied tilts have the stated CTF's zeros whatever the microscope did, so none of these rivals fits them.
+    """
     transfer, terms = scene.images.transfer, scene.on_device(scene.images.band.terms)
+    if transfer.is_weighted:
+        return None
     average = transfer.effective(scene.images.of(rows[:: len(rows) // 200 + 1]), terms).mean(0)
 
     def changed(change: Callable[[Transfer], Transfer]) -> Ctf:

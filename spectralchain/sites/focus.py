@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spectralchain.fit.motions import Motions
+from spectralchain.fit.motions import Motions, rigid_motions
 from spectralchain.sites.regions import SLIGHT, Site, against_the_core
 
 _SMALLEST = 1 / 12  # of the main motion, as for the whole molecule
+_CORE = 0.4  # of the residues: either of two like domains, but none of three
+_SEEDS = 8  # neighbourhoods that are tried as the core, which then holds some of them
 _HELD = 0.1  # of the smaller of the two, that a site and the focus must share: ranges overlap a little by mistake
 
 
@@ -28,6 +30,34 @@ def focus_on(members: np.ndarray, part: np.ndarray, count: int) -> Focus:
     return Focus(members, np.array([_shares_residues(part == 1 + each, members) for each in range(count)], bool))
 
 
+def against_the_rest(fields: np.ndarray, points: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Fields (q, m, 3) with a rigid core at rest, or if there is none, as for a site.
+
+    The least sum of motions, which tells sites apart, may share a far domain's swing with a compact core. Of two cores,
+    that counts on which the focus (m,) rides, unless the focus is that core itself.
+    """
+    usual, rigid = against_the_core(fields, points), rigid_motions(points - points.mean(0))
+    size = np.linalg.norm(usual, axis=(0, 2))
+    flat, still = fields.reshape(len(fields), -1), SLIGHT * np.quantile(size, 0.9) + 1e-9
+
+    def settled(weights: np.ndarray) -> np.ndarray:
+        for _ in range(10):
+            weighted = rigid * np.repeat(weights, 3)
+            rest = flat - np.linalg.lstsq(weighted @ rigid.T, weighted @ flat.T, rcond=None)[0].T @ rigid
+            weights = 1 / (1 + np.sum(rest.reshape(fields.shape) ** 2, (0, 2)) / still**2) ** 2
+        return rest.reshape(fields.shape)
+
+    seeds = np.linalg.norm(points[:: -(-len(points) // _SEEDS), None] - points, axis=2)
+    frames = [settled(1.0 * (each <= np.quantile(each, 0.2))) for each in seeds]
+    cores = [(np.linalg.norm(each, axis=(0, 2)) < still, each) for each in frames]
+    ranked = [
+        (np.mean(members[at_rest]) > 1 - SLIGHT, np.linalg.norm(frame[:, members]), number)
+        for number, (at_rest, frame) in enumerate(cores)
+        if at_rest.mean() > _CORE
+    ]
+    return frames[min(ranked)[2]] if ranked else usual
+
+
 def motions_within(moves: np.ndarray, points: np.ndarray, members: np.ndarray, most: int) -> Motions:
     """The principal motions of some residues (m,), which lie at the points (m, 3) on average. Their Å are those's.
 
@@ -36,7 +66,7 @@ def motions_within(moves: np.ndarray, points: np.ndarray, members: np.ndarray, m
     varying = moves[1:, : len(points)]
     if not varying.any() or not members.any():
         return Motions(np.zeros((0, *points.shape), np.float32), np.zeros((len(moves), 0)))
-    own = against_the_core(varying, points) * members[:, None]
+    own = against_the_rest(varying, points, members) * members[:, None]
     left, size, right = np.linalg.svd(own.reshape(len(own), -1), full_matrices=False)
     count, root = min(most, int(np.sum(size > size[0] * _SMALLEST))), np.sqrt(members.sum())
     sign = np.where(right[:count] @ moves[0, : len(points)].ravel() < 0, -1, 1)  # away from the reference
@@ -44,16 +74,29 @@ def motions_within(moves: np.ndarray, points: np.ndarray, members: np.ndarray, m
     return Motions(fields.astype(np.float32), np.insert(left[:, :count] * size[:count] * sign / root, 0, 0, 0))
 
 
-def sites_within(sites: list[Site], members: np.ndarray, own: Motions) -> list[tuple[Site, Site | None]]:
-    """The sites of the focus (m,), which moves by `own`. Each comes with the site of the whole that it stands for.
+def _site_along(members: np.ndarray, loadings: np.ndarray) -> Site:
+    return Site(members, loadings, np.linalg.pinv(loadings))
+
+
+def _divided(site: Site, members: np.ndarray, own: Motions) -> tuple[list[Site], list[Site]]:
+    """What of a site moves the focus (m,), and what does not. Either may be nothing."""
+    left, sizes, _ = np.linalg.svd(site.loadings @ site.steps @ own.loadings, full_matrices=False)
+    count = int(np.sum(sizes > SLIGHT * own.amplitudes[0])) * _shares_residues(site.members, members)
+    if not count:
+        return [], [site]
+    if count >= len(site.steps):
+        return [replace(site, members=site.members & members)], []
+    within = left[:, :count]
+    rest, spread, _ = np.linalg.svd(site.loadings - within @ within.T @ site.loadings, full_matrices=False)
+    inside = _site_along(site.members & members, within * sizes[:count] * np.sqrt(members.mean()))
+    return [inside], [_site_along(site.members, (rest * spread)[:, : len(site.steps) - count])]
+
+
+def sites_within(sites: list[Site], members: np.ndarray, own: Motions) -> tuple[list[Site], list[Site]]:
+    """The sites of the focus (m,), which moves by `own`, and all others.
 
     A motion that is too slight to be a site beside the others is one here.
     """
-    sizes = np.array([np.linalg.norm(site.loadings @ site.steps @ own.loadings) for site in sites])
-    found: list[tuple[Site, Site | None]] = [
-        (Site(site.members & members, site.loadings, site.steps), site)
-        for site, size in zip(sites, sizes)
-        if _shares_residues(site.members, members) and size > SLIGHT * np.linalg.norm(own.loadings)
-    ]
-    loadings = own.loadings * np.sqrt(members.mean())
-    return found or [(Site(members, loadings, np.linalg.pinv(loadings)), None)]
+    divided = [_divided(site, members, own) for site in sites]
+    inside, outside = ([site for pair in divided for site in pair[side]] for side in (0, 1))
+    return inside or [_site_along(members, own.loadings * np.sqrt(members.mean()))], outside

@@ -280,13 +280,12 @@ def populations_on(
     count = _Count(chart, logarithms, weights[0].astype(float), occupancy.draws[candidates.rows])
     mean = task.network.positions + chart.moves[0]
     sites = sites_of(motions, mean[:residues], task.network.segment[:residues])
-    chosen: list[tuple[Site, Site | None]] = [(site, site) for site in sites]
+    outside: list[Site] = []
     shown, counted = motions, count.parts > 0.5
     if focus is not None:
         shown = motions_within(chart.moves, mean[:residues], focus.members, len(motions.fields))
-        chosen, counted = sites_within(sites, focus.members, shown), counted[:, focus.parts]
-    others = [[each for each in sites if each is not whole] for _, whole in chosen]
-    sites = [site for site, _ in chosen]
+        (sites, outside), counted = sites_within(sites, focus.members, shown), counted[:, focus.parts]
+    others = [[each for each in sites if each is not site] + outside for site in sites]
     at_sites = [_states_of(count, site, own, doubts[sample]) for site, own in zip(sites, others)]
     places = [_places_at(count, site, label) for site, label in zip(sites, at_sites)]
     ends = np.array([_ends(count, *each) for each in zip(places, at_sites, others)])

@@ -142,6 +142,12 @@ def gain_over(fit: tuple[Task, np.ndarray], rival: tuple[Task, np.ndarray], imag
     return float(gain[0] / error[0])
 
 
+def _locality(motions: Motions, modelled: int) -> np.ndarray:
+    """(q,) factors. A change of a few residues is small on average, but no fault of the beads imitates it."""
+    peaks = np.sort(np.linalg.norm(motions.fields[:, :modelled], axis=2))[:, -_LOCAL_BEADS:].mean(1)
+    return np.maximum(1, peaks / 10)
+
+
 def _variation_along(
     likelihood: Likelihood, shapes: Shapes, motions: Motions, modelled: int, rows: np.ndarray, image_ids: np.ndarray
 ) -> tuple[float, float]:
@@ -153,9 +159,7 @@ def _variation_along(
     scores = weigh_images(likelihood, shapes, rows, channels)
     variance, significance = variation(centred(scores.without_nuisance()), image_ids[rows])
     best = int(np.argmax(significance))
-    # A change of a few residues is small on average, but no fault of the beads imitates it.
-    peak = np.sort(np.linalg.norm(motions.fields[best, :modelled], axis=1))[-_LOCAL_BEADS:].mean()
-    return float(variance[best] * (reach[best] * max(1, peak / 10)) ** 2), float(significance[best])
+    return float(variance[best] * (reach * _locality(motions, modelled))[best] ** 2), float(significance[best])
 
 
 def _variation_along_fit(trial: Trial, likelihood: Likelihood, image_ids: np.ndarray) -> tuple[float, float]:
@@ -180,6 +184,8 @@ def focus_test(task: Task, moves: np.ndarray, own: Motions, residue: np.ndarray,
     others = shapes_of(task, moves - np.tensordot(own.loadings, fields, 1))
     share = np.sqrt(np.mean(fields[:1, : len(residue)] ** 2) * 3)  # from Å of the focus to those of the molecule
     motions = Motions(fields / share, own.loadings * share)
+    # What the fit leaves of a neighbour's motion makes the images vary too, so the fit must have found one here.
+    motions = motions.only(motions.amplitudes * _locality(motions, len(residue)) > SMALLEST_MOTION)
     rows = sample_rows(task.training, _MODES_SAMPLE, np.random.default_rng(task.seed))
     likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, moves)))
     variance, significance = _variation_along(likelihood, others, motions, len(residue), rows, image_ids)

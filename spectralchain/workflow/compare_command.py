@@ -51,8 +51,8 @@ def _labels(fit: Stage, by: str, moved_to: Path | None) -> np.ndarray:
 
 
 def _in_order(names: np.ndarray) -> list[str]:
-    """Numbers by their size, and words as they first appear."""
-    found = list(dict.fromkeys(names.tolist()))
+    """Numbers by their size, and words by the alphabet."""
+    found = np.unique(names).tolist()
     try:
         return sorted(found, key=float)
     except ValueError:

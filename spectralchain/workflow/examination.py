@@ -12,11 +12,11 @@ from spectralchain.errors import InputError
 from spectralchain.groups import divisions_of
 from spectralchain.imaging.scene import Scene
 from spectralchain.placement.checks import Checked, check
-from spectralchain.placement.fading import measure_fading
+from spectralchain.placement.fading import measure_fading, without_faint_tilts
 from spectralchain.placement.frame import odd_box_offset, with_centre_offset
 from spectralchain.placement.merging import Merged, in_register, levelled, with_one_sign
 from spectralchain.placement.symmetry import axes_of
-from spectralchain.records import Particles, Reference
+from spectralchain.records import Particles, Reference, Tilts
 from spectralchain.symmetry import on_axes
 from spectralchain.workflow.job import Job
 
@@ -36,6 +36,13 @@ def _on_own_axes(
     views = replace(scene.views, rotations=on_axes(particles.rotations, name, axes.frame))
     notes, warnings = (*merged.notes, *filter(None, [axes.note])), (*merged.warnings, *filter(None, [axes.fault]))
     return replace(merged, scene=replace(scene, views=views), notes=notes, warnings=warnings)
+
+
+def _faded(merged: Merged, tilts: Tilts, points: np.ndarray, rows: np.ndarray) -> Merged:
+    fading = measure_fading(merged.scene, tilts, points, rows)
+    scene = without_faint_tilts(fading.applied_to(merged.scene, tilts), points, rows)
+    used = f"The fit takes the {scene.images.each:.1f} tilts of a particle that hold most of its signal, and maps take all."
+    return replace(merged, scene=scene, notes=(*merged.notes, fading.sentence(tilts), used), fading=fading.numbers)
 
 
 def examined(
@@ -66,12 +73,7 @@ def examined(
         points = beads.positions @ checked.placement.rotation.T + checked.placement.shift
         merged = replace(merged, scene=checked.scene)
     if particles.tilts and not checked.fault:
-        fading = measure_fading(merged.scene, particles.tilts, points, some)
-        scene, notes = (
-            fading.applied_to(merged.scene, particles.tilts),
-            (*merged.notes, fading.sentence(particles.tilts)),
-        )
-        merged = replace(merged, scene=scene, notes=notes, fading=fading.numbers)
+        merged = _faded(merged, particles.tilts, points, some)
     for division in () if checked.fault else divisions:
         merged = levelled(merged, points, division, rows)
     return merged, replace(checked, scene=merged.scene), offset

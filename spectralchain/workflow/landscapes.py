@@ -11,7 +11,7 @@ from spectralchain.embedding.landmarks import landmarks_of
 from spectralchain.fit.motions import Motions, internal, principal_motions
 from spectralchain.method.outcome import Outcome
 from spectralchain.records import Known, Particles, Reference
-from spectralchain.sites.focus import motions_within
+from spectralchain.sites.focus import against_the_rest, motions_within
 from spectralchain.sites.known import nearest_shape
 from spectralchain.sites.regions import against_the_core
 from spectralchain.store.results import Census, FitResult, Landscape
@@ -77,7 +77,7 @@ def _place_of(trace: np.ndarray, outcome: Outcome, result: FitResult) -> np.ndar
     if outcome.focus is None:
         flat = internal(both[:, own], mean[own])
     else:
-        flat = against_the_core(both, mean)[:, own].reshape(len(both), -1)
+        flat = against_the_rest(both, mean, own)[:, own].reshape(len(both), -1)
     return np.linalg.lstsq(flat[:-1].T, flat[-1], rcond=None)[0]
 
 

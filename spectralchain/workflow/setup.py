@@ -112,7 +112,7 @@ def _band(particles: Particles, reference: Reference, resolution: float | None) 
 def _particle_checks(particles: Particles, included: np.ndarray, copies: int, checked: Checked) -> list[str]:
     sizes = ", ".join(f"{size:g}" for size in np.unique(particles.pixel_size.round(4))[:6])
     resolution = checked.scene.images.band.resolution
-    each = f", of {checked.scene.images.each:.1f} tilts on average," * bool(particles.tilts)
+    each = f", of {len(particles.owner) / len(particles):.1f} tilts on average," * bool(particles.tilts)
     checks = [
         f"{included.sum():,} particles{each} at {sizes} Å per pixel, used to {resolution:.1f} Å.",
         *particles.notes,
@@ -124,7 +124,9 @@ def _particle_checks(particles: Particles, included: np.ndarray, copies: int, ch
     if checked.found_flipped:
         checks.append("The images are phase-flipped, although nothing marks them. They are fitted as such.")
     if not checked.fault and not checked.warning:
-        checks.append("The CTF matches the images, and nothing speaks against the pixel size.")
+        is_weighted = checked.scene.images.transfer.is_weighted
+        ctf = "The CTF of premultiplied tilts is taken as stated" if is_weighted else "The CTF matches the images"
+        checks.append(f"{ctf}, and nothing speaks against the pixel size.")
     return checks
 
 

@@ -24,8 +24,8 @@ from spectralchain.settings import Settings, describe, flag, pick
 
 log = logging.getLogger("spectralchain")
 _INPUTS = {
-    "model": "The reference: a PDB or mmCIF file, fitted into the consensus map.",
-    "map": "The consensus map that the model was fitted into. Only its frame is used.",
+    "model": "The reference: a PDB or mmCIF file, in any frame.",
+    "map": "The consensus map, which the results are to overlay. Only its frame is used.",
     "particles": "A RELION .star or cryoSPARC .cs file with 3D poses and CTFs, or a tilt series' optimisation set.",
     "latents": "A file or a run folder of cryoDRGN or RECOVAR, a .cs, .npy or .npz file, or a table. "
     "Without it, latents are estimated from the images.",

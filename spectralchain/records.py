@@ -165,6 +165,10 @@ class Particles:
         """(N,) the particle of each image."""
         return np.arange(len(self)) if self.tilts is None else self.tilts.owner
 
+    @property
+    def images_each(self) -> float:
+        return len(self.owner) / len(self)
+
     def by_image(self) -> Particles:
         """With each image as a particle of its own."""
         if (tilts := self.tilts) is None:

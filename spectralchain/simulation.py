@@ -119,7 +119,7 @@ def noisy_images(
     """Batches with white noise of unit variance. A specimen of electrons has ice, and a real signal for `snr`."""
     is_real, transfer = specimen.width is None, transfer_of(particles.by_image().optics)
     # A tilt has fewer electrons than a single image.
-    lit = np.sqrt(TOTAL_DOSE / _DOSE * len(particles) / len(particles.owner)) if particles.tilts else 1.0
+    lit = np.sqrt(TOTAL_DOSE / _DOSE / particles.images_each) if particles.tilts else 1.0
     if is_real:
         gain = lit / (np.sqrt(_DETECTOR) * particles.pixel_size[0])
     else:

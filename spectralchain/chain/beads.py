@@ -77,13 +77,14 @@ def _groups(reference: Reference, heavy: np.ndarray, is_coarse: bool) -> list[np
     return main + others
 
 
-def beads_of(reference: Reference, resolution: float = FINE_RESOLUTION) -> Beads:
+def beads_of(reference: Reference, resolution: float = FINE_RESOLUTION, images_each: float = 1) -> Beads:
     """One bead for each few atoms, near their centre of scattering. A bare trace gets one equal bead per residue.
 
     Images that stop at a coarse `resolution` (Å) hardly tell these apart, and a large molecule then gets half as many.
+    One that has several images in each particle costs as much as a larger one.
     """
     count, heavy = len(reference.trace), np.flatnonzero(reference.electrons > 0)
-    is_coarse = resolution >= COARSE_RESOLUTION and len(heavy) > _MANY_ATOMS
+    is_coarse = resolution >= COARSE_RESOLUTION and len(heavy) * images_each > _MANY_ATOMS
     heavy = heavy[np.argsort(reference.unit[heavy], kind="stable")]
     groups = _groups(reference, heavy, is_coarse)
     weights = np.array([reference.electrons[group].sum() for group in groups])

@@ -24,7 +24,7 @@ from spectralchain.parts.occupancy import RAREST_COMBINATION, Occupancy
 from spectralchain.sites.cells import Partition, cells_of, into_states, into_stretches
 from spectralchain.sites.dependence import Dependence, dependence_of
 from spectralchain.sites.focus import Focus, motions_within, sites_within
-from spectralchain.sites.regions import Site, independent_motions, sites_of, travel_of
+from spectralchain.sites.regions import Site, independent_motions, sites_among, travel_of
 from spectralchain.sites.shares import likeliest
 from spectralchain.store.results import MAIN_MOTION, WHOLE, Cells
 
@@ -279,7 +279,8 @@ def populations_on(
     )
     count = _Count(chart, logarithms, weights[0].astype(float), occupancy.draws[candidates.rows])
     mean = task.network.positions + chart.moves[0]
-    sites = sites_of(motions, mean[:residues], task.network.segment[:residues])
+    dense = task.scene.bead_weights.numpy()[:residues] != 0
+    sites = sites_among(dense, motions, mean[:residues], task.network.segment[:residues])
     outside: list[Site] = []
     shown, counted = motions, count.parts > 0.5
     if focus is not None:

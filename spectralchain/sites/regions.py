@@ -6,7 +6,7 @@ share a region are one site's. A site may lie within another, as a ribosome's he
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -104,6 +104,13 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
         members = members if members.any() else reach[number] >= peaks[number] / 2
         sites.append(Site(members, loadings[:, own] @ axes.T, axes @ steps[own]))
     return sorted(sites, key=lambda each: int(each.members.argmax()))
+
+
+def sites_among(dense: np.ndarray, motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[Site]:
+    """The same of the residues (m,) that have density. The others only follow, and may swing furthest."""
+    own, place = np.flatnonzero(dense), np.cumsum(dense) - 1
+    found = sites_of(replace(motions, fields=motions.fields[:, own]), points[own], segment[own])
+    return [replace(site, members=site.members[place] & dense) for site in found]
 
 
 def travel_of(members: np.ndarray, change: np.ndarray, points: np.ndarray) -> float:

@@ -283,7 +283,7 @@ def make_maps(
         team.by_leader(lambda: stack.enter_context(destination.unfinished()))
         log.info("Reconstructing %d particles in %d³ voxels of %.4g Å.", len(result.sound_rows), box.size, box.voxel)
         # Fewer views than this leave gaps in the finest shell (Crowther's criterion).
-        views = len(operators) * len(images.particles.owner) / len(images.particles)
+        views = len(operators) * images.particles.images_each
         if sparse := [stem for stem, rows in plan.states.items() if len(rows) * views < np.pi * band.shells]:
             log.warning("Too few particles for a whole map are in %s. Expect streaks.", listed(sparse))
         reader, pixel_size = spectrum_reader(images.particles, band), float(images.particles.pixel_size.min())

@@ -112,7 +112,7 @@ def _band(particles: Particles, reference: Reference, resolution: float | None) 
 def _particle_checks(particles: Particles, included: np.ndarray, copies: int, checked: Checked) -> list[str]:
     sizes = ", ".join(f"{size:g}" for size in np.unique(particles.pixel_size.round(4))[:6])
     resolution = checked.scene.images.band.resolution
-    each = f", of {len(particles.owner) / len(particles):.1f} tilts on average," * bool(particles.tilts)
+    each = f", of {particles.images_each:.1f} tilts on average," * bool(particles.tilts)
     checks = [
         f"{included.sum():,} particles{each} at {sizes} Å per pixel, used to {resolution:.1f} Å.",
         *particles.notes,
@@ -174,7 +174,7 @@ def _set_up(
     centre = model.centre if np.isfinite(model.centre).all() else _usual_centre(particles)
     reference, overlaps = _moved(model.reference, np.eye(3), -centre), overlaps_of(particles)
     band, rows = _band(particles, reference, settings.resolution), np.flatnonzero(included)
-    beads, split = beads_of(reference, band.resolution), divide(overlaps, particles.half, included, job.seed)
+    beads, split = beads_of(reference, band.resolution, particles.images_each), divide(overlaps, particles.half, included, job.seed)
     working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
     log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
     images = load_images(particles, rows, band, job.team, job.settings.compute.memory, job.run)
@@ -188,12 +188,12 @@ def _set_up(
         particles.tilts,
     )
     scene = Scene(images, views, torch.from_numpy(beads.weights).float())
-    if not literal:
-        say_expected_time(scene, beads.positions, rows, own_latents, job.settings.fit.validation)
     announce("Checking the model, the CTF and the pixel size")
     merged, checked, offset = examined(job, scene, particles, reference, beads, rows, split.half)
     if checked.fault and settings.match_check:
         raise mismatch(stage, particles, checked.fault)
+    if not literal:
+        say_expected_time(checked.scene, beads.positions, rows, own_latents, job.settings.fit.validation)
 
     placement, middle, length = checked.placement, np.average(beads.positions, 0, beads.weights), images.band.length
     if literal and np.linalg.norm(middle) < length / 4 and not placement.was_turned:

@@ -32,7 +32,6 @@ from spectralchain import Plugin
 from spectralchain.plugin import engine_requirements
 from spectralchain.protocols import (
     ProtSpectralChainCompare,
-    ProtSpectralChainTilts,
     ProtSpectralChainEmbed,
     ProtSpectralChainExport,
     ProtSpectralChainFit,
@@ -40,6 +39,7 @@ from spectralchain.protocols import (
     ProtSpectralChainMeasure,
     ProtSpectralChainModel,
     ProtSpectralChainSimulate,
+    ProtSpectralChainTilts,
 )
 from spectralchain.readers.relion import read_relion
 from spectralchain.store.results import read_result
@@ -153,7 +153,9 @@ def fitted(project, model, embedded):
 
 @pytest.fixture(scope="module")
 def exported(project, fitted):
-    return project.run(ProtSpectralChainExport, inputParticles=fitted.outputParticles, particleIds="3,10-12", states=3, ensemble=4)
+    return project.run(
+        ProtSpectralChainExport, inputParticles=fitted.outputParticles, particleIds="3,10-12", states=3, ensemble=4
+    )
 
 
 def test_the_fit_finds_the_truth_and_agrees_with_the_command_line(project, data, fitted):
@@ -205,7 +207,13 @@ def test_the_graph_summaries_and_help_are_complete(project, model, embedded, fit
     for protocol in (model, embedded, fitted, exported):
         assert "ERROR" not in " ".join(protocol.summary() + protocol.methods() + protocol.citations())
         assert "Esteve-Yagüe" in " ".join(protocol.citations()) and len(protocol._methods()) == 1
-    for kind in [*PROTOCOLS, ProtSpectralChainMaps, ProtSpectralChainMeasure, ProtSpectralChainCompare, ProtSpectralChainTilts]:
+    for kind in [
+        *PROTOCOLS,
+        ProtSpectralChainMaps,
+        ProtSpectralChainMeasure,
+        ProtSpectralChainCompare,
+        ProtSpectralChainTilts,
+    ]:
         assert all(field.help.get() for _, field in kind().getDefinition().getSection("Input").iterParams())
 
 
@@ -352,7 +360,16 @@ def test_measurements_and_a_selection_become_sets_whose_maps_have_halves_and_cur
 
 def test_a_tilt_series_is_fitted_with_a_focus_and_a_known_model_and_its_groups_are_compared(project, trace_models):
     folder = HOME / "series"
-    engine("simulate", f"--model={trace_models}", f"--out={folder}", "--count=150", "--tilts=5", "--snr=0.2", "--pixel-size=4", "--box=48")
+    engine(
+        "simulate",
+        f"--model={trace_models}",
+        f"--out={folder}",
+        "--count=150",
+        "--tilts=5",
+        "--snr=0.2",
+        "--pixel-size=4",
+        "--box=48",
+    )
     given = project.run(ProtSpectralChainTilts, setFile=str(folder / "optimisation_set.star")).outputParticles
     last = trace_models.read_text().split("ENDMDL")[-2]
     (folder / "open.pdb").write_text("".join(line for line in last.splitlines(True) if line.startswith("ATOM")))
@@ -368,7 +385,9 @@ def test_a_tilt_series_is_fitted_with_a_focus_and_a_known_model_and_its_groups_a
     for particle in given.iterItems():
         groups[int(state[particle.getObjId() - 1] > np.median(state))].append(particle)
     fitted._publish([], closed=groups[0], open=groups[1])
-    compared = project.run(ProtSpectralChainCompare, inputParticles=fitted.outputParticles, inputGroups=[fitted.closed, fitted.open])
+    compared = project.run(
+        ProtSpectralChainCompare, inputParticles=fitted.outputParticles, inputGroups=[fitted.closed, fitted.open]
+    )
     assert compared.summary()[0].startswith("The groups differ")
     assert drawn(*viewer_of(project, compared)._getVisualizeDict()["showShares"]())
 

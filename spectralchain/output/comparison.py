@@ -82,7 +82,9 @@ def _draw_subject(axes: Any, figures: dict[str, Any], subject: dict[str, Any], c
     else:
         axes.set_xticks(range(len(shares[:_MOST_STATES])), subject["states"][:_MOST_STATES])
     differs = any(each["subject"] == subject["subject"] for each in figures["differences"])
-    name = " ".join([subject["subject"].replace("the ", "").capitalize(), *(f"({each})" for each in subject["residues"][:1])])
+    name = " ".join(
+        [subject["subject"].replace("the ", "").capitalize(), *(f"({each})" for each in subject["residues"][:1])]
+    )
     axes.set_title(plain(shorten(name, 28, placeholder="…")) + " *" * differs, fontsize="medium")
     axes.set_ylim(0)
     axes.tick_params(labelsize="small")

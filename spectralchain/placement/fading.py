@@ -46,15 +46,15 @@ class Fading:
     def envelopes(self, tilts: Tilts) -> np.ndarray:
         return (np.array(self.numbers) @ _causes(tilts)).astype(np.float32)
 
-    def sentence(self, tilts: Tilts) -> str:
+    def sentence(self, tilts: Tilts, resolution: float) -> str:
         late, early = tilts.dose >= np.quantile(tilts.dose, 0.9), tilts.dose <= np.quantile(tilts.dose, 0.1)
-        square = _TOLD_AT**-2
+        square = max(_TOLD_AT, resolution) ** -2
         stated = np.log(np.abs(tilts.optics.scale).clip(1e-3)) - tilts.optics.bfactor * square / 4
         stated -= tilts.weighted_dose * dose_rate(square)
         measured = stated + self.envelopes(tilts) @ [1, square, dose_rate(square)]
         left, said = (np.exp(each[late].mean() - each[early].mean()) for each in (measured, stated))
         return (
-            f"At {_TOLD_AT:.0f} Å the last tilts keep {left:.0%} of the first ones' signal, where the files say "
+            f"At {square**-0.5:.0f} Å the last tilts keep {left:.0%} of the first ones' signal, where the files say "
             f"{said:.0%}. Each is weighted by what was measured."
         )
 

@@ -50,6 +50,8 @@ def levels_of(scene: Scene, points: np.ndarray, samples: list[np.ndarray]) -> di
     sums = {
         number: scene.shell_sums(scene.at_rest(points), rows).plain for number, rows in enumerate(samples) if len(rows)
     }
+    if len(sums) < 2:
+        return {}
     whole = Moments(*np.sum([list(vars(each).values()) for each in sums.values()], 0))
     scale = whole.cross.clip(0) / whole.model.clip(1e-30)
 

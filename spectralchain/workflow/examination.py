@@ -42,7 +42,12 @@ def _faded(merged: Merged, tilts: Tilts, points: np.ndarray, rows: np.ndarray) -
     fading = measure_fading(merged.scene, tilts, points, rows)
     scene = without_faint_tilts(fading.applied_to(merged.scene, tilts), points, rows)
     used = f"The fit takes the {scene.images.each:.1f} tilts of a particle that hold most of its signal, and maps take all."
-    return replace(merged, scene=scene, notes=(*merged.notes, fading.sentence(tilts), used), fading=fading.numbers)
+    return replace(
+        merged,
+        scene=scene,
+        notes=(*merged.notes, fading.sentence(tilts, scene.images.band.resolution), used),
+        fading=fading.numbers,
+    )
 
 
 def examined(

@@ -13,7 +13,6 @@ from spectralchain.method.outcome import Outcome
 from spectralchain.records import Known, Particles, Reference
 from spectralchain.sites.focus import against_the_rest, motions_within
 from spectralchain.sites.known import nearest_shape
-from spectralchain.sites.regions import against_the_core
 from spectralchain.store.results import Census, FitResult, Landscape
 from spectralchain.workflow.findings import rounded
 

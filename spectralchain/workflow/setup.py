@@ -174,7 +174,10 @@ def _set_up(
     centre = model.centre if np.isfinite(model.centre).all() else _usual_centre(particles)
     reference, overlaps = _moved(model.reference, np.eye(3), -centre), overlaps_of(particles)
     band, rows = _band(particles, reference, settings.resolution), np.flatnonzero(included)
-    beads, split = beads_of(reference, band.resolution, particles.images_each), divide(overlaps, particles.half, included, job.seed)
+    beads, split = (
+        beads_of(reference, band.resolution, particles.images_each),
+        divide(overlaps, particles.half, included, job.seed),
+    )
     working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
     log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
     images = load_images(particles, rows, band, job.team, job.settings.compute.memory, job.run)

@@ -41,13 +41,12 @@ def _on_own_axes(
 def _faded(merged: Merged, tilts: Tilts, points: np.ndarray, rows: np.ndarray) -> Merged:
     fading = measure_fading(merged.scene, tilts, points, rows)
     scene = without_faint_tilts(fading.applied_to(merged.scene, tilts), points, rows)
-    used = f"The fit takes the {scene.images.each:.1f} tilts of a particle that hold most of its signal, and maps take all."
-    return replace(
-        merged,
-        scene=scene,
-        notes=(*merged.notes, fading.sentence(tilts, scene.images.band.resolution), used),
-        fading=fading.numbers,
+    notes = (
+        *merged.notes,
+        fading.sentence(tilts, scene.images.band.resolution),
+        f"The fit takes the {scene.images.each:.1f} tilts of a particle that hold most of its signal. Maps take all.",
     )
+    return replace(merged, scene=scene, notes=notes, fading=fading.numbers)
 
 
 def examined(

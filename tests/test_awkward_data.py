@@ -147,12 +147,12 @@ def test_rows_of_one_image_share_a_half_and_a_weight(own, fit, tmp_path):
     ("fault", "message"),
     [
         (lambda data: move_model(data, np.diag([1.0, 1, -1]), 0), "wrong hand"),
-        (lambda data: move_model(data, Rotation.from_rotvec([1.5, 0.8, 0]).as_matrix(), 0), "another frame"),
+        (lambda data: move_model(data, -Rotation.from_rotvec([1.5, 0.8, 0]).as_matrix(), 40), "wrong hand"),
         (lambda data: edit_particles(data, lambda p: replace(p, pixel_size=p.pixel_size * 1.3)), "pixel size"),
         (lambda data: edit_particles(data, lambda p: replace(p, pixel_size=p.pixel_size * 2)), "about 0.[45]. times"),
         (lambda data: edit_images(data, lambda images: np.roll(images, 1, 0)), "out of order with the stack"),
     ],
-    ids=["hand", "frame", "pixel size", "binning", "order"],
+    ids=["hand", "hand and frame", "pixel size", "binning", "order"],
 )
 def test_a_model_that_does_not_match_the_images_stops_the_run(own, fit, fault, message):
     fault(own)

@@ -106,7 +106,8 @@ def _fault(target: Target, points: np.ndarray, found: _Docked, judged: float, wa
     doubtful, rivals, factor = judged < FAIR_AGREEMENT, {"": 0.0}, 1.0
     if judged <= GOOD_AGREEMENT:
         factors = 2 ** (np.arange(-14, 15) / 10) if doubtful else np.array([0.87, 1.15])
-        scaled, factor = _best_scaled(target, points @ found.rotation.T, factors)
+        turns = [np.eye(3), found.rotation][: 1 + was_turned]
+        scaled, factor = max(_best_scaled(target, points @ turn.T, factors) for turn in turns)
         rivals[_WRONG_SIZE] = scaled * (factor != 1)
     if doubtful or was_turned:  # some orientation of the wrong hand may match fairly well
         rivals[_WRONG_HAND] = _best_turned(target, -points, found.shift).agreement

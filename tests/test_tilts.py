@@ -8,11 +8,14 @@ from dataclasses import replace
 import mrcfile
 import numpy as np
 import pytest
+import torch
 from helpers import QUICK, error_of, inputs_of, shell_correlation
 from scipy.spatial.transform import Rotation
 
 import spectralchain
 from spectralchain import InputError
+from spectralchain.imaging.ctf import transfer_for
+from spectralchain.imaging.projection import cameras_of, project
 from spectralchain.readers.latents import in_particle_order, read_latents
 from spectralchain.readers.particles import read_particles, survey_particles
 from spectralchain.readers.relion import star_blocks
@@ -21,6 +24,7 @@ from spectralchain.settings import ParticleSettings
 from spectralchain.simulation import Specimen, random_particles, write_stack
 from spectralchain.store.folder import read_summary
 from spectralchain.tilt_simulation import as_series
+from spectralchain.workflow.loading import band_for, spectrum_reader
 
 COUNT, TILTS, SET = 240, 7, "optimisation_set.star"
 
@@ -136,6 +140,25 @@ def test_each_fault_of_a_set_gets_one_message(copy, fault, message):
     assert len(survey_particles(copy / SET, ParticleSettings()).problems) == 1
     with pytest.raises(InputError, match=message):
         read(copy / SET)
+
+
+def test_premultiplied_images_have_the_transfer_that_they_are_given_on_both_paths(series):
+    particles, truth = read(series / SET), np.load(series / "truth.npz")
+    band, images = band_for(particles, 14.0), np.flatnonzero(particles.tilts.dose < 40)
+    transfer, terms = transfer_for(particles), band.terms
+    values = transfer.effective(images, terms)
+    plain = transfer.series.effective(images, terms.double(), transfer.physical(images, terms).double())
+    np.testing.assert_allclose(values, plain, atol=1e-4)
+    views = replace(particles, rotations=truth["rotations"], shifts=truth["shifts"]).by_image().take(images)
+    points = torch.from_numpy(truth["trace"][truth["state"][particles.owner[images]]] - 96)
+    clean = project(
+        points, torch.ones(214), cameras_of(views.rotations, views.shifts, views.optics.magnification), band
+    )
+    clean *= torch.from_numpy(np.exp(-2 * (np.pi * 2.5) ** 2 * band.squares))
+    seen = spectrum_reader(particles, band)(images)
+    cross, power = (clean.conj() * seen).real * values, (clean.abs() * values) ** 2
+    gains = [cross[own].sum() / power[own].sum() for own in (values < 0.4, values > 0.7)]
+    assert gains[0] / gains[1] == pytest.approx(1, abs=0.2)
 
 
 def test_a_particles_tilts_give_it_one_shape_and_one_better_pose(series, fitted):

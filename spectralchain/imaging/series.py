@@ -11,14 +11,33 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from spectralchain.imaging.projection import is_compiled
 from spectralchain.records import CTF_PREMULTIPLIED, Particles, dose_rate, taken
+from spectralchain.runtime.compiled import kernel
 
 _FAINTEST = 0.02  # of a weight; what was multiplied by less is lost in rounding and in what leaks from coarser detail
+_LEAST_LOGARITHM = float(np.log(_FAINTEST))
 _ROUNDING = 0.01  # of the noise's power, which is left at a zero of an image that has no mask
 _EDGE = 2.5  # pixels: half of the soft edge of RELION's mask
 # Of the mask's diameter. A shifted copy of a particle that fills two thirds of the box starts to leave the mask at the
 # first, and has left it at the second.
 _INSIDE, _OUTSIDE = 0.2, 0.8
+
+
+@kernel
+def _weigh(ctf: np.ndarray, basis: np.ndarray, stated: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
+    """Multiply out (batch, f) by what `Series._weighted` gives."""
+    one, half, squares, rates = np.float32(1), np.float32(0.5), basis[1], basis[2]
+    for image in range(len(out)):
+        values, own, far, (_, blur, dose) = out[image], ctf[image], reach[image], stated[image]
+        for each in range(len(values)):
+            squared, moved = own[each] * own[each], far * np.sqrt(squares[each])
+            lost = min(max((moved - np.float32(_INSIDE)) * np.float32(1 / (_OUTSIDE - _INSIDE)), np.float32(0)), one)
+            apart = min(max(moved, np.float32(2 * _ROUNDING)), one)
+            apart *= np.float32(4 / np.pi) + np.float32(1 - 4 / np.pi) * apart * apart
+            factor = (squared + (half - squared) * lost) / np.sqrt(squared + (half - squared) * apart)
+            is_kept = blur * squares[each] + dose * rates[each] > np.float32(_LEAST_LOGARITHM)
+            values[each] *= factor if is_kept else np.float32(0)
 
 
 @dataclass(frozen=True)
@@ -39,8 +58,6 @@ class Series:
     def _spread(self, images: np.ndarray, terms: torch.Tensor, squared: torch.Tensor) -> tuple[torch.Tensor, ...]:
         """What becomes of the squared CTF (images, f) in the signal, and in the noise."""
         evened = 0.5 - squared
-        if not self.reach.any():
-            return squared, torch.add(squared, evened, alpha=2 * _ROUNDING)
         moved = torch.from_numpy(self.reach[images, None]).to(terms) * (terms[1] + terms[3]).sqrt()
         lost = ((moved - _INSIDE) / (_OUTSIDE - _INSIDE)).clamp_(0, 1)
         # One less the overlap of two discs
@@ -48,18 +65,23 @@ class Series:
         apart = torch.addcmul(apart * (4 / np.pi), apart.square(), apart, value=1 - 4 / np.pi)
         return torch.addcmul(squared, evened, lost), torch.addcmul(squared, evened, apart)
 
+    def _weighted(self, images: np.ndarray, terms: torch.Tensor, ctf: torch.Tensor) -> torch.Tensor:
+        """(images, f) the transfer of premultiplied images, without its envelope."""
+        signal, noise = self._spread(images, terms, ctf.square())
+        is_kept = torch.from_numpy(self.stated[images, 1:]).to(terms) @ basis_of(terms)[1:] > _LEAST_LOGARITHM
+        return noise.rsqrt_().mul_(signal).mul_(is_kept)
+
     def effective(self, images: np.ndarray, terms: torch.Tensor, ctf: torch.Tensor) -> torch.Tensor:
         """(images, f) from the CTF without its envelope, as it stands in what `restore` returns."""
-        basis = basis_of(terms)
+        basis, is_premultiplied = basis_of(terms), self.is_premultiplied[images]
         envelope = (torch.from_numpy(self.actual[images]).to(terms) @ basis).exp_()
-        if not self.is_premultiplied[images].any():
-            return ctf.mul_(envelope)
-        signal, noise = self._spread(images, terms, ctf.square())
-        is_kept = torch.from_numpy(self.stated[images, 1:]).to(terms) @ basis[1:] > np.log(_FAINTEST)
-        values = noise.rsqrt_().mul_(signal).mul_(is_kept)
-        if not self.is_premultiplied[images].all():
-            values = torch.where(torch.from_numpy(self.is_premultiplied[images, None]).to(terms.device), values, ctf)
-        return values.mul_(envelope)
+        if not is_premultiplied.any():
+            return envelope.mul_(ctf)
+        if is_premultiplied.all() and is_compiled(terms):
+            _weigh(ctf.numpy(), basis.numpy(), self.stated[images], self.reach[images], envelope.numpy())
+            return envelope
+        chosen = torch.from_numpy(is_premultiplied[:, None]).to(terms.device)
+        return envelope.mul_(torch.where(chosen, self._weighted(images, terms, ctf), ctf))
 
     def restore(
         self, images: np.ndarray, terms: torch.Tensor, ctf: torch.Tensor, spectra: torch.Tensor

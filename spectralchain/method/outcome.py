@@ -33,7 +33,6 @@ from spectralchain.validation.uncertainty import (
     refolding_variance,
     split_variance,
     undiluted,
-    unresolved_variance,
     with_neighbours,
 )
 
@@ -115,7 +114,6 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     rest = remaining_variance(task, state.fields, motions, to_trace)
     of_folds = refolding_variance(task, state.fields, state.sample.residues)
     of_blur = blur_variance(task, state.fields.moves, state.sample.beads, state.makeup.levels)
-    rest = rest + unresolved_variance(task.scene.images.band.resolution) * validation.motion_detected
     return np.sqrt(of_fields + of_places + rest + with_neighbours(of_folds + of_blur))
 
 

@@ -68,8 +68,10 @@ def _from_text(path: Path) -> np.ndarray:
     orders = [_order_of(column) for column in columns] if len(columns) > 1 else [None]
     labels = [column for column, order in zip(columns, orders) if order is None]
     if len(labels) != 1:
-        raise InputError(f"{path}: has {len(labels)} columns of labels. Keep one, below at most one line of header. "
-            "A column of row numbers may stay, if it has each row's whole number once.")
+        raise InputError(
+            f"{path}: has {len(labels)} columns of labels. Keep one, below at most one line of header. "
+            "A column of row numbers may stay, if it has each row's whole number once."
+        )
     return labels[0][next((order for order in reversed(orders) if order is not None), slice(None))]
 
 

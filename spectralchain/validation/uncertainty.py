@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from spectralchain.chain.beads import COARSE_RESOLUTION, Beads
+from spectralchain.chain.beads import Beads
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prior_at, spring_landmarks
 from spectralchain.fit.motions import Motions
@@ -27,7 +27,6 @@ _IMAGES = 3000  # the noise of more is the same, but larger by the root of their
 _MOST_DOUBT = 0.75  # of a motion's variance, so that the errors are at most doubled
 _UNRESOLVED, _FADING = 3, 0.7  # residues either side, and a factor for each: half is left at a fit's resolution
 _LEAST_AGREEMENT = 1 / 3  # at which the error is as large as the motion
-_OF_RESOLUTION = 1 / 8  # how well it places a residue; that gives the errors of p97 at 8 Å
 _NEIGHBOURS = 12  # residues: a residue's first shell
 _SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
 
@@ -119,14 +118,6 @@ def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarra
     band, strength = likelihood.band, likelihood.calibration.strength[likelihood.band.shell] + 1e-30
     square = np.average(band.squares, weights=strength)
     return 3 * excess.clip(0) / (2 * np.pi**2 * square)  # the Debye-Waller factor, for three directions
-
-
-def unresolved_variance(resolution: float) -> float:
-    """Å². A molecule that moves also changes in its turns and loops, which coarse images do not show at all.
-
-    In finer ones the other terms find those changes.
-    """
-    return _OF_RESOLUTION**2 * max(resolution**2 - COARSE_RESOLUTION**2, 0)
 
 
 def with_neighbours(variance: np.ndarray) -> np.ndarray:

@@ -57,6 +57,12 @@ def test_what_the_particles_of_a_micrograph_share_is_no_difference():
     assert wrong[0] <= 1 and wrong[1] > 8
 
 
+def test_groups_within_each_of_a_few_tomograms_can_still_differ():
+    rng = np.random.default_rng(4)
+    found = census(rng.random(COUNT) < 0.3 + 0.07 * (HALVES == "b"), 0.2, rng, micrograph=np.arange(COUNT) % 3)
+    assert compared(found, HALVES, SITES, "")["differ"]
+
+
 def test_a_bias_that_follows_the_defocus_is_no_difference():
     rng, defocus = np.random.default_rng(3), np.linspace(1, 3, COUNT)
     found = compared(

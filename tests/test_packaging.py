@@ -63,7 +63,7 @@ print(json.dumps({
     "modules": list(sys.modules),
 }))
 """)
-    assert found["counts"] == [7, 5, 1, 1] and found["templates"] == 1 and "ProtSpectralChainFit" in found["menu"]
+    assert found["counts"] == [9, 6, 1, 1] and found["templates"] == 1 and "ProtSpectralChainFit" in found["menu"]
     assert all("/site/" in file and os.path.exists(file) for file in found["files"])  # noqa: PTH110
     assert not ENGINE_ONLY & set(found["modules"])
     for name in found["modules"]:  # what Scipion imports must parse on its stock Python

@@ -125,6 +125,14 @@ def _contrasts(design: np.ndarray, responses: np.ndarray, groups: Groups) -> tup
     return levers @ responses, np.sqrt(np.maximum(variances, scatter * clusters / max(clusters - len(sizes), 1)))
 
 
+def _freedom(groups: Groups) -> np.ndarray:
+    """(g,) degrees: those of the clusters if each lies in one group, and more as far as the groups share them."""
+    away = groups.members.T - groups.members.mean(1)
+    sums, squares, sizes = (summed_over(groups.cluster, each) for each in (away, away**2, np.ones((len(away), 1))))
+    nested = np.sum(sums**2, 0) / np.sum(sizes * squares, 0)
+    return np.minimum(max(len(sizes) - away.shape[1], 1) / nested.clip(1e-6) ** 2, len(away))
+
+
 @dataclass(frozen=True)
 class Difference:
     """Of one group from the other particles."""
@@ -151,7 +159,7 @@ def differences(subjects: list[Subject], groups: Groups, conditions: np.ndarray)
     plain, errors = _contrasts(members, responses, groups)
     adjusted, wider = _contrasts(np.hstack([members, conditions - conditions.mean(0)]), responses, groups)
     tested = range(members.shape[1] == 2, members.shape[1])
-    freedom = max(len(np.unique(groups.cluster)) - members.shape[1], 1)
+    freedom = _freedom(groups)[:, None]
     chances = (2 * student.sf(np.abs(plain) / errors.clip(1e-12), freedom) * len(tested) * len(named)).clip(max=1)
     # A posterior mean shows only the share of a difference that its own variance is of the feature's.
     is_large = np.abs(plain) * spread > _LEAST_DIFFERENCE * responses.var(0)

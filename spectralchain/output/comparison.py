@@ -20,14 +20,18 @@ COMPARISON = "comparison.json"
 _COLUMNS, _MOST_PANELS, _MOST_STATES, _MOST_TOLD = 3, 12, 12, 6
 
 
+def _name(label: str) -> str:
+    return label if any(map(str.isalpha, label)) else f"group {label}"
+
+
 def _told(figures: dict[str, Any], difference: dict[str, Any]) -> str:
     title, feature = difference["subject"], difference["feature"]
     subject = next(each for each in figures["subjects"] if each["subject"] == title)
-    own = {group["label"]: group["subjects"][title] for group in figures["groups"]}
+    own = {_name(group["label"]): group["subjects"][title] for group in figures["groups"]}
     where = f"{title[0].upper()}{title[1:]}" + f" ({listed(subject['residues'], 2)})" * bool(subject["residues"])
     if feature == "spread":
         how = "more" if difference["direction"] == "higher" else "less"
-        return f"{where}: {difference['group']} is spread {how} widely."
+        return f"{where}: {_name(difference['group'])} is spread {how} widely."
     if feature == "mean":
         values = [f"{each['mean']:.1f} ± {each['mean_error']:.1f} Å in {label}" for label, each in own.items()]
     else:
@@ -111,7 +115,7 @@ def draw_comparison(figure: Figure, figures: dict[str, Any]) -> None:
     for place, subject in zip(places, wide + sites):
         axes = figure.add_subplot(place, ylabel="Particles, %" if place.is_first_col() else "")
         _draw_subject(axes, figures, subject, colours)
-    labels = [plain(f"{group['label'][-32:]} ({group['particles']:,})") for group in groups]
+    labels = [plain(f"{_name(group['label'])[-32:]} ({group['particles']:,})") for group in groups]
     figure.legend(
         [Patch(color=each) for each in colours], labels, loc="outside lower center", ncols=min(3, len(groups))
     )

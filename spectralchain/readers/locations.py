@@ -14,7 +14,7 @@ def places_of(name: str, file: Path, data_dir: str, others: Sequence[Path] = ())
     The path may also start from around the `others`.
     """
     stored = Path(re.sub(r":mrcs?$", "", name))
-    folders = [each for own in (file, *others) for each in (own.absolute().parent, *own.resolve().parents[:4])]
+    folders = [each for own in (file, *others) for each in (own.absolute().parent, *list(own.resolve().parents)[:4])]
     places = [Path(data_dir, stored), Path(data_dir, stored.name)] if data_dir else []
     places += [*(folder / stored for folder in (*folders, Path.cwd())), folders[0] / stored.name]
     return list(dict.fromkeys(place.absolute() for place in places))

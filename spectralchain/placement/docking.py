@@ -25,6 +25,7 @@ GOOD_AGREEMENT, FAIR_AGREEMENT, _NO_RESEMBLANCE = 0.8, 0.6, 0.25
 _TRUST = 0.1
 _SIGNIFICANT = 4.0  # standard errors of the half-sets' agreement
 _TURNS, _SEARCHED_BEADS = 3000, 200  # every orientation then has a try within about 13°
+_BY_HAND = 5.0  # Å that docking moves a model which its user has fitted; that one may be another conformation
 _FAR_TURN = np.radians(30)  # no slip of a user's hand
 _WRONG_HAND = (
     "The model's mirror image matches far better, so the poses have the wrong hand. Flip the map and refine again."
@@ -144,7 +145,8 @@ def place(
         return replace(target, weights=own_weights).agreement((given - middle) @ docked.rotation.T + docked.shift)
 
     agreement, was_turned = whole(found), False
-    if agreement <= GOOD_AGREEMENT and target.significance >= _SIGNIFICANT:
+    was_fitted = np.mean((points @ found.rotation.T + found.shift - points - middle) ** 2) * 3 < _BY_HAND**2
+    if agreement <= (FAIR_AGREEMENT if was_fitted else GOOD_AGREEMENT) and target.significance >= _SIGNIFICANT:
         turned = _best_turned(target, points, found.shift)
         if was_turned := _beats(turned.agreement, found.agreement):
             found, agreement = turned, whole(turned)

@@ -16,7 +16,7 @@ kernels: .venv/development
 
 # The libraries' own threads would only compete.
 test: kernels
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # mypy cannot follow setup.py's mapping of protocols/ and viewers/, so it gets a tree in which they are in place.
 lint: .venv/development

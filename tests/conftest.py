@@ -11,6 +11,28 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# The slowest files go first, so that neither process is left with one at the end.
+SLOW = [
+    "scipion",
+    "awkward_data",
+    "motions",
+    "composition",
+    "run_folder",
+    "device",
+    "checks",
+    "paper",
+    "recovery",
+    "density",
+    "docs",
+    "groups",
+]
+
+
+def pytest_collection_modifyitems(items):
+    rank = {f"test_{name}": place for place, name in enumerate(SLOW)}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(SLOW)))
+
+
 @pytest.fixture(scope="session")
 def example_lines():
     return gzip.decompress((ROOT / "spectralchain/data/adenylate_kinase.pdb.gz").read_bytes()).decode().splitlines(True)

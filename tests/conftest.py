@@ -69,6 +69,16 @@ def no_plots(monkeypatch):
 
 
 @pytest.fixture
+def no_search(monkeypatch):
+    """The search for domains is half of a small run, and given latents lead a fit of the kinase as far without it."""
+    from spectralchain.bodies.shapes import Bodies  # which Scipion's Python cannot import
+
+    monkeypatch.setattr(
+        "spectralchain.method.start.find_bodies", lambda task, own, *_: Bodies.none(task, own.max() + 1)
+    )
+
+
+@pytest.fixture
 def fit(tmp_path):
     """Runs a quick fit, and returns its summary and its traces."""
 

@@ -30,7 +30,7 @@ from spectralchain.readers.relion import read_relion
 from spectralchain.simulation import with_pose_errors
 from spectralchain.store.results import read_result
 
-pytestmark = pytest.mark.usefixtures("no_plots")
+pytestmark = pytest.mark.usefixtures("no_plots", "no_search")
 
 
 @pytest.fixture

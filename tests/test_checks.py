@@ -15,7 +15,7 @@ from spectralchain.readers.relion import read_relion
 from spectralchain.records import CTF_PHASE_FLIPPED
 from spectralchain.store.results import read_losses
 
-pytestmark = pytest.mark.usefixtures("no_plots")
+pytestmark = pytest.mark.usefixtures("no_plots", "no_search")
 
 
 @pytest.fixture

@@ -145,7 +145,7 @@ def test_a_still_focus_shows_nothing_of_what_moves_or_goes_elsewhere(fit, no_plo
         fit(data, focus="C:1-9")
 
 
-def test_two_files_in_different_frames_and_a_model_from_anywhere(data, no_plots, tmp_path):
+def test_two_files_in_different_frames_and_a_model_from_anywhere(data, no_plots, no_search, tmp_path):
     particles, state = read_relion(data / "particles.star"), np.load(data / "truth.npz")["state"]
     particles = replace(particles, stacks=[str(data / "particles.mrcs")])
     is_second = np.random.default_rng(0).random(800) < np.where(state > np.median(state), 0.7, 0.3)

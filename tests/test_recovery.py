@@ -62,12 +62,12 @@ def test_plain_sgd_improves_on_the_reference_and_holds_the_anchor(data, fit):
     np.testing.assert_allclose(traces[:, 4], np.tile(np.load(data / "truth.npz")["trace"][0, 4], (800, 1)), atol=2e-3)
 
 
-def test_a_nan_stops_the_run_with_a_message(data, fit):
+def test_a_nan_stops_the_run_with_a_message(data, fit, no_search):
     with pytest.raises(spectralchain.FitError, match="NaN or infinite.*--learning-rate"):
         fit(data, optimiser="sgd", learning_rate=1e45)
 
 
-def test_rigid_ranges_keep_their_shape_while_the_rest_moves(data, fit):
+def test_rigid_ranges_keep_their_shape_while_the_rest_moves(data, fit, no_search):
     _, traces = fit(data, rigid="A:1-28,A:122-155", limit="A:180-200=2")
     spread = bond_angle_spread(traces)
     assert spread[1:28].max() < 1e-4 and spread[121:155].max() < 1e-4 and spread[30:120].mean() > 5e-3
@@ -77,7 +77,7 @@ def test_rigid_ranges_keep_their_shape_while_the_rest_moves(data, fit):
     assert error_of(data, traces) < 1.1
 
 
-def test_several_chains_with_gaps_and_excluded_particles(data, fit, tmp_path):
+def test_several_chains_with_gaps_and_excluded_particles(data, fit, no_search, tmp_path):
     data = copy_of(data, tmp_path)
     atoms = [line for line in (data / "model.pdb").read_text().splitlines(True) if line.startswith("ATOM")]
     kept = np.setdiff1d(np.arange(214), [75, 76, 77, 79, 80])  # which leaves one residue on its own

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import gemmi
 import mrcfile
 import numpy as np
 import pytest
@@ -84,3 +85,14 @@ def test_a_run_of_format_2_gives_what_it_did_and_every_output(tmp_path, monkeypa
     assert main(["states", "run", "--out=states", "--states=2"]) == 0 and len(list(Path("states").glob("*.pdb"))) == 2
     spectralchain.maps("run", "maps", states=2)
     assert np.corrcoef(*(mrcfile.read(path).ravel() for path in ("maps/corrected.mrc", "data/map.mrc")))[0, 1] > 0.7
+
+
+def test_a_run_of_format_2_gives_an_ensemble_and_says_what_a_comparison_needs(tmp_path):
+    run = released("format_2", tmp_path / "old") / "run"
+    models = spectralchain.export(run, tmp_path / "out", ensemble=5, ca_only=True)
+    weights = np.loadtxt(tmp_path / "out/weights.csv", delimiter=",", skiprows=1)[:, 1]
+    traces = np.array([[site.atom.pos.tolist() for site in model.all()] for model in gemmi.read_structure(str(models))])
+    apart = np.tensordot(weights, traces, 1) - np.nanmean(spectralchain.traces(run), 0)
+    assert len(weights) == 5 and np.linalg.norm(apart, axis=1).mean() < 0.3
+    with pytest.raises(spectralchain.InputError, match="Fit it again in a new folder"):
+        spectralchain.compare(run, tmp_path / "compared", by="rlnRandomSubset")

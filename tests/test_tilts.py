@@ -198,7 +198,9 @@ def test_maps_use_all_the_tilts(series, fitted, tmp_path):
     assert shell_correlation(found, true)[2:10].mean() > 0.95
 
 
-def test_a_row_for_each_tilt_in_any_order_and_a_fading_that_the_file_understates(data, fit, no_plots, tmp_path):
+def test_a_row_for_each_tilt_in_any_order_and_a_fading_that_the_file_understates(
+    data, fit, no_plots, no_search, tmp_path
+):
     rng, truth = np.random.default_rng(0), np.load(data / "truth.npz")
     whole, state = as_series(random_particles(150, 40, 3.0, rng), 7, rng), truth["state"][:150]
     centre = truth["trace"].mean((0, 1))
@@ -248,7 +250,7 @@ def test_latents_are_matched_in_each_programs_own_order(series, tmp_path):
     assert np.array_equal(tomodrgn[kept], own[kept]) and np.isnan(tomodrgn).sum() == COUNT - len(kept)
 
 
-def test_latents_in_a_wrong_order_are_caught(series, no_plots, tmp_path):
+def test_latents_in_a_wrong_order_are_caught(series, no_plots, no_search, tmp_path):
     np.save(tmp_path / "z.npy", np.load(series / "latents.npy")[np.argsort(read(series / SET).tilts.located.names)])
     files = inputs_of(series, particles=series / SET, latents=tmp_path / "z.npy")
     summary = spectralchain.run(**files, **QUICK, refine_poses=False, out=tmp_path / "run")

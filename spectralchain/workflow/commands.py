@@ -106,7 +106,7 @@ def _joined(files: Files, settings: RunSettings, given: ModelInput) -> Particles
             f"{each.path}: is a tilt series, and only single particles are joined here. Join them in RELION."
         )
     stacks = [Path(name) for each in sets for name in each.stacks]
-    with job_in(files.out, settings, [*files.read, *paths, *stacks]) as job:
+    with job_in(files.out, settings, [*files.read, *paths, *stacks], sets[0]) as job:
         path = joined_file(job, sets, given.model.reference, given.path)
     return read_particles(path, replace(settings.particles, data_dir=""))
 

@@ -69,7 +69,7 @@ def _groups(census: Census, labels: np.ndarray, by: str) -> tuple[Groups, list[s
     rows = np.flatnonzero((labels != "") & (census.weight > 0))
     group = np.argsort(names)[np.searchsorted(np.sort(names), labels[rows])]
     for name, size in zip(names, np.bincount(group, census.weight[rows], len(names))):
-        if size < _FEWEST_EACH:
+        if round(size) < _FEWEST_EACH:
             raise InputError(
                 f"--by {by}: the group {name!r} has only {size:.0f} usable particles. Give each at least "
                 f"{_FEWEST_EACH}, or leave these without a label."

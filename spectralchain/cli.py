@@ -134,7 +134,7 @@ def build_parser() -> argparse.ArgumentParser:
         name: str, help: str, action: Callable[[argparse.Namespace], object], inputs: str = "", out: str = "",
         settings: Sequence[type[Settings]] = (), reads_run: bool = False,
     ) -> argparse.ArgumentParser:  # fmt: skip
-        """In `inputs`, a name that with '!' is required, and one with '+' takes several paths."""
+        """In `inputs`, a name with '!' is required, and one with '+' takes several paths."""
         sub = commands.add_parser(name, help=help, description=help, allow_abbrev=False)
         settings = list(dict.fromkeys([*settings, *([groups.WriteSettings] if out or reads_run else [])]))
         sub.set_defaults(action=action, groups=settings)

@@ -74,7 +74,7 @@ def export_ensemble(run: Path, out: Path, count: int, settings: ExportSettings, 
     # Where there are states, a candidate in none is the noise of those.
     own = np.flatnonzero((found.state > 0) | ~found.state.any())
     mixtures, weights = ensemble_of(places[own], found.weights[own].astype(float), found.state[own], count)
-    # The mean of shapes that turn far is shrunken. What a focus leaves out may, so it is as in the likeliest.
+    # The mean of shapes that turn far is shrunken, and the nearest candidate then stands for them.
     central = cdist(mixtures @ places[own], places[own]) + 1e9 * (mixtures == 0)
     values, nearest = mixtures @ found.values[own], own[central.argmin(1)]
     values = np.where(is_shrunken(result, values, found.values[nearest])[:, None], found.values[nearest], values)

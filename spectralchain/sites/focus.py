@@ -59,9 +59,9 @@ def against_the_rest(fields: np.ndarray, points: np.ndarray, members: np.ndarray
 
 
 def motions_within(moves: np.ndarray, points: np.ndarray, members: np.ndarray, most: int) -> Motions:
-    """The principal motions of some residues (m,), which lie at the points (m, 3) on average. Their Å are those's.
+    """The principal motions of some residues (m,), which lie at the points (m, 3) on average.
 
-    The fields are (q, m, 3), and zero elsewhere.
+    The Å are measured over those residues alone. The fields are (q, m, 3), and zero elsewhere.
     """
     varying = moves[1:, : len(points)]
     if not varying.any() or not members.any():

@@ -19,11 +19,13 @@ test: kernels
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # mypy cannot follow setup.py's mapping of protocols/ and viewers/, so it gets a tree in which they are in place.
+# Only sources are copied: `kernels` may be writing into __pycache__ meanwhile.
 lint: .venv/development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed
-	cp -r spectralchain build/typed/ && cp -r protocols viewers build/typed/spectralchain/
+	tar -c --exclude __pycache__ spectralchain | tar -x -C build/typed
+	tar -c --exclude __pycache__ protocols viewers | tar -x -C build/typed/spectralchain
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache spectralchain
 
 $(BIN)/python:

@@ -166,7 +166,7 @@ def test_a_refit_resumes_from_a_checkpoint_of_more_rounds_than_it_has(trace_mode
     task = Task(scene, network, np.ones((20, 1), np.float32), rows[5:], rows[:5], 0)
     journal = FolderJournal(tmp_path, Team())
     journal.keep("refit", replace(zero_fields(task), rounds=4))
-    resumed = refit_fields(task, zero_fields(task), "refit", journal, (2, 2), is_last=True)
+    resumed = refit_fields(task, zero_fields(task), "refit", journal, 2)
     assert resumed.settled and resumed.rounds == 5
 
 

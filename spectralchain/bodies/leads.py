@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,48 +21,68 @@ from spectralchain.fit.task import Task
 from spectralchain.imaging.projection import weigh_and_project_back
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import amplitude_channels, unexplained
-from spectralchain.runtime.compiled import kernel
+from spectralchain.runtime.compiled import LANES, kernel
+from spectralchain.runtime.tiles import tile_product
 
 _CHANNELS = 7  # of a pull: the amount, three shifts and three turns
 _GONE = 4.0  # Å: a piece that is gone changes an image about as much as one that has shifted by this
 _CHANCE = 3.0  # standard errors that the best of seven channels' combinations has in noise
+_AT_ONCE = 16  # images, whose running sums stay in the cache
+
+
+class _Layout(NamedTuple):
+    """The beads of b blocks of residues, in order, and the blocks that d pieces have."""
+
+    beads: np.ndarray  # (v,)
+    places: np.ndarray  # (v, 4) their positions, and their weights over `_GONE`
+    stops: np.ndarray  # (b,) where each block's beads end
+    ends: np.ndarray  # the blocks at which the pieces' stretches start and end. Even a large piece has few of those.
+    signs: np.ndarray  # -1 for a start and 1 for an end
+    firsts: np.ndarray  # (d + 1,) where each piece's ends start
 
 
 @kernel
-def _running_pulls(
-    amounts: np.ndarray, forces: np.ndarray, points: np.ndarray, weights: np.ndarray, block: np.ndarray, count: int
-) -> np.ndarray:
-    """(1 + b, 7, batch) the amounts (batch, p), forces and torques of all the beads before each of b blocks."""
-    table, sums = np.empty((count + 1, _CHANNELS, len(amounts)), np.float32), np.zeros((count + 1, _CHANNELS))
-    for image in range(len(amounts)):
-        sums[:] = 0
-        for bead in range(len(block)):
-            if block[bead] >= 0:
-                x, y, z = points[bead, 0], points[bead, 1], points[bead, 2]
-                a, b, c = forces[image, bead, 0], forces[image, bead, 1], forces[image, bead, 2]
-                terms = (amounts[image, bead] * weights[bead], a, b, c, y * c - z * b, z * a - x * c, x * b - y * a)
-                for channel in range(_CHANNELS):
-                    sums[1 + block[bead], channel] += terms[channel]
-        for channel in range(_CHANNELS):
-            total = 0.0
-            for row in range(count + 1):
-                total += sums[row, channel]
-                table[row, channel, image] = total
-    return table
+def _fill_running(layout: _Layout, amounts: np.ndarray, forces: np.ndarray, sums: np.ndarray) -> None:
+    """Fill sums (1 + b, 8) with the amounts (p,), the forces (p, 3) and the torques of all beads before each block."""
+    start = 0
+    for block, stop in enumerate(layout.stops):
+        m = u = v = w = i = j = k = np.float32(0)
+        for each in range(np.uint64(start), np.uint64(stop)):
+            bead, x, y, z = layout.beads[each], layout.places[each, 0], layout.places[each, 1], layout.places[each, 2]
+            a, b, c = forces[bead, 0], forces[bead, 1], forces[bead, 2]
+            m, u, v, w = m + amounts[bead] * layout.places[each, 3], u + a, v + b, w + c
+            i, j, k = i + (y * c - z * b), j + (z * a - x * c), k + (x * b - y * a)
+        for channel, term in enumerate((m, u, v, w, i, j, k)):
+            sums[block + 1, channel] = sums[block, channel] + term
+        start = stop
 
 
 @kernel
-def _products(pulls: np.ndarray) -> np.ndarray:
-    """(d, 7, 7) for pulls (d, 7, batch)."""
-    products = np.empty((len(pulls), _CHANNELS, _CHANNELS))
-    for piece in range(len(pulls)):
-        for row in range(_CHANNELS):
-            for column in range(row + 1):
-                first, second, total = pulls[piece, row], pulls[piece, column], 0.0
-                for image in range(len(first)):
-                    total += np.float64(first[image]) * second[image]
-                products[piece, row, column] = products[piece, column, row] = total
-    return products
+def _pull_products(layout: _Layout, amounts: np.ndarray, forces: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """(d, 8, 8) sums of products of the pieces' pulls and a last channel of 1, times the squares of roots (batch,).
+
+    The pulls are about the map's centre, from the beads' amounts (batch, p) and forces (batch, p, 3).
+    """
+    products = np.zeros((LANES * (len(layout.firsts) - 1), LANES), np.float32)
+    sums, pulls = np.zeros((len(layout.stops) + 1, LANES), np.float32), np.empty((_AT_ONCE, LANES), np.float32)
+    running, flat = np.zeros((len(sums), pulls.size), np.float32), pulls.ravel()
+    for start in range(0, len(roots), _AT_ONCE):
+        count = min(_AT_ONCE, len(roots) - start)
+        for image in range(count):
+            _fill_running(layout, amounts[start + image], forces[start + image], sums)
+            for block in range(len(sums)):
+                for channel in range(LANES):
+                    running[block, np.uint64(LANES * image + channel)] = roots[start + image] * sums[block, channel]
+        for piece in range(len(layout.firsts) - 1):
+            flat[:] = 0
+            for end in range(layout.firsts[piece], layout.firsts[piece + 1]):
+                row, sign = running[layout.ends[end]], layout.signs[end]
+                for each in range(len(flat)):
+                    flat[each] += sign * row[each]
+            for image in range(count):
+                pulls[image, _CHANNELS] = roots[start + image]
+            tile_product(pulls, (0, 0), pulls, (0, 0), count, products, (LANES * piece, 0), True)
+    return products.reshape(-1, LANES, LANES)
 
 
 @dataclass(frozen=True)
@@ -75,16 +96,17 @@ class Pieces:
     parts: np.ndarray  # (j, p) bool: the beads that are known to come and go
 
     @cached_property
-    def _block(self) -> np.ndarray:
-        """(m,) a few residues in a row are summed first, and a piece has a block if it has most of it."""
-        return np.arange(self.members.shape[1]) // LOOP_STEP
-
-    @cached_property
-    def _ends(self) -> sparse.csr_matrix:
-        """(d, 1 + b): -1 where a piece's blocks start, and 1 where they end. Even a large piece has few of those."""
-        starts = np.flatnonzero(np.diff(self._block, prepend=-1))
-        held = np.add.reduceat(self.members, starts, 1, dtype=int) > np.bincount(self._block) / 2
-        return sparse.csr_matrix(-np.diff(held.astype(np.float32), prepend=np.float32(0), append=np.float32(0)))
+    def layout(self) -> _Layout:
+        """A few residues in a row are summed first, and a piece has a block if it has most of it."""
+        block = np.arange(self.members.shape[1]) // LOOP_STEP
+        starts = np.flatnonzero(np.diff(block, prepend=-1))
+        held = np.add.reduceat(self.members, starts, 1, dtype=int) > np.bincount(block) / 2
+        ends = sparse.csr_matrix(-np.diff(held.astype(np.float32), prepend=np.float32(0), append=np.float32(0)))
+        beads = np.flatnonzero(self.residue >= 0)
+        beads = beads[np.argsort(block[self.residue[beads]], kind="stable")]
+        places = np.column_stack([self.points, self.weights / _GONE])[beads].astype(np.float32)
+        stops = np.bincount(block[self.residue[beads]]).cumsum()
+        return _Layout(beads.astype(np.uint32), places, stops, ends.indices, ends.data, ends.indptr)
 
     @cached_property
     def _extents(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,13 +129,6 @@ class Pieces:
         centring[:, 4:, 1:4] = -np.cross(np.eye(3), middles[:, None])
         centring[:, 4:] /= radii[:, None, None]
         return centring
-
-    def pulls(self, amounts: np.ndarray, forces: np.ndarray) -> np.ndarray:
-        """(d, 7, batch) about the map's centre, from the beads' amounts (batch, p) and forces (batch, p, 3)."""
-        block = np.where(self.residue >= 0, self._block[self.residue], -1)
-        points, weights = np.float32(self.points), np.float32(self.weights / _GONE)
-        running = _running_pulls(amounts, forces, points, weights, block, self._block[-1] + 1)
-        return (self._ends @ running.reshape(len(running), -1)).reshape(-1, *running.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -158,25 +173,25 @@ def variation_of(
     """
     images = len(np.unique(image_ids[rows]))
     scene, band = likelihood.scene, likelihood.band
-    free = amplitude_channels(likelihood, pieces.parts)
+    free, layout = amplitude_channels(likelihood, pieces.parts), pieces.layout
 
     def work(batch: np.ndarray) -> list[torch.Tensor]:
         owners = scene.images.owners(batch)
         points, cameras, held = shapes(owners), scene.cameras_in(batch), scene.presence_in(owners)
         weights = scene.weights_in(owners)
         root = np.sqrt(scene.views.weight[scene.images.rows_in(batch)], dtype=np.float32)
-        pulls = []
-        for own in unexplained(likelihood, points, batch, free, with_own=False):
+        first, second = unexplained(likelihood, points, batch, free, with_own=False)
+        products = []
+        for own in (first + second, first - second):
             amounts, forces = weigh_and_project_back(points, weights, cameras, band, own)
-            amounts, forces = (scene.images.summed(each, batch).cpu() for each in (amounts * held, forces))
-            pulls.append(pieces.pulls(amounts.numpy(), forces.numpy()) * root)
-        both, apart = pulls[0] + pulls[1], pulls[0] - pulls[1]
-        return [torch.from_numpy(each).double() for each in (both @ root, _products(both), _products(apart))]
+            amounts, forces = (scene.images.summed(each, batch).cpu() for each in (amounts.mul_(held), forces))
+            products.append(torch.from_numpy(_pull_products(layout, amounts.numpy(), forces.numpy(), root)).double())
+        return products
 
     total, centring = scene.views.weight[rows].sum(), pieces.centring
-    mean, both, apart = (each.numpy() / total for each in scene.images.add_up(work, rows, likelihood.floats_each))
-    mean = (centring @ mean[..., None])[..., 0]
-    both, apart = (centring @ each @ centring.swapaxes(1, 2) for each in (both, apart))
+    both, apart = (each.numpy() / total for each in scene.images.add_up(work, rows, likelihood.floats_each))
+    mean = (centring @ both[:, :_CHANNELS, _CHANNELS:])[..., 0]
+    both, apart = (centring @ each[:, :_CHANNELS, :_CHANNELS] @ centring.swapaxes(1, 2) for each in (both, apart))
     mean, noise = mean / 2, apart / 2
     shared = (both - apart) / 4 - mean[:, :, None] * mean[:, None]
     information = np.einsum("dii->di", noise).clip(1e-30)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +19,7 @@ from spectralchain.fit.task import Task, assess, calibrated, shapes_of, whole_fi
 from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.stand_ins import WORTH_STANDING_IN, Objective, stand_ins, tilted
 from spectralchain.runtime.progress import progress
 
 log = logging.getLogger(__name__)
@@ -31,10 +31,14 @@ _PARKING = 0.01  # the weight of a particle that lacks a part in where it lies: 
 _SLIP = 0.1  # nats per image: a round that leaves the held-out loss this far above its best is undone
 _FINDING_ROUNDS = 3  # but not while the prior is still finding its strengths, which start as a guess
 _MOST_ROUNDS = 40
-_MANY = 15_000  # images, which fix the fields well enough for any step but the last
+MANY = 15_000  # images, which fix the fields well enough for any step but the last
+NEARLY_ALL = 0.6  # of the images: a larger subset would only postpone the work on all
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
 _STILL, _LOOP_BEADS = (0.05, 0.3), 20  # Å, on average over all the beads, and over as many as a short loop has
+_STEPS = 8  # in a round; more gain less than a fresh prior does
+# For each eigenvector. A round then gains as much as on the images themselves, to within a few parts in a thousand.
+_STAND_INS_EACH, _FEWEST_STAND_INS = 16, 160
 _LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
 
 
@@ -57,12 +61,29 @@ def _parked(task: Task, moves: np.ndarray) -> np.ndarray:
 
 
 def _uses_all(task: Task, fields: Fields) -> bool:
-    return fields.subset > 0.6 * len(task.training)  # nearly all would only postpone the last rounds
+    return fields.subset > NEARLY_ALL * len(task.training)
 
 
-def _one_round(
-    task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration, most_steps: int = 7
-) -> tuple[Fields, float]:
+def _image_losses(
+    task: Task, likelihood: Likelihood, moves: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+) -> tuple[Objective, Objective]:
+    """The rows' loss near the moves, with and without its gradient."""
+    loss = FieldLoss(likelihood, task.values, rows)
+    count = task.scene.images.few(max(_FEWEST_STAND_INS, _STAND_INS_EACH * len(moves)))
+
+    def of(loss: FieldLoss, with_gradient: bool) -> Objective:
+        return lambda point: loss(whole_fields(task, point), with_gradient)
+
+    if len(rows) < WORTH_STANDING_IN * count:
+        return of(loss, True), of(loss, False)
+    start = torch.from_numpy(moves)
+    slope = of(loss, True)(start)[1]
+    ideal, few = stand_ins(likelihood, shapes_of(task, moves), rows, np.sum(task.values[rows] ** 2, 1), count, rng)
+    loss = FieldLoss(ideal, task.values, few)
+    return tilted(of(loss, True), start, slope), tilted(of(loss, False), start, slope)
+
+
+def _one_round(task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration) -> tuple[Fields, float]:
     """A few steps at fixed calibration and prior. Also returns how far they moved the beads, in Å."""
     scene, likelihood = task.scene, Likelihood(task.scene, calibration)
     rng = np.random.default_rng([task.seed, fields.rounds])
@@ -83,17 +104,18 @@ def _one_round(
             counts[0].max(),
         )
     prior = replace(prior, strengths=strengths)
-    at_landmarks, image_loss = torch.from_numpy(landmarks.values).float(), FieldLoss(likelihood, task.values, rows)
+    at_landmarks = torch.from_numpy(landmarks.values).float()
+    with_gradient, alone = _image_losses(task, likelihood, fields.moves, rows, rng)
 
     def objective(moves: torch.Tensor) -> tuple[float, torch.Tensor]:
-        loss, gradient = image_loss(whole_fields(task, moves))
+        loss, gradient = with_gradient(moves)
         energy, forces = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))
         gradient = gradient + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
         gradient[0, task.network.modelled :] = 0
         return task.team.agree((loss + energy, gradient))
 
     def loss_alone(moves: torch.Tensor) -> float:
-        loss = image_loss(whole_fields(task, moves), with_gradient=False)[0]
+        loss = alone(moves)[0]
         energy = prior.energy_and_forces(landmark_points(task.network, landmarks, moves), with_forces=False)[0]
         return task.team.agree(loss + energy)
 
@@ -105,10 +127,7 @@ def _one_round(
     def first_step(direction: torch.Tensor) -> float:
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
 
-    # Late rounds, as those on large subsets are, start near their optimum, and the preconditioner leaves little to do.
-    is_early = len(rows) < 2000 and (fields.rounds < _FINDING_ROUNDS or not _uses_all(task, fields))
-    steps = min(most_steps, 7 if is_early else 4 if len(rows) < _MANY else 2)
-    *_, (moves, _) = descend(objective, torch.from_numpy(fields.moves), precondition, first_step, (steps, loss_alone))
+    *_, (moves, _) = descend(objective, torch.from_numpy(fields.moves), precondition, first_step, (_STEPS, loss_alone))
     distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
     fields = replace(fields, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
     return replace(fields, moves=_parked(task, moves.numpy()), docked=_parked(task, fields.docked)), distance
@@ -131,28 +150,24 @@ def _next_plan(task: Task, fields: Fields, gain: float, at_rest: bool, most_roun
 def improved(task: Task, fields: Fields) -> Fields:
     """After one more round, whatever the held-out images say of it."""
     calibration = task.team.agree(calibrated(task, shapes_of(task, fields.moves)))
-    start = replace(fields, subset=min(len(task.training), _MANY))
+    start = replace(fields, subset=min(len(task.training), MANY))
     moved = _one_round(task, spring_landmarks(task), start, calibration)[0]
     return task.team.agree(replace(moved, subset=fields.subset))
 
 
-def refit_fields(
-    task: Task, start: Fields, phase: str, journal: Journal, steps: Sequence[int], is_last: bool
-) -> Fields:
-    """A few rounds, of at most so many `steps` each, for particles whose places were drawn under the `start`.
+def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds: int) -> Fields:
+    """At most so many `rounds`, for particles whose places were drawn under the `start`.
 
     Held-out images cannot judge these: their own places were drawn to suit the start, so any change looks like a loss.
     """
-    subset = len(task.training) if is_last else min(len(task.training), _MANY, task.enough)
-    fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=subset)
+    fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=len(task.training))
     landmarks = spring_landmarks(task)
-    with progress(f"Fitting ({phase})", len(steps), "round") as bar:
+    with progress(f"Fitting ({phase})", rounds, "round") as bar:
         while not fields.settled:
             assessment = task.team.agree(assess(task, shapes_of(task, fields.moves)))
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            most_steps = steps[min(fields.rounds, len(steps) - 1)]  # another release's checkpoint may be further on
-            moved = _one_round(task, landmarks, fields, assessment.calibration, most_steps)[0]
-            settled = moved.rounds >= len(steps) or _is_still(landmarks, fields, moved)
+            moved = _one_round(task, landmarks, fields, assessment.calibration)[0]
+            settled = moved.rounds >= rounds or _is_still(landmarks, fields, moved)
             fields = task.team.agree(replace(moved, settled=settled))
             journal.keep(phase, fields)
             bar.update()
@@ -191,7 +206,7 @@ def fit_fields(
                 fields, assessment = replace(moved, best_loss=min(fields.best_loss, trial.held_out_loss)), trial
             planned = _next_plan(task, fields, gain, at_rest, most_rounds or _MOST_ROUNDS)
             gained = fields.subset * (initial.held_out_loss - assessment.held_out_loss)
-            is_clear = fields.subset >= _MANY // 3 and gained > _MANY * _SLIP
+            is_clear = fields.subset >= MANY // 3 and gained > MANY * _SLIP
             if is_trial and is_clear and _uses_all(task, planned):
                 planned = replace(planned, settled=True)
             fields = task.team.agree(planned)

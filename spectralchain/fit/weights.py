@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -14,9 +15,11 @@ from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.stand_ins import WORTH_STANDING_IN, Objective, stand_ins, tilted
 from spectralchain.imaging.volumes import Grid, lattice_for
 
 _STEPS, _MOST_IMAGES = 6, 20_000
+_STAND_INS = 300  # twice what a field takes, as weights are fitted to the finest detail
 _LEVEL_SPREAD = 0.25  # B-factors that differ by 100 Å² change a bead's strength at 10 Å by this share
 _LEAST_LEVEL = 0.1  # so that a bead can still be pulled back into its density
 
@@ -44,20 +47,29 @@ def _fitted(
     """The weights of some beads, under a Gaussian `prior` of these means and precisions."""
     scene, shapes, rows = task.scene, shapes_of(task, moves), _rows_of(task)
     means, precisions = prior
+    start = scene.bead_weights[beads]
 
-    def objective(weights: torch.Tensor) -> tuple[float, torch.Tensor]:
+    def loss_of(likelihood: Likelihood, rows: np.ndarray, weights: torch.Tensor) -> tuple[float, torch.Tensor]:
         whole = scene.bead_weights.clone()
         whole[beads] = weights
-        likelihood = Likelihood(replace(scene, bead_weights=whole), calibration)
-        loss, gradient = scene.images.add_up(
-            lambda batch: likelihood.loss_and_weight_gradient(shapes(scene.images.owners(batch)), batch),
-            rows,
-            likelihood.floats_each,
+        own = replace(likelihood, scene=replace(likelihood.scene, bead_weights=whole))
+        loss, gradient = own.scene.images.add_up(
+            lambda batch: own.loss_and_weight_gradient(shapes(scene.images.owners(batch)), batch), rows, own.floats_each
         )
-        pull = precisions * (weights - means)
-        return task.team.agree((float(loss) + 0.5 * float(pull @ (weights - means)), gradient[beads] + pull))
+        return float(loss), gradient[beads]
 
-    *_, (weights, _) = islice(descend(objective, scene.bead_weights[beads], precondition), _STEPS + 1)
+    likelihood, count = Likelihood(scene, calibration), scene.images.few(_STAND_INS)
+    image_loss: Objective = partial(loss_of, likelihood, rows)
+    if len(rows) >= WORTH_STANDING_IN * count:
+        ideal = stand_ins(likelihood, shapes, rows, np.ones(len(rows)), count, np.random.default_rng(task.seed))
+        image_loss = tilted(partial(loss_of, *ideal), start, image_loss(start)[1])
+
+    def objective(weights: torch.Tensor) -> tuple[float, torch.Tensor]:
+        loss, gradient = image_loss(weights)
+        pull = precisions * (weights - means)
+        return task.team.agree((loss + 0.5 * float(pull @ (weights - means)), gradient + pull))
+
+    *_, (weights, _) = islice(descend(objective, start, precondition), _STEPS + 1)
     return weights.numpy()
 
 

@@ -11,7 +11,7 @@ import torch
 from spectralchain.imaging.comparison import compared_fields, padded_fields
 from spectralchain.imaging.scene import Likelihood
 
-_MOST_KEPT = 2**23  # floats, or 32 MB. It is the small passes whose preparation counts.
+_MOST_KEPT = 2**25  # floats, or 128 MB. It is the small passes whose preparation counts.
 
 
 @dataclass(frozen=True)

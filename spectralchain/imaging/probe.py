@@ -17,7 +17,7 @@ from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import OWN, SHIFT, Scores, wedge_of
-from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, slope_of
+from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice, slope_of
 from spectralchain.runtime.compiled import LANES, kernel
 from spectralchain.runtime.tiles import tile_product
 
@@ -38,11 +38,12 @@ def _products(
     columns, total = np.empty((2 * _FREQUENCIES_AT_ONCE, width), np.float32), np.empty((width, width), np.float32)
     for image in range(len(axes)):
         gains, model, seen = transfer[image][order], base[image], observed[image]
+        corners, fractions = locate_slice(table, axes[image], indices)
         for wedge, (first, last) in enumerate(((0, split), (split, len(indices)))):
             total[:] = 0
             for start in range(first, last, _FREQUENCIES_AT_ONCE):
                 stop = min(start + _FREQUENCIES_AT_ONCE, last)
-                fill_slice(table, axes[image], indices[start:stop], gains[start:stop], columns)
+                fill_slice(table, corners, fractions, gains, (start, stop), columns)
                 for each in range(np.uint64(start), np.uint64(stop)):
                     place, real = np.uint64(order[each]), np.uint64(2) * (each - np.uint64(start))
                     imaginary, u, v = real + np.uint64(1), angle * indices[each, 0], angle * indices[each, 1]

@@ -244,17 +244,6 @@ class Likelihood:
         )
         return (losses * weight).cpu().double().sum(), forces
 
-    def wanted_at(
-        self, places: torch.Tensor, points: torch.Tensor, batch: np.ndarray, carried: torch.Tensor | None = None
-    ) -> torch.Tensor:
-        """(batch, v) by how much a unit of weight at places (batch, v, 3) would lower the weighted loss of the points.
-
-        The places may first be `carried` by affine maps (batch, 4, 4).
-        """
-        scene, pull, cameras = self.scene, self._compare(points, batch)[1], self.scene.cameras_in(batch)
-        pull.view(torch.float32).mul_(-scene.counts_in(batch)[:, None])
-        return weigh_back(places, cameras if carried is None else cameras @ carried, self.band, pull)
-
     def loss_and_weight_gradient(self, points: torch.Tensor, batch: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         """The weighted loss of a batch, and its gradient (p,) with respect to the beads' weights."""
         scene = self.scene

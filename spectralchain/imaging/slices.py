@@ -28,6 +28,7 @@ from spectralchain.runtime.parallel import Team
 OVERSAMPLING = 1.5  # of the box, which is about twice for a particle that fills three quarters of it
 _EDGE = np.float32(1e-3)  # voxels, that keep a place inside the table
 _APART = 16  # points that are spread between two neighbours, whose overlapping stores would stall
+_AHEAD = 6  # frequencies, which take about as long as the memory does to answer
 _CORNERS = list(product((0, 1), repeat=3))
 
 
@@ -107,26 +108,65 @@ def _blend(
     return types.void(table, types.int64, whole(3), real(3), real(2), out, whole(2)), generate
 
 
+@intrinsic
+def _fetch(typing: Any, table: Any, place: Any) -> Any:
+    """Have the cache load a place in the flattened table, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        pointer, flag = builder.bitcast(builder.gep(start, [arguments[1]]), ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(fetch, [pointer, flag(0), flag(3), flag(1)])  # to be read, kept near, and data
+
+    return types.void(table, types.int64), generate
+
+
 @kernel
 def _within(value: np.float32, limit: np.float32) -> np.float32:
     return value if -limit < value < limit else limit if value > 0 else -limit if value < 0 else np.float32(0)
 
 
 @kernel
-def fill_slice(table: np.ndarray, axes: np.ndarray, indices: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
-    """Fill out (2f, width) at frequencies (f, 2) of one image, whose axes (2, 3) are in the voxels of `Table.words`."""
-    width, reach = table.shape[3], np.float32(table.shape[2] - 1)
-    strides, last = (table.shape[1] * table.shape[2] * width, table.shape[2] * width, width), reach - _EDGE
+def locate_slice(table: np.ndarray, axes: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For frequencies (f, 2) of one image, whose axes (2, 3) are in the voxels of `Table.words`.
+
+    Returns their first corners, with some spare ones, and (4, f) their offsets from those and the signs of their z.
+    """
+    corners, fractions = np.zeros(len(indices) + _AHEAD, np.int32), np.empty((4, len(indices)), np.float32)
+    side, depth, reach = np.int32(table.shape[1]), np.int32(table.shape[2]), np.float32(table.shape[2] - 1)
+    (a, b, c), (d, e, f), last, flat = axes[0], axes[1], reach - _EDGE, indices.ravel()
+    across, down, up, signs = fractions[0], fractions[1], fractions[2], fractions[3]
     for point in range(len(indices)):
-        u, v = indices[point, 0], indices[point, 1]
-        sign = np.float32(-1 if u * axes[0, 2] + v * axes[1, 2] < 0 else 1)
-        x, y, z = u * axes[0, 0] + v * axes[1, 0], u * axes[0, 1] + v * axes[1, 1], u * axes[0, 2] + v * axes[1, 2]
-        x, y, z = _within(sign * x, last) + reach, _within(sign * y, last) + reach, _within(sign * z, last)
-        i, j, k = int(x), int(y), int(z)
-        corner, start = i * strides[0] + j * strides[1] + k * strides[2], 2 * width * point
-        fractions, both = (x - np.float32(i), y - np.float32(j), z - np.float32(k)), (gains[point], gains[point] * sign)
+        u, v = flat[2 * point], flat[2 * point + 1]
+        sign = np.float32(-1 if u * c + v * f < 0 else 1)
+        x, y = _within(sign * (u * a + v * d), last) + reach, _within(sign * (u * b + v * e), last) + reach
+        z = _within(sign * (u * c + v * f), last)
+        i, j, k = np.int32(x), np.int32(y), np.int32(z)
+        corners[point] = np.int32(np.int32(i * side + j) * depth) + k
+        across[point], down[point], up[point] = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+        signs[point] = sign
+    return corners, fractions
+
+
+@kernel
+def fill_slice(
+    table: np.ndarray, corners: np.ndarray, fractions: np.ndarray, gains: np.ndarray, span: tuple[int, int],
+    out: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill the first rows of out (2f, width) with a span of the frequencies that were located."""
+    width, start = table.shape[3], 0
+    strides = (table.shape[1] * table.shape[2] * width, table.shape[2] * width, width)
+    for point in range(np.uint64(span[0]), np.uint64(span[1])):
+        coming = corners[point + np.uint64(_AHEAD)] * width
+        for line in range(coming, coming + 2 * width, 2 * LANES):
+            for offset in (0, strides[1], strides[0], strides[0] + strides[1]):
+                _fetch(table, line + offset)
+        corner, shares = corners[point] * width, (fractions[0, point], fractions[1, point], fractions[2, point])
+        both = gains[point], gains[point] * fractions[3, point]
         for lane in range(0, width, LANES):
-            _blend(table, corner + lane, strides, fractions, both, out, (start + lane, start + width + lane))
+            _blend(table, corner + lane, strides, shares, both, out, (start + lane, start + width + lane))
+        start += 2 * width
 
 
 def slice_with_torch(
@@ -189,7 +229,7 @@ class Table:
         if is_compiled(axes):
             out = np.empty((*gains.shape, 2, self.values.shape[3]), np.float32)
             for own, gain, rows in zip(axes.numpy(), gains.numpy(), out.reshape(len(out), -1, out.shape[3])):
-                fill_slice(self.words, own, indices.numpy(), gain, rows)
+                fill_slice(self.words, *locate_slice(self.words, own, indices.numpy()), gain, (0, len(gain)), rows)
             return torch.from_numpy(out)
         reach, places = self.values.shape[2] - 1, (indices @ axes).flatten(0, 1)
         signs = torch.where(places[:, 2] < 0, -1.0, 1.0)

@@ -9,12 +9,14 @@ from functools import cache, partial
 import numpy as np
 
 from spectralchain.embedding.basis import embed
+from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
-from spectralchain.fit.rounds import refit_fields
+from spectralchain.fit.rounds import MANY, NEARLY_ALL, refit_fields
 from spectralchain.fit.task import Task
 from spectralchain.method.state import REFIT_ROUNDS, State
+from spectralchain.particles.pose_search import searched
 from spectralchain.particles.posteriors import Chart, Posteriors, chart_of, place
 from spectralchain.particles.refinement import Refinement, Use, refine
 from spectralchain.particles.support import confirmed_motions, supported_motions, with_faint_motions
@@ -24,19 +26,45 @@ from spectralchain.sites.populations import Populations, populations_at_rest, po
 from spectralchain.validation.motion import FocusTest, focus_test
 
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
-_STEPS = (4, 2)  # in each round of a refit to new places, which the next draws will move again
-# Where the images alone gave the places. The shape of a rare state settles last, and needs steps that build on others.
-_LAST_STEPS = (4, 4, 2, 2)
+# Of a refit to places that the next draws will move again, and of the last: a rare state's shape settles slowly.
+_ROUNDS, _LAST_ROUNDS = 1, 2
 # A round shrinks what is left to gain by the share of the places' variance that is in doubt. Below this, two suffice.
 _SHARP = 0.1
 _TESTED = 3  # motions of a focus, as of the whole
 _LANDMARKS = 1000  # the draws repeat about as many candidates
 
 
-def _are_sharp(state: State, motions: Motions) -> bool:
+def _doubt(state: State, motions: Motions) -> np.ndarray:
+    """(q, q) Å²: the covariance of the places' errors."""
     doubts = state.doubts[state.task.training] @ motions.loadings
     sound = state.refinement.sound[state.task.training]
-    return state.task.team.agree(bool(np.average(doubts**2, 0, sound).sum() < _SHARP * np.sum(motions.amplitudes**2)))
+    return state.task.team.agree(doubts.T * sound @ doubts / sound.sum())
+
+
+def _are_sharp(state: State, motions: Motions) -> bool:
+    print(" V sharp", np.trace(_doubt(state, motions)) / np.sum(motions.amplitudes**2), motions.amplitudes.round(2))
+    return bool(np.trace(_doubt(state, motions)) < _SHARP * np.sum(motions.amplitudes**2))
+
+
+def _rows_of(task: Task) -> np.ndarray:
+    return np.flatnonzero(np.isfinite(task.values[:, 0]))
+
+
+def _of_placed(whole: Task, task: Task) -> Task:
+    """The task, with those of the whole's images that it has values for."""
+    training, held_out = (rows[np.isfinite(task.values[rows, 0])] for rows in (whole.training, whole.held_out))
+    return replace(task, training=training, held_out=held_out)
+
+
+def _with_a_sample(task: Task) -> Task:
+    """With values for no more particles than the fields need. The others wait for the last refit."""
+    rows, count = _rows_of(task), min(task.enough, MANY)
+    if count > NEARLY_ALL * len(task.training):
+        return task
+    sample = sample_rows(rows, count * len(rows) // len(task.training), np.random.default_rng(task.seed))
+    values = np.full_like(task.values, np.nan)
+    values[sample] = task.values[sample]
+    return _of_placed(task, replace(task, values=values))
 
 
 def _embedded_anew(state: State, motions: Motions, count: int) -> State:
@@ -71,7 +99,8 @@ class Alternation:
 
     def _refined(self, state: State, motions: Motions, prior: np.ndarray | None, name: str) -> State:
         settings = replace(self.settings, refine_latents=self.settings.refine_latents and not state.refinement.passes)
-        step = partial(refine, state.task, state.fields.moves, motions, prior, state.refinement, settings)
+        doubt = _doubt(state, motions) * (prior is None)
+        step = partial(refine, state.task, state.fields.moves, motions, prior, state.refinement, settings, doubt)
         refinement = self.journal.once(f"particles {name}", Refinement, step)
         return replace(
             state, refinement=refinement, task=state.task.seen_as(refinement.applied_to(self.given.scene.views))
@@ -90,6 +119,15 @@ class Alternation:
         offsets, drawn = (motions.values_for(each) for each in (state.refinement.offsets, state.refinement.drawn))
         return state.placed(places.centres + offsets, places.draws + drawn)
 
+    def _searched(self, state: State, motions: Motions, rows: np.ndarray) -> State:
+        """With the poses of all the rows searched for. Those that waited have yet to be refined."""
+        given, refinement = self.given.scene.views, state.refinement
+        step = partial(searched, state.task, state.fields.moves, motions, given, refinement, rows)
+        refinement = self.journal.once("poses", Refinement, step)
+        if len(rows) > len(_rows_of(state.task)):
+            refinement = replace(refinement, passes=0, settled=False)
+        return replace(state, refinement=refinement, task=state.task.seen_as(refinement.applied_to(given)))
+
     def _with_poses(self, state: State, motions: Motions) -> State:
         for number in range(1, _REFITS[Use.KEPT] + 1):
             if state.refinement.settled:
@@ -103,28 +141,34 @@ class Alternation:
     def _with_places(self, state: State, motions: Motions) -> State:
         drawn, offsets = (motions.values_for(each) for each in (state.refinement.drawn, state.refinement.offsets))
         # Latents that hold their images' noise are spread too widely, which is what the first candidates need.
-        draws = self.given.values + drawn * (state.refinement.latents is Use.COMBINED)
+        draws = state.task.values + drawn * (state.refinement.latents is Use.COMBINED)
         state = state.placed(draws - drawn + offsets, draws)
-        refits = _REFITS[state.refinement.latents]
+        refits, is_last = _REFITS[state.refinement.latents], False
         for number in range(1, refits + 1):
-            state = self._placed(state, motions, partial(_chart, state), str(number))
-            is_last = number == refits or (number > 1 and _are_sharp(state, motions))
+            rows = _rows_of(self.given if is_last else state.task)
+            if is_last:
+                state = self._searched(state, motions, rows)
+            state = self._placed(state, motions, partial(_chart, state, rows), str(number))
+            state = replace(state, task=_of_placed(self.given, state.task))
+            is_next_last = number + 1 == refits or _are_sharp(state, motions)
             if number == 1 and state.embedding.from_images:
                 motions = confirmed_motions(state.task, state.fields, motions)
                 confirmed = min(state.fields.confirmed, len(motions.fields))
                 state = replace(state, fields=replace(state.fields, confirmed=confirmed))
             state = _embedded_anew(state, motions, self.eigenvectors)
-            steps = _LAST_STEPS if is_last and state.refinement.latents is Use.REPLACED else _STEPS
-            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, steps, is_last)
+            rounds = _LAST_ROUNDS if is_last else _ROUNDS
+            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds)
             state, motions = replace(state, fields=fields), supported_motions(state.task, fields)
             if is_last:
                 break
+            is_last = is_next_last
         return state
 
     def refined(self, state: State) -> State:
         if state.embedding.from_images and self.settings.refine_latents:
             fields = self.journal.once("faint motions", Fields, partial(with_faint_motions, state.task, state.fields))
             state = replace(state, fields=fields, refinement=replace(state.refinement, latents=Use.REPLACED))
+            state = replace(state, task=_with_a_sample(state.task))
         motions = supported_motions(state.task, state.fields)
         state = self._refined(state, motions, self.given.values, "first")
         return (self._with_poses if state.refinement.latents is Use.KEPT else self._with_places)(state, motions)
@@ -134,7 +178,10 @@ class Alternation:
         occupancy, team = state.makeup.occupancy, state.task.team
         if not has_motion or len(state.fields.moves) == 1:
             return state, _at_rest(state, focus)
-        motions, chart = supported_motions(state.task, state.fields), cache(partial(_chart, state))
+        motions, chart = (
+            supported_motions(state.task, state.fields),
+            cache(partial(_chart, state, _rows_of(state.task))),
+        )
         if state.refinement.latents is not Use.KEPT:
             state = self._placed(state, motions, chart, "last", keep=True)
         if focus is not None:
@@ -168,5 +215,5 @@ def _tested(state: State, focus: Focus) -> FocusTest:
     return focus_test(task, moves, own, sample.beads.residue, sample.split.image_ids)
 
 
-def _chart(state: State) -> Chart:
-    return chart_of(state.task, state.fields.moves, state.doubts, state.refinement)
+def _chart(state: State, rows: np.ndarray) -> Chart:
+    return chart_of(state.task, state.fields.moves, state.doubts, state.refinement, rows)

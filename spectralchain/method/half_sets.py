@@ -29,7 +29,7 @@ _TRIAL_IMAGES, _TRIAL_ROUNDS = 1000, 16  # enough for the prior to loosen, and f
 _ROUGH_ROUNDS = 4  # as many as take the subset to a whole half-set
 # A rough fit takes as many images as the domains' motion gains so many nats in. Its noise, some ten thousand nats, then
 # blurs no particle's place. The fewest still give every shape of the embedding some images from all sides.
-_AMPLE_NATS, _FEWEST_IMAGES = 250_000, 3000
+_AMPLE_NATS, _FEWEST_IMAGES = 80_000, 3000
 
 
 def _reaches_further(docked: State, plain: State, journal: Journal) -> bool:

@@ -27,7 +27,7 @@ def _winner(state: State) -> Fields:
     slack, plain = improved(task, slack), improved(task, state.fields)
     gain = task.team.agree(gain_over((task, slack.moves), (task, plain.moves), state.sample.split.image_ids))
     if gain < SIGNIFICANT:
-        return plain
+        return state.fields
     for _ in range(_MORE_ROUNDS):
         slack = improved(task, task.team.agree(warped(slack, task.network)))
     return slack

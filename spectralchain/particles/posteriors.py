@@ -57,14 +57,15 @@ class Chart:
     span: Span
     probe: Probe
     refinement: Refinement
+    rows: np.ndarray  # all that are to be placed
     blocks: list[np.ndarray]  # the sample's rows
     seen: list[Amounts]
     _kept: dict[int, Amounts] = field(default_factory=dict)
 
     def all_blocks(self, keep: bool = False) -> Iterator[tuple[np.ndarray, Amounts]]:
-        """Of all the particles that have values. With `keep`, the first few are kept for another pass."""
+        """Of all its rows. With `keep`, the first few are kept for another pass."""
         yield from zip(self.blocks, self.seen)
-        others = np.setdiff1d(np.flatnonzero(np.isfinite(self.task.values[:, 0])), np.concatenate(self.blocks))
+        others = np.setdiff1d(self.rows, np.concatenate(self.blocks))
         for start in range(0, len(others), _BLOCK):
             block = others[start : start + _BLOCK]
             amounts = self._kept.pop(start, None) or _amounts_in(self.probe, self.refinement, block)
@@ -89,10 +90,13 @@ def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> Amoun
     return Amounts(torch.cat([each.score for each in parts]), torch.cat([each.information for each in parts]))
 
 
-def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refinement) -> Chart:
-    """Half the candidates stray by another particle's likely error, one of the `doubts` (n, K), to find new places."""
-    rng, rows = np.random.default_rng(task.seed), np.flatnonzero(np.isfinite(task.values[:, 0]))
-    shuffled = rng.permutation(rows)
+def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refinement, rows: np.ndarray) -> Chart:
+    """For placing some rows among the shapes of those that have values.
+
+    Half the candidates stray by another particle's likely error, one of the `doubts` (n, K), to find new places.
+    """
+    rng, placed = np.random.default_rng(task.seed), np.flatnonzero(np.isfinite(task.values[:, 0]))
+    shuffled = rng.permutation(placed)
     chosen = shuffled[np.argsort(refinement.sound[shuffled] < 0.5, kind="stable")][:_CANDIDATES]
     values, others = task.values[chosen], np.roll(chosen, 1)[::2]
     values[::2] += doubts[others]
@@ -106,14 +110,14 @@ def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refi
     family, base = family_of(task, moves, candidates), (mean, whole.bead_weights.numpy())
     span, volumes, amounts = span_of(likelihood, family, base, MOST_VOLUMES, np.ones(family.count))
     probe = Probe.of(likelihood, mean, volumes)
-    sample = sample_rows(rows, _BLOCK * _BLOCKS_SAMPLED, rng)
+    sample = sample_rows(placed, _BLOCK * _BLOCKS_SAMPLED, rng)
     blocks = np.array_split(sample, -(-len(sample) // _BLOCK))
     seen = []
     with progress("Weighing places", len(sample), "image") as bar:
         for block in blocks:
             seen.append(_amounts_in(probe, refinement, block))
             bar.update(len(block))
-    return Chart(task, moves, candidates, amounts, span, probe, refinement, blocks, seen)
+    return Chart(task, moves, candidates, amounts, span, probe, refinement, rows, blocks, seen)
 
 
 def relative(logarithms: torch.Tensor) -> torch.Tensor:
@@ -214,7 +218,7 @@ def _drawn(posterior: torch.Tensor, places: np.ndarray, bands: np.ndarray) -> to
 def place(chart: Chart, motions: Motions, predictors: np.ndarray | None, keep: bool = False) -> Posteriors:
     """`predictors` (n, K) are the eigenvectors of given latents that still count. `keep` is as for the chart."""
     task, values, sample = chart.task, chart.candidates.values, np.concatenate(chart.blocks)
-    places, rows = values @ motions.loadings, np.flatnonzero(np.isfinite(task.values[:, 0]))
+    places, rows = values @ motions.loadings, chart.rows
     spacing = float(np.median(cKDTree(places).query(places, [3])[0])) / np.sqrt(places.shape[1]) + 1e-3
     hint = None if predictors is None else _Hint.of(predictors, task.values @ motions.loadings, sample, spacing)
     likelihoods, nearness = chart.likelihoods(chart.amounts), None

@@ -224,11 +224,13 @@ def refine(
     given_values: np.ndarray | None,
     previous: Refinement,
     settings: FitSettings,
+    doubt: np.ndarray | float = 0.0,
 ) -> Refinement:
     """One update of every particle, or `previous`, marked as settled, if a sample shows that little would change.
 
     `task` holds the present views and places. The places' prior is what the given latents' eigenvectors (n, K)
-    suggest. Without those it is the present place, and the update is what that still lacks.
+    suggest. Without those it is the present place, and the update is what that still lacks. The poses also
+    allow for the `doubt` (q, q) about that place, or they would bend to suit it and then hold it there.
     """
     rng, shapes = np.random.default_rng([task.seed, previous.passes]), shapes_of(task, moves)
     # Linearised at the average contrast, since a junk image's own is near zero.
@@ -261,12 +263,15 @@ def refine(
         return task.team.agree(replace(previous, offsets=0 * noise, drawn=noise, settled=True))
 
     updated, soundness, noise = means.copy(), np.ones(len(means)), np.zeros(places.shape)
-    others = np.setdiff1d(rows, chosen)
+    others, loose = np.setdiff1d(rows, chosen), covariance.copy()
+    loose[OWN:, OWN:] += doubt
     with progress("Refining particles", len(rows), "image") as bar:
         for block in [chosen, *(others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK))]:
             scores = first if block is chosen else weigh_images(likelihood, shapes, block, channels)
             soundness[block] = population.soundness(*_own_contrast(scores))
-            change, spread = posterior(scores.about(present[block] - means[block]), covariance)
+            scores = scores.about(present[block] - means[block])
+            change, spread = posterior(scores, covariance)
+            change[:, :OWN] = posterior(scores, loose)[0][:, :OWN]
             updated[block] += change * soundness[block, None]
             # Latents that stay as they are leave all of the doubt that the images find in them.
             root = root_of((covariance if use is Use.KEPT else spread)[..., OWN:, OWN:])

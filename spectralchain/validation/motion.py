@@ -19,12 +19,22 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
+from spectralchain.imaging.probe import FINE_SHELLS, Probe, within_tables
 from spectralchain.imaging.scene import Likelihood, Shapes
-from spectralchain.imaging.scores import centred, joined, motion_channels, secant_channels, variation, weigh_images
+from spectralchain.imaging.scores import (
+    OWN,
+    centred,
+    changed,
+    joined,
+    secant_channels,
+    variation,
+    weigh_images,
+)
+from spectralchain.imaging.slices import density_of, slope_of
 from spectralchain.particles.modes import elastic_model, soft_modes
 
 _MODES_SAMPLE = 10_000
-_MODES_LOOKS = (1250, 3500)  # images, after which test 3 ends if it has passed twice over, or cannot pass
+_LOOKS = (1250, 3500)  # images, after which a test ends if more could not change its outcome
 SIGNIFICANT = 4.0  # standard errors
 _BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
 # Less than this is what small faults of the bead model can imitate, however many images there are.
@@ -43,7 +53,7 @@ class Trial:
 
     def judges(self, fewest: int) -> np.ndarray:
         """A sample of those rows."""
-        count = min(int(np.clip(len(self.unseen) // 5, fewest, 50_000)), self.task.enough // 2)
+        count = min(int(np.clip(len(self.unseen) // 5, fewest, 50_000)), self.task.enough // 4)
         return sample_rows(self.unseen, count, np.random.default_rng(self.task.seed))
 
 
@@ -148,6 +158,10 @@ def _locality(motions: Motions, modelled: int) -> np.ndarray:
     return np.maximum(1, peaks / 10)
 
 
+def _in_looks(rows: np.ndarray) -> list[np.ndarray]:
+    return np.split(rows, [count for count in _LOOKS if 2 * count <= len(rows)])
+
+
 def _variation_along(
     likelihood: Likelihood, shapes: Shapes, motions: Motions, modelled: int, rows: np.ndarray, image_ids: np.ndarray
 ) -> tuple[float, float]:
@@ -156,8 +170,13 @@ def _variation_along(
         return 0.0, 0.0
     reach = motions.amplitudes.clip(_LEAST_REACH)
     channels = secant_channels(likelihood, motions.fields * reach[:, None, None])
-    scores = weigh_images(likelihood, shapes, rows, channels)
-    variance, significance = variation(centred(scores.without_nuisance()), image_ids[rows])
+    rows, parts = np.random.default_rng(0).permutation(rows), []
+    for block in _in_looks(rows):
+        parts.append(weigh_images(likelihood, shapes, block, channels).without_nuisance())
+        scores = centred(joined(parts))
+        variance, significance = variation(scores, image_ids[rows[: len(scores.score)]])
+        if likelihood.scene.images.team.agree(significance.max() > _BEYOND_SELECTION):
+            break
     best = int(np.argmax(significance))
     return float(variance[best] * (reach * _locality(motions, modelled))[best] ** 2), float(significance[best])
 
@@ -225,13 +244,22 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     The modes count as a thermal motion would excite them. Those weights owe nothing to the images, so all can be used.
     """
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
-    likelihood = Likelihood(task.scene, calibrated(task, shapes))
+    likelihood = within_tables(Likelihood(task.scene, calibrated(task, shapes)), FINE_SHELLS)
     modes, stiffness = soft_modes(task, *elastic_model(task, mean))
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
-    channels, compliance = motion_channels(likelihood, modes), np.linalg.inv(stiffness)
+    scene, points = task.scene, task.network.positions + mean.moves[0]
+    weights, compliance = scene.bead_weights.numpy(), np.linalg.inv(stiffness)
+    # The density of a part that comes and goes is left free, so that no doubt about it can pass for a motion.
+    free = [
+        density_of(points, weights * each, likelihood.band)
+        for each in (scene.presence.members if scene.presence else [])
+    ]
+    probe = Probe.of(
+        likelihood, points, free + [slope_of(points, weights * scene.shares, mode, likelihood.band) for mode in modes]
+    )
     rows, parts = rng.permutation(rows), []
-    for block in np.split(rows, [count for count in _MODES_LOOKS if 2 * count <= len(rows)]):
-        parts.append(weigh_images(likelihood, shapes, block, channels).without_nuisance())
+    for block in _in_looks(rows):
+        parts.append(changed(probe.weigh(block), lambda some: some.without_nuisance(OWN + len(free)), task.team))
         scores = centred(joined(parts))
         products = np.einsum("ni,ni->n", scores.score[:, 0] @ compliance, scores.score[:, 1])
         first, second = (scores.information[:, side] @ compliance for side in (0, 1))

@@ -1,0 +1,67 @@
+"""Comparing images with eight volumes at many turns and shifts, as a search needs it."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from spectralchain.imaging.projection import is_compiled
+from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice
+from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel
+from spectralchain.runtime.tiles import tile_product
+
+_FREQUENCIES_AT_ONCE = 96  # whose slices and shifted images fit the first cache
+
+
+@kernel
+def _match(
+    table: np.ndarray, axes: np.ndarray, indices: np.ndarray, gains: np.ndarray, spectra: np.ndarray,
+    waves: np.ndarray, products: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill products (batch, t, s + 8, 8): of the slices with s shifted images, and then with themselves."""
+    width = waves.shape[3]
+    shifted = np.empty((2 * _FREQUENCIES_AT_ONCE, width), np.float32)
+    columns = np.empty((2 * _FREQUENCIES_AT_ONCE, LANES), np.float32)
+    for image in range(len(axes)):
+        cosines, sines = waves[image % len(waves), 0], waves[image % len(waves), 1]
+        for start in range(0, len(indices), _FREQUENCIES_AT_ONCE):
+            some = slice(start, start + _FREQUENCIES_AT_ONCE)
+            own, gain = indices[some], gains[image, some]
+            for each in range(len(own)):
+                (real, imaginary), cos, sin = spectra[image, start + each], cosines[start + each], sines[start + each]
+                for shift in range(width):
+                    shifted[2 * each, shift] = real * cos[shift] - imaginary * sin[shift]
+                for shift in range(width):
+                    shifted[2 * each + 1, shift] = real * sin[shift] + imaginary * cos[shift]
+            for turn in range(axes.shape[1]):
+                (corners, fractions), sums = locate_slice(table, axes[image, turn], own), products[image, turn]
+                fill_slice(table, corners, fractions, gain, (0, len(own)), columns)
+                for row in range(0, width, LANES):
+                    tile_product(shifted, (0, row), columns, (0, 0), 2 * len(own), sums, (row, 0), True)
+                tile_product(columns, (0, 0), columns, (0, 0), 2 * len(own), sums, (width, 0), True)
+
+
+def matched(
+    table: Table, axes: torch.Tensor, indices: torch.Tensor, gains: torch.Tensor, spectra: torch.Tensor,
+    phases: torch.Tensor,
+) -> tuple[torch.Tensor, torch.Tensor]:  # fmt: skip
+    """The scores (batch, t, s, 8) and the information (batch, t, 1, 8) on the amount of each of a table's volumes.
+
+    Each image (batch, f) has a filter of that shape and t sets of axes (batch, t, 2, 3). It is shifted in s ways, by
+    phases (batch or 1, f, s).
+    """
+    shifts, waves = phases.shape[2], torch.stack([phases.cos(), phases.sin()], 1)
+    if is_compiled(axes):
+        waves = torch.nn.functional.pad(waves, (0, -shifts % LANES))
+        products = aligned_zeros((*axes.shape[:2], waves.shape[3] + LANES, LANES))
+        arrays = OVERSAMPLING * axes, indices, gains, torch.view_as_real(spectra), waves
+        _match(table.words, *(each.contiguous().numpy() for each in arrays), products)
+        both = 2 * torch.from_numpy(products)
+        return both[:, :, :shifts], both[:, :, -LANES:].diagonal(0, 2, 3)[:, :, None]
+    scores, information = [], []
+    for number, (own, gain, spectrum) in enumerate(zip(axes, gains, spectra)):
+        slices = table.sliced(own, indices, gain.expand(len(own), -1)).flatten(1, 2)
+        shifted = spectrum * torch.complex(*waves[number % len(waves)]).T
+        scores.append(2 * torch.view_as_real(shifted.contiguous()).flatten(1) @ slices)
+        information.append(2 * slices.square().sum(1, keepdim=True))
+    return torch.stack(scores), torch.stack(information)

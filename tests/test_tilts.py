@@ -22,8 +22,9 @@ from spectralchain.readers.relion import star_blocks
 from spectralchain.readers.star import read_star, star_text
 from spectralchain.settings import ParticleSettings
 from spectralchain.simulation import Specimen, random_particles, write_stack
-from spectralchain.store.folder import read_summary
+from spectralchain.store.folder import finished, read_summary
 from spectralchain.tilt_simulation import as_series
+from spectralchain.workflow.fitted_images import read_fitted_images
 from spectralchain.workflow.loading import band_for, spectrum_reader
 
 COUNT, TILTS, SET = 240, 7, "optimisation_set.star"
@@ -196,6 +197,13 @@ def test_maps_use_all_the_tilts(series, fitted, tmp_path):
     spectralchain.maps(fitted, tmp_path, states=1, grouping="steps")
     found, true = (mrcfile.read(path) for path in (tmp_path / "uncorrected.mrc", series / "map.mrc"))
     assert shell_correlation(found, true)[2:10].mean() > 0.95
+
+
+def test_maps_need_no_fading_where_a_failed_check_left_it_unmeasured(fitted):
+    stage = finished(fitted, "fit")
+    unmeasured = replace(stage, description={**stage.description, "fading": []})
+    images = read_fitted_images(unmeasured, None, ParticleSettings())
+    assert np.array_equal(images.transfer.series.actual, transfer_for(images.particles).series.actual)
 
 
 def test_a_row_for_each_tilt_in_any_order_and_a_fading_that_the_file_understates(

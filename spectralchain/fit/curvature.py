@@ -199,14 +199,9 @@ class Curvature:
 
         return in_lanes(work, targets, self.team)
 
-    def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """(K,) how many numbers the images determine for each eigenvector, and how many they determine well.
-
-        These are the traces of the resolution matrix and of its square.
-        """
+    def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(K,) how many numbers the images determine for each eigenvector: the trace of the resolution matrix."""
         # One probe for all, so that axes of equal strength get equal counts, however rounding has turned them.
         probes = np.repeat(rng.choice([-1.0, 1.0], (self.images.shape[0], 1)), len(strengths), 1)
         probes[3 * self.modelled :, 0] = 0
-        once = self.solve(times(self.images, probes, self.team), strengths)
-        twice, measured = self.solve(times(self.images, once, self.team), strengths), (probes * once).sum(0).clip(1.0)
-        return measured, (probes * twice).sum(0).clip(0, measured)
+        return (probes * self.solve(times(self.images, probes, self.team), strengths)).sum(0).clip(1.0)

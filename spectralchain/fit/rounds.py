@@ -91,18 +91,15 @@ def _one_round(task: Task, landmarks: Landmarks, fields: Fields, calibration: Ca
     image_count = float(scene.views.weight[rows].sum())
     prior, energies = prior_at(task, landmarks, fields)
     curvature = curvature_at(task, fields, prior, likelihood, rows)[0]
-    strengths, changes = fields.strengths, [_CHANGES]
-    if not strengths.values.any():
+    strengths, measured = fields.strengths, fields.measured
+    if strengths.values.any():
+        counts = curvature.measured_counts(strengths.values, rng)
+        strengths = strengths.more_probable(energies, counts, _CHANGES, task.network.has_fillers)
+        measured = counts.max()
+    else:
         stiff = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
         # Domains that have been docked need no stiffness to keep them whole.
-        strengths, changes = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1)), []
-    measured = fields.measured
-    for limits in changes:
-        counts = curvature.measured_counts(strengths.values, rng)
-        strengths, measured = (
-            strengths.more_probable(energies, counts, limits, task.network.has_fillers),
-            counts[0].max(),
-        )
+        strengths = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1))
     prior = replace(prior, strengths=strengths)
     at_landmarks = torch.from_numpy(landmarks.values).float()
     with_gradient, alone = _image_losses(task, likelihood, fields.moves, rows, rng)

@@ -11,9 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 _STIFFEST = 1e6
-# MacKay's strength is a little too high for fields that have not yet converged. Only what the images determine well is
-# discounted for that: to discount the rest would loosen the prior on an eigenvector of pure noise without end.
-_UNCONVERGED = 0.3
 _CHANCE = 10  # numbers for each eigenvector, that a correlation must rest on to count by half
 
 
@@ -45,15 +42,14 @@ class Strengths:
         return self.axes / self.values @ self.axes.T
 
     def more_probable(
-        self, energies: np.ndarray, counts: tuple[np.ndarray, np.ndarray], limits: tuple[float, float], mean_apart: bool
+        self, energies: np.ndarray, measured: np.ndarray, limits: tuple[float, float], mean_apart: bool
     ) -> Strengths:
         """A step of the rule, by which no variance changes by a factor beyond the limits.
 
-        `energies` (K, K) are the products of the fields' strains. `counts` are how many numbers the images determine
-        along each axis, and how many they determine well.
+        `energies` (K, K) are the products of the fields' strains. `measured` (K,) is how many numbers the images
+        determine along each axis.
         """
-        measured, well = counts
-        unit = self.axes / np.sqrt((measured - _UNCONVERGED * well) / self.values)
+        unit = self.axes / np.sqrt(measured / self.values)
         trust = np.sqrt(measured / (measured + _CHANCE * len(measured)))
         ratios = unit.T @ energies @ unit * np.maximum(np.outer(trust, trust), np.eye(len(trust)))
         if mean_apart:

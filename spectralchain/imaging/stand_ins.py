@@ -24,7 +24,7 @@ _AT_ONCE = 32  # images
 def _chosen(importance: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` places in proportion to their importance (n,), and how many of the n each stands for."""
     expected = importance * (count / importance.sum())
-    marks = np.arange(count) + rng.random()
+    marks = np.arange(count) + rng.random(count)
     places, times = np.unique(
         np.searchsorted(np.cumsum(expected), marks).clip(max=len(expected) - 1), return_counts=True
     )

@@ -15,6 +15,7 @@ from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.rounds import MANY, NEARLY_ALL, refit_fields
 from spectralchain.fit.task import Task
+from spectralchain.method.second_look import with_levels
 from spectralchain.method.state import REFIT_ROUNDS, State
 from spectralchain.particles.pose_search import searched
 from spectralchain.particles.posteriors import Chart, Posteriors, chart_of, place
@@ -42,7 +43,6 @@ def _doubt(state: State, motions: Motions) -> np.ndarray:
 
 
 def _are_sharp(state: State, motions: Motions) -> bool:
-    print(" V sharp", np.trace(_doubt(state, motions)) / np.sum(motions.amplitudes**2), motions.amplitudes.round(2))
     return bool(np.trace(_doubt(state, motions)) < _SHARP * np.sum(motions.amplitudes**2))
 
 
@@ -156,6 +156,8 @@ class Alternation:
                 confirmed = min(state.fields.confirmed, len(motions.fields))
                 state = replace(state, fields=replace(state.fields, confirmed=confirmed))
             state = _embedded_anew(state, motions, self.eigenvectors)
+            if is_last:  # what the blur of wrong poses and places had hidden
+                state = with_levels(state, "last", self.journal)
             rounds = _LAST_ROUNDS if is_last else _ROUNDS
             fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds)
             state, motions = replace(state, fields=fields), supported_motions(state.task, fields)

@@ -21,6 +21,11 @@ from spectralchain.method.state import REFIT_ROUNDS, State
 from spectralchain.placement.density import Survey
 
 
+def with_levels(state: State, name: str, journal: Journal) -> State:
+    step = partial(weigh_beads, state.task, state.fields.moves, state.sample, state.makeup)
+    return state.made_of(journal.once(f"levels {name}", Makeup, step))
+
+
 def weighed_again(state: State, name: str, journal: Journal) -> State:
     """Now that the motion is known, weigh the parts, the beads and the fillers. Sharper ones show more of it."""
     if state.makeup.part.any():
@@ -29,8 +34,7 @@ def weighed_again(state: State, name: str, journal: Journal) -> State:
         step = partial(weigh_parts, state.task, state.fields.moves, state.makeup, predictors)
         state = state.made_of(journal.once(f"parts {name}", Makeup, step))
     before = state.makeup
-    step = partial(weigh_beads, state.task, state.fields.moves, state.sample, state.makeup)
-    state = state.made_of(journal.once(f"levels {name}", Makeup, step))
+    state = with_levels(state, name, journal)
     if len(state.makeup.fillers.weights):
         step = partial(weigh_fillers, state.task, state.fields.moves, state.makeup)
         state = state.made_of(journal.once(f"weights {name}", Makeup, step))

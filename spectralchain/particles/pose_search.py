@@ -76,7 +76,6 @@ def searched(
     if len(turns) < _FEWEST_TURNS:
         return previous
     shifts, of_shifts = _shifts(_WIDER * np.sqrt(previous.spread[SHIFT].mean()), step)
-    print(" V search", len(turns), len(shifts), radius, band.shells)
     typical, shares = team.agree(_typical(task, motions))
     weights = scene.weights_in(typical).expand(len(typical), -1)
     beads = zip(shapes(typical).cpu().numpy(), weights.cpu().numpy())

@@ -110,7 +110,7 @@ def read_fitted_images(fit: Stage, moved_to: Path | None, given: ParticleSetting
     is_dark = fit.description.get("is_dark", any("dark on a bright" in sentence for sentence in figures["checks"]))
     overlaps, adjustments = overlaps_of(particles), read_adjustments(fit)
     ids, transfer = overlaps.particle, transfer_for(particles).blurred(adjustments.blur[particles.owner])
-    if particles.tilts:
+    if particles.tilts and fit.description["fading"]:  # none is measured with a model that does not match
         transfer = transfer.faded(Fading(tuple(fit.description["fading"])).envelopes(particles.tilts))
     forced, marked = fit.description["settings"].get("phase_flipped", "auto"), CTF_PHASE_FLIPPED in transfer.treatment
     if forced != "auto" or (figures.get("phase_flipped") and not marked):

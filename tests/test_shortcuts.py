@@ -1,0 +1,92 @@
+"""Stand-ins for a fit's images, and the search for poses."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from spectralchain.chain.beads import Beads
+from spectralchain.fit.motions import principal_motions
+from spectralchain.fit.springs import network_of
+from spectralchain.fit.task import Task, calibrated, shapes_of, whole_fields
+from spectralchain.imaging import templates
+from spectralchain.imaging.band import disc
+from spectralchain.imaging.ctf import transfer_of
+from spectralchain.imaging.field_loss import FieldLoss
+from spectralchain.imaging.images import Images
+from spectralchain.imaging.scene import Likelihood, Scene, Views
+from spectralchain.imaging.stand_ins import stand_ins, tilted
+from spectralchain.particles.pose_search import searched
+from spectralchain.particles.refinement import unrefined
+from spectralchain.runtime.parallel import Team
+from spectralchain.simulation import random_particles
+
+COUNT, BEADS = 2000, 120
+
+
+@pytest.fixture(scope="module")
+def fit():
+    """A task and its true moves: one particle in fifty has a third of its beads elsewhere."""
+    rng, band, rows = np.random.default_rng(0), disc(120.0, 14), np.arange(COUNT)
+    particles, points = random_particles(COUNT, 60, 2.0, rng), rng.normal(0, 14, (BEADS, 3))
+    rare = rows % 50 == 0
+    values = np.column_stack([np.ones(COUNT), (rare - rare.mean()) / rare.std()]).astype(np.float32)
+    moves = np.zeros((2, BEADS, 3), np.float32)
+    moves[1, points[:, 0] > 6, 1] = 8 * rare.std()
+    spectra = rng.normal(0, 20, (COUNT, 2 * len(band))).astype(np.float32).view(np.complex64)
+    images = Images(band, spectra, rows, transfer_of(particles.optics), Team())
+    views = Views(particles.rotations, particles.shifts, particles.optics.magnification, np.ones(COUNT), np.ones(COUNT))
+    scene, none = Scene(images, views, torch.ones(BEADS)), np.zeros(BEADS, int)
+    network = network_of(Beads(points, np.ones(BEADS), np.arange(BEADS)), none, none, none > 0)
+    task = Task(scene, network, values, rows, rows[:0], 0)
+    clean = scene.project(shapes_of(task, moves)(rows), rows, band) * images.transfer.effective(rows, band.terms)
+    spectra += clean.numpy()
+    return task, moves
+
+
+@pytest.mark.parametrize("field", [0, 1])
+def test_a_twentieth_as_many_stand_ins_have_the_images_slope_and_curvature_even_in_a_rare_state(fit, field):
+    (task, moves), rng = fit, np.random.default_rng(1)
+    shapes, start = shapes_of(task, moves), whole_fields(task, moves)
+    likelihood = Likelihood(task.scene, calibrated(task, shapes))
+    exact = FieldLoss(likelihood, task.values, task.training)
+    ideal, few = stand_ins(likelihood, shapes, task.training, np.sum(task.values**2, 1), COUNT // 20, rng)
+    near = tilted(FieldLoss(ideal, task.values, few), start, exact(start)[1])
+    step = torch.zeros_like(start)
+    step[field] = torch.from_numpy(rng.normal(0, 0.03, (BEADS, 3)))
+    assert (near(start)[1] - exact(start)[1]).norm() < 1e-3 * exact(start)[1].norm()
+    found, true = (float(((each(start + step)[1] - each(start - step)[1]) * step).sum()) for each in (near, exact))
+    assert found == pytest.approx(true, rel=0.15)
+    assert near(start + step)[0] - near(start - step)[0] == pytest.approx(
+        exact(start + step)[0] - exact(start - step)[0], abs=0.05 * true
+    )
+
+
+def with_errors(views, degrees, shift):
+    rng = np.random.default_rng(2)
+    turns, shifts = rng.normal(0, np.radians(degrees), (COUNT, 3)), rng.normal(0, shift, (COUNT, 2))
+    wrong = Rotation.from_rotvec(-turns).as_matrix()
+    spread = np.array([0.04, shift**2, shift**2, *[np.radians(degrees) ** 2] * 3])
+    given = replace(views, rotations=views.rotations @ wrong, shifts=views.shifts - shifts)
+    return given, replace(unrefined(COUNT), spread=spread), turns, shifts
+
+
+def test_the_search_finds_poses_that_are_far_out_on_both_paths(fit, monkeypatch):
+    (task, moves), rows = fit, np.arange(60)
+    given, previous, turns, shifts = with_errors(task.scene.views, 6, 2.5)
+    arguments = task, moves, principal_motions(moves, task.network.reference, 1), given, previous, rows
+    found = searched(*arguments)
+    assert (found.turns - turns)[rows].std() < 0.65 * turns.std()
+    assert (found.shifts - shifts)[rows].std() < 0.4 * shifts.std()
+    assert not found.turns[len(rows) :].any()
+    monkeypatch.setattr(templates, "is_compiled", lambda _: False)
+    np.testing.assert_allclose(searched(*arguments).shifts, found.shifts, atol=0.01)
+
+
+def test_poses_within_the_gradients_reach_are_not_searched_for(fit):
+    task, moves = fit
+    given, previous, *_ = with_errors(task.scene.views, 1, 0.3)
+    motions = principal_motions(moves, task.network.reference, 1)
+    assert searched(task, moves, motions, given, previous, task.training) is previous

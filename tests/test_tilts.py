@@ -1,6 +1,7 @@
 """Tilt series: their files, their fit, and what is made of it."""
 
 import csv
+import json
 import pickle
 import shutil
 from dataclasses import replace
@@ -22,7 +23,7 @@ from spectralchain.readers.relion import star_blocks
 from spectralchain.readers.star import read_star, star_text
 from spectralchain.settings import ParticleSettings
 from spectralchain.simulation import Specimen, random_particles, write_stack
-from spectralchain.store.folder import finished, read_summary
+from spectralchain.store.folder import DESCRIPTION, finished, read_summary
 from spectralchain.tilt_simulation import as_series
 from spectralchain.workflow.fitted_images import read_fitted_images
 from spectralchain.workflow.loading import band_for, spectrum_reader
@@ -199,10 +200,10 @@ def test_maps_use_all_the_tilts(series, fitted, tmp_path):
     assert shell_correlation(found, true)[2:10].mean() > 0.95
 
 
-def test_maps_need_no_fading_where_a_failed_check_left_it_unmeasured(fitted):
-    stage = finished(fitted, "fit")
-    unmeasured = replace(stage, description={**stage.description, "fading": []})
-    images = read_fitted_images(unmeasured, None, ParticleSettings())
+def test_maps_need_no_fading_where_a_failed_check_left_it_unmeasured(fitted, tmp_path):
+    stage = finished(shutil.copytree(fitted, tmp_path / "run"), "fit")
+    (stage.folder / DESCRIPTION).write_text(json.dumps({**stage.description, "fading": []}))
+    images = read_fitted_images(stage, None, ParticleSettings())
     assert np.array_equal(images.transfer.series.actual, transfer_for(images.particles).series.actual)
 
 

@@ -46,6 +46,11 @@ def _are_sharp(state: State, motions: Motions) -> bool:
     return bool(np.trace(_doubt(state, motions)) < _SHARP * np.sum(motions.amplitudes**2))
 
 
+def _are_bright(task: Task) -> bool:
+    """Whether a sample of the images is ample for the fields, which then gain nothing from a second round on it."""
+    return task.enough < min(MANY, NEARLY_ALL * len(task.training))
+
+
 def _rows_of(task: Task) -> np.ndarray:
     return np.flatnonzero(np.isfinite(task.values[:, 0]))
 
@@ -119,12 +124,14 @@ class Alternation:
         offsets, drawn = (motions.values_for(each) for each in (state.refinement.offsets, state.refinement.drawn))
         return state.placed(places.centres + offsets, places.draws + drawn)
 
-    def _searched(self, state: State, motions: Motions, rows: np.ndarray) -> State:
-        """With the poses of all the rows searched for. Those that waited have yet to be refined."""
+    def _searched(self, state: State, motions: Motions, rows: np.ndarray, name: str) -> State:
+        """With the poses of these rows searched for."""
         given, refinement = self.given.scene.views, state.refinement
+        if not len(rows):
+            return state
         step = partial(searched, state.task, state.fields.moves, motions, given, refinement, rows)
-        refinement = self.journal.once("poses", Refinement, step)
-        if len(rows) > len(_rows_of(state.task)):
+        refinement = self.journal.once(f"poses {name}", Refinement, step)
+        if np.isnan(state.task.values[rows, 0]).any():  # those that waited have yet to be refined
             refinement = replace(refinement, passes=0, settled=False)
         return replace(state, refinement=refinement, task=state.task.seen_as(refinement.applied_to(given)))
 
@@ -143,14 +150,15 @@ class Alternation:
         # Latents that hold their images' noise are spread too widely, which is what the first candidates need.
         draws = state.task.values + drawn * (state.refinement.latents is Use.COMBINED)
         state = state.placed(draws - drawn + offsets, draws)
-        refits, is_last = _REFITS[state.refinement.latents], False
+        refits, is_last, done = _REFITS[state.refinement.latents], False, np.zeros(0, int)
         for number in range(1, refits + 1):
             rows = _rows_of(self.given if is_last else state.task)
-            if is_last:
-                state = self._searched(state, motions, rows)
+            if number > 1:  # the fields have now been fitted to places that the images gave
+                state = self._searched(state, motions, np.setdiff1d(rows, done), str(number))
+                done = rows
             state = self._placed(state, motions, partial(_chart, state, rows), str(number))
             state = replace(state, task=_of_placed(self.given, state.task))
-            is_next_last = number + 1 == refits or _are_sharp(state, motions)
+            is_next_last = number + 1 >= refits or _are_bright(self.given) or _are_sharp(state, motions)
             if number == 1 and state.embedding.from_images:
                 motions = confirmed_motions(state.task, state.fields, motions)
                 confirmed = min(state.fields.confirmed, len(motions.fields))

@@ -103,5 +103,5 @@ def searched(
         for block in np.array_split(rows, -(-len(rows) // _BLOCK)):
             found[block] = images.for_each(work, block, 2 * LANES * len(turns) * len(shifts))[0]
             bar.update(len(block))
-    found *= previous.sound[:, None]
+    found[rows] *= previous.sound[rows, None]
     return team.agree(replace(previous, shifts=found[:, :2], turns=found[:, 2:], settled=False))

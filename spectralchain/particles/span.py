@@ -116,8 +116,8 @@ class Span:
 
 def _window_for(family: Family, points: np.ndarray, band: Band, team: Team) -> _Window:
     def extremes(some: np.ndarray) -> list[np.ndarray]:
-        own = family.beads(some)[0].reshape(-1, 3)
-        return [own.min(0), own.max(0)]
+        own = family.beads(some)[0]
+        return [own.min(0).min(0), own.max(0).max(0)]  # in two steps, as NumPy is slow along short rows
 
     found = team.together(*(partial(extremes, some) for some in family.groups))
     return team.agree(_Window.around(np.vstack([points, *found]), band))

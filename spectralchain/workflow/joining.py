@@ -24,7 +24,7 @@ from spectralchain.runtime.progress import announce
 from spectralchain.store.files import write_text
 from spectralchain.store.ownership import Destination
 from spectralchain.workflow.job import Job, images_digest
-from spectralchain.workflow.loading import band_for, load_images
+from spectralchain.workflow.loading import band_for, load_images, usual_centre
 
 log = logging.getLogger(__name__)
 JOINED = "particles.star"
@@ -63,7 +63,7 @@ def _frame_of(job: Job, particles: Particles, beads: Beads, model: Path) -> Fram
 
 def _in_one_frame(job: Job, sets: Sequence[Particles], reference: Reference, model: Path) -> list[Particles]:
     beads, first = beads_of(reference, COARSE_RESOLUTION), sets[0]
-    beads = replace(beads, positions=beads.positions - first.box[0] // 2 * first.pixel_size[0])
+    beads = replace(beads, positions=beads.positions - usual_centre(first))
     beads = replace(beads, positions=_frame_of(job, first, beads, model)(beads.positions))
     moved = [first]
     for particles in sets[1:]:

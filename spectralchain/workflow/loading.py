@@ -39,6 +39,11 @@ def band_for(particles: Particles, resolution: float, strictly: bool = False) ->
     return disc(length, max(3, min((int if strictly else round)(length / resolution), nyquist)))
 
 
+def usual_centre(particles: Particles) -> np.ndarray:
+    """That of a map of the particles' box, with its corner at zero."""
+    return np.full(3, particles.box[0] // 2 * particles.pixel_size[0])
+
+
 def _kinds(particles: Particles) -> np.ndarray:
     """(n,) the first row of those whose images need the same filter."""
     optics = particles.optics

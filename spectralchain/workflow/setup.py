@@ -36,7 +36,7 @@ from spectralchain.validation.split import divide
 from spectralchain.workflow.examination import examined
 from spectralchain.workflow.forecast import say_expected_time
 from spectralchain.workflow.job import Job
-from spectralchain.workflow.loading import band_for, damage_warning, load_images
+from spectralchain.workflow.loading import band_for, damage_warning, load_images, usual_centre
 from spectralchain.workflow.model_stage import Model
 
 log = logging.getLogger(__name__)
@@ -130,11 +130,6 @@ def _particle_checks(particles: Particles, included: np.ndarray, copies: int, ch
     return checks
 
 
-def _usual_centre(particles: Particles) -> np.ndarray:
-    """That of a map of the particles' box, with its corner at zero."""
-    return np.full(3, particles.box[0] // 2 * particles.pixel_size[0])
-
-
 def _settled_centre(
     stage: Stage, particles: Particles, centre: np.ndarray, move: np.ndarray, strict: bool
 ) -> tuple[np.ndarray, str]:
@@ -157,7 +152,7 @@ def _settled_centre(
     if is_on_zero:
         return centre, f"{fact}. The model was moved to that map's middle, which need not be the particles' centre."
     warning = f"{fact}, and its middle is not the particles' centre. The results stay where the model is."
-    return centre_for_cut_map(centre, move, _usual_centre(particles)), warning
+    return centre_for_cut_map(centre, move, usual_centre(particles)), warning
 
 
 def _set_up(
@@ -171,7 +166,7 @@ def _set_up(
 ) -> Setup:
     announce("Preparing the model")
     model, settings = load_record(stage.folder / MODEL, Model), job.settings.images
-    centre = model.centre if np.isfinite(model.centre).all() else _usual_centre(particles)
+    centre = model.centre if np.isfinite(model.centre).all() else usual_centre(particles)
     reference, overlaps = _moved(model.reference, np.eye(3), -centre), overlaps_of(particles)
     band, rows = _band(particles, reference, settings.resolution), np.flatnonzero(included)
     beads, split = (

@@ -15,7 +15,7 @@ from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.rounds import MANY, NEARLY_ALL, refit_fields
 from spectralchain.fit.task import Task
-from spectralchain.method.second_look import with_levels
+from spectralchain.method.second_look import with_levels, with_parts_weighed
 from spectralchain.method.state import REFIT_ROUNDS, State
 from spectralchain.particles.pose_search import searched
 from spectralchain.particles.posteriors import Chart, Posteriors, chart_of, place
@@ -142,7 +142,10 @@ class Alternation:
             state = state.fitted(f"refined {number}", self.journal, REFIT_ROUNDS)
             if number < _REFITS[Use.KEPT]:
                 motions = supported_motions(state.task, state.fields)
+                state = self._searched(state, motions, _rows_of(state.task), "all") if number == 1 else state
                 state = self._refined(state, motions, self.given.values, str(number))
+            if number == 1:  # a wrong pose can pass for a part that is missing
+                state = with_parts_weighed(state, self.given.values, "last", self.journal)
         return replace(state, doubts=motions.values_for(state.refinement.drawn))
 
     def _with_places(self, state: State, motions: Motions) -> State:
@@ -165,6 +168,7 @@ class Alternation:
                 state = replace(state, fields=replace(state.fields, confirmed=confirmed))
             state = _embedded_anew(state, motions, self.eigenvectors)
             if is_last:  # what the blur of wrong poses and places had hidden
+                state = with_parts_weighed(state, self.given.values, "last", self.journal)
                 state = with_levels(state, "last", self.journal)
             rounds = _LAST_ROUNDS if is_last else _ROUNDS
             fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds)

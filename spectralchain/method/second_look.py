@@ -21,6 +21,15 @@ from spectralchain.method.state import REFIT_ROUNDS, State
 from spectralchain.placement.density import Survey
 
 
+def with_parts_weighed(state: State, given: np.ndarray, name: str, journal: Journal) -> State:
+    """For the given latents' eigenvectors (n, K). Those that we drew from the images would count their noise twice."""
+    if not state.makeup.part.any():
+        return state
+    predictors = given[:, : 1 if state.embedding.from_images else None]
+    step = partial(weigh_parts, state.task, state.fields.moves, state.makeup, predictors)
+    return state.made_of(journal.once(f"parts {name}", Makeup, step))
+
+
 def with_levels(state: State, name: str, journal: Journal) -> State:
     step = partial(weigh_beads, state.task, state.fields.moves, state.sample, state.makeup)
     return state.made_of(journal.once(f"levels {name}", Makeup, step))
@@ -28,11 +37,7 @@ def with_levels(state: State, name: str, journal: Journal) -> State:
 
 def weighed_again(state: State, name: str, journal: Journal) -> State:
     """Now that the motion is known, weigh the parts, the beads and the fillers. Sharper ones show more of it."""
-    if state.makeup.part.any():
-        # Latents that we drew from the images would count an image's noise twice.
-        predictors = state.embedding.values[:, : 1 if state.embedding.from_images else None]
-        step = partial(weigh_parts, state.task, state.fields.moves, state.makeup, predictors)
-        state = state.made_of(journal.once(f"parts {name}", Makeup, step))
+    state = with_parts_weighed(state, state.embedding.values, name, journal)
     before = state.makeup
     state = with_levels(state, name, journal)
     if len(state.makeup.fillers.weights):

@@ -54,7 +54,7 @@ def _shifts(spread: float, step: float) -> tuple[np.ndarray, np.ndarray]:
 def _typical(task: Task, motions: Motions) -> tuple[np.ndarray, np.ndarray]:
     """The rows (k,) of particles that stand for groups of like ones, and the groups' shares."""
     rows = sample_rows(task.training[task.scene.views.weight[task.training] > 0], _SHAPED, np.random.default_rng(0))
-    places, presence = task.values[rows] @ motions.loadings, task.scene.presence
+    places, presence = np.insert(task.values[rows] @ motions.loadings, 0, 0, 1), task.scene.presence
     if presence is not None:  # a part that is gone changes an image as a wide motion does
         places = np.column_stack([places, _RESOLUTION * presence.held[rows, 1:] * np.sqrt(presence.members.mean(1))])
     group = compact_groups(places, np.zeros(len(rows), int), LANES)

@@ -19,18 +19,17 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
-from spectralchain.imaging.probe import FINE_SHELLS, Probe, within_tables
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import (
     OWN,
+    blur_channels,
     centred,
-    changed,
     joined,
+    motion_channels,
     secant_channels,
     variation,
     weigh_images,
 )
-from spectralchain.imaging.slices import density_of, slope_of
 from spectralchain.particles.modes import elastic_model, soft_modes
 
 _MODES_SAMPLE = 10_000
@@ -244,22 +243,14 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     The modes count as a thermal motion would excite them. Those weights owe nothing to the images, so all can be used.
     """
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
-    likelihood = within_tables(Likelihood(task.scene, calibrated(task, shapes)), FINE_SHELLS)
+    likelihood = Likelihood(task.scene, calibrated(task, shapes))
     modes, stiffness = soft_modes(task, *elastic_model(task, mean))
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
-    scene, points = task.scene, task.network.positions + mean.moves[0]
-    weights, compliance = scene.bead_weights.numpy(), np.linalg.inv(stiffness)
-    # The density of a part that comes and goes is left free, so that no doubt about it can pass for a motion.
-    free = [
-        density_of(points, weights * each, likelihood.band)
-        for each in (scene.presence.members if scene.presence else [])
-    ]
-    probe = Probe.of(
-        likelihood, points, free + [slope_of(points, weights * scene.shares, mode, likelihood.band) for mode in modes]
-    )
+    blurs, compliance = blur_channels(likelihood), np.linalg.inv(stiffness)
+    channels = blurs + motion_channels(likelihood, modes)
     rows, parts = rng.permutation(rows), []
     for block in _in_looks(rows):
-        parts.append(changed(probe.weigh(block), lambda some: some.without_nuisance(OWN + len(free)), task.team))
+        parts.append(weigh_images(likelihood, shapes, block, channels).without_nuisance(OWN + len(blurs)))
         scores = centred(joined(parts))
         products = np.einsum("ni,ni->n", scores.score[:, 0] @ compliance, scores.score[:, 1])
         first, second = (scores.information[:, side] @ compliance for side in (0, 1))

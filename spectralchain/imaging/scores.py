@@ -107,17 +107,6 @@ def motion_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]
     return [channel(field) for field in fields]
 
 
-def blur_channels(likelihood: Likelihood) -> list[Channel]:
-    """Channels for a blur along any direction, which is what a wrong pose leaves beyond its linear part."""
-
-    def channel(term: torch.Tensor) -> Channel:
-        return lambda points, batch, base: base * term
-
-    return [
-        channel(term) for term in likelihood.scene.on_device(likelihood.band.terms[1:4] / likelihood.band.squares.max())
-    ]
-
-
 def secant_channels(likelihood: Likelihood, fields: np.ndarray) -> list[Channel]:
     """Channels for going from minus to plus each field (q, p, 3). They suit a motion that is too large to linearise."""
     scene = likelihood.scene

@@ -21,8 +21,6 @@ from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import (
-    OWN,
-    blur_channels,
     centred,
     joined,
     motion_channels,
@@ -246,11 +244,10 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
     modes, stiffness = soft_modes(task, *elastic_model(task, mean))
     rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
-    blurs, compliance = blur_channels(likelihood), np.linalg.inv(stiffness)
-    channels = blurs + motion_channels(likelihood, modes)
+    channels, compliance = motion_channels(likelihood, modes), np.linalg.inv(stiffness)
     rows, parts = rng.permutation(rows), []
     for block in _in_looks(rows):
-        parts.append(weigh_images(likelihood, shapes, block, channels).without_nuisance(OWN + len(blurs)))
+        parts.append(weigh_images(likelihood, shapes, block, channels).without_nuisance())
         scores = centred(joined(parts))
         products = np.einsum("ni,ni->n", scores.score[:, 0] @ compliance, scores.score[:, 1])
         first, second = (scores.information[:, side] @ compliance for side in (0, 1))

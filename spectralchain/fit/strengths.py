@@ -11,8 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 _STIFFEST = 1e6
-# The rule takes all that a field explains for signal, but some is blur and the beads' faults, which no move mends.
-_CAUTION = 1.4  # times the rule's strength
 _CHANCE = 10  # numbers for each eigenvector, that a correlation must rest on to count by half
 
 
@@ -51,7 +49,7 @@ class Strengths:
         `energies` (K, K) are the products of the fields' strains. `measured` (K,) is how many numbers the images
         determine along each axis.
         """
-        unit = self.axes / np.sqrt(_CAUTION * measured / self.values)
+        unit = self.axes / np.sqrt(measured / self.values)
         trust = np.sqrt(measured / (measured + _CHANCE * len(measured)))
         ratios = unit.T @ energies @ unit * np.maximum(np.outer(trust, trust), np.eye(len(trust)))
         if mean_apart:

@@ -71,7 +71,7 @@ def test_a_predicted_tail_is_named_gets_no_occupancy_and_does_no_harm(fit, tmp_p
     helix = np.column_stack([1.5 * np.arange(1, 31), 2.3 * (np.cos(turns) - 1), 2.3 * np.sin(turns)]) @ axes
     frames = np.concatenate([frames, frames[:, -1:] + helix], 1)
     real = np.arange(frames.shape[1]) < 2 * RESIDUES
-    data = specimens.write(tmp_path / "data", frames, present=real)
+    data = specimens.write(tmp_path / "data", frames, present=real, count=1400)  # 900 only just prove the motion
     summary, traces = fit(data, validation=True)
     (name,) = summary["without_density"]
     first, last = map(int, name.removeprefix("B:").split("-"))

@@ -67,6 +67,7 @@ def test_a_pixel_size_that_is_off_in_one_group_is_no_motion(fit, tmp_path):
     assert read_adjustments(finished(tmp_path / "run", "fit")).scale == pytest.approx(scale, abs=0.006)
 
 
+@pytest.mark.usefixtures("no_search")
 def test_a_faint_stack_of_opposite_contrast_is_used_in_the_fit_and_the_maps(data, fit, tmp_path):
     own, rows, rng = copy_of(data, tmp_path), np.arange(800) >= 440, np.random.default_rng(0)
     into_a_second_stack(own, rows, lambda images: rng.normal(0, 3**0.5 * images.std(), images.shape) - images)
@@ -123,6 +124,7 @@ def test_dihedral_axes_are_the_models_and_a_wrong_group_is_refused(fit, tmp_path
     assert not summary["motion_detected"] and error_of(data, traces, [0]) < 0.3
 
 
+@pytest.mark.usefixtures("no_search")
 def test_residues_beyond_the_box_stay_out_of_every_average(data, fit, tmp_path):
     own, plain = copy_of(data, tmp_path), fit(data, validation=True)[0]
     atoms = [line for line in (own / "model.pdb").read_text().splitlines(True) if line.startswith("ATOM")]

@@ -177,6 +177,7 @@ def test_point_groups_lie_on_relions_axes(name, count, fold, axis):
     assert len(operators) == count and np.abs(operators - known).max((1, 2)).min() < 1e-3
 
 
+@pytest.mark.usefixtures("no_search")
 def test_a_symmetric_model_is_remarked_on_and_its_particles_can_be_expanded(tmp_path):
     data = specimens.two_fold(tmp_path)
     inputs = {**inputs_of(data, latents=None), **FIT}

@@ -23,6 +23,7 @@ def test_adk():
     assert row["defaults"][0] <= 0.55 * row["paper"][0] and row["sgd"][0] < 0.8 * results["unmoved_reference"][0]
 
 
+@pytest.mark.usefixtures("no_search")
 def test_large():
     results = paper.main(["large", "--small"])
     (row,) = results["rows"]
@@ -36,6 +37,7 @@ def test_the_stand_in_is_one_sound_chain():
     assert frames.shape == (102, 590, 3) and not any(cKDTree(trace).query_pairs(2.8) for trace in frames)
 
 
+@pytest.mark.usefixtures("no_search")
 def test_sensitivity():
     errors = paper.main(["sensitivity", "--small"])["latent noise"]
     assert errors["1.0, refined"][0] < 0.85 * errors["1.0, as given"][0]

@@ -44,6 +44,7 @@ def test_the_same_seed_gives_the_same_result_even_from_a_disk_cache(data, run, t
     assert np.array_equal(spectralchain.traces(tmp_path), spectralchain.traces(run))
 
 
+@pytest.mark.usefixtures("no_search")
 def test_the_torch_path_alone_recovers_the_motion(data, fit, monkeypatch):
     for module in (comparison, ctf, gridding, probe, projection, slices):
         monkeypatch.setattr(module, "is_compiled", lambda points: False)

@@ -74,7 +74,7 @@ def _image_losses(
     def of(loss: FieldLoss, with_gradient: bool) -> Objective:
         return lambda point: loss(whole_fields(task, point), with_gradient)
 
-    if len(rows) < WORTH_STANDING_IN * count:
+    if task.is_exact or len(rows) < WORTH_STANDING_IN * count:
         return of(loss, True), of(loss, False)
     start = torch.from_numpy(moves)
     slope = of(loss, True)(start)[1]

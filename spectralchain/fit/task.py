@@ -29,6 +29,7 @@ class Task:
     held_out: np.ndarray  # rows that only judge the fit
     seed: int
     enough: int = sys.maxsize  # images for a step whose result a fit to all of them will refine
+    is_exact: bool = False  # whether every step is taken on the images themselves, and none on stand-ins
 
     @property
     def team(self) -> Team:

@@ -37,7 +37,7 @@ _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
 _STILL, _LOOP_BEADS = (0.05, 0.3), 20  # Å, on average over all the beads, and over as many as a short loop has
 _STEPS = 8  # in a round; more gain less than a fresh prior does
-# For each eigenvector. A round then gains as much as on the images themselves, to within a few parts in a thousand.
+# For each eigenvector. With 25 a round of the spike's fit gains as much as with 100, and fewer may overshoot.
 _STAND_INS_EACH, _FEWEST_STAND_INS = 16, 160
 _LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
 

@@ -202,11 +202,11 @@ def variation_of(
     motion = np.einsum("dij,di->dj", whitening, axes[..., -1])
     shifts = information[:, 1:4].mean(1)
     # Only the particles that hold a piece say anything of it.
-    held = pieces.members @ scene.shares[: pieces.members.shape[1]] / pieces.members.sum(1)
-    motion *= np.sqrt(held)[:, None].clip(1e-3)
+    holding = pieces.members @ scene.shares[: pieces.members.shape[1]] / pieces.members.sum(1)
+    motion *= np.sqrt(holding)[:, None].clip(1e-3)
     return Variation(
         signal=signal,
-        significance=signal / (1 + signal / 2) * np.sqrt(images * held) - _CHANCE,
+        significance=signal / (1 + signal / 2) * np.sqrt(images * holding) - _CHANCE,
         shift=np.sqrt(signal) * np.linalg.norm(motion[:, 1:], axis=1),
         amount=np.sqrt(signal) * np.abs(motion[:, 0]) / _GONE,
         hinge=pieces.poses(motion[:, 1:] / np.linalg.norm(motion[:, 1:], axis=1, keepdims=True).clip(1e-30)),

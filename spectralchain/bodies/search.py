@@ -184,7 +184,7 @@ def find_bodies(
     def variation(rows: np.ndarray) -> Variation:
         return team.agree(variation_of(mixture.likelihood, mixture.shapes, pieces, rows, image_ids))
 
-    rows = rng.permutation(np.flatnonzero(np.isfinite(task.values[:, 0])))
+    rows = rng.permutation(task.placed)
     sample = np.sort(rows[: _needed(variation(rows[:_GLANCE]), fewest)])
     mixture = classified(mixture, [], sample, rng)
     tried, is_cut_short = np.zeros(len(contacts.points), bool), True

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prio
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.lbfgs import descend
 from spectralchain.fit.strengths import Strengths
-from spectralchain.fit.task import Task, assess, calibrated, shapes_of, whole_fields
+from spectralchain.fit.task import Assessment, Task, assess, calibrated, shapes_of, whole_fields
 from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.scene import Likelihood
@@ -64,17 +66,23 @@ def _uses_all(task: Task, fields: Fields) -> bool:
     return fields.subset > NEARLY_ALL * len(task.training)
 
 
+def _stand_ins_for(task: Task, fields: Fields) -> int:
+    """How many a round takes, or 0 if it has too few images to be worth any."""
+    count = task.scene.images.few(max(_FEWEST_STAND_INS, _STAND_INS_EACH * len(fields.moves)))
+    images = len(task.training) if _uses_all(task, fields) else fields.subset
+    return count if images >= WORTH_STANDING_IN * count else 0
+
+
 def _image_losses(
-    task: Task, likelihood: Likelihood, moves: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+    task: Task, likelihood: Likelihood, moves: np.ndarray, rows: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[Objective, Objective]:
-    """The rows' loss near the moves, with and without its gradient."""
+    """The rows' loss near the moves, with and without its gradient, on `count` stand-ins or else on the images."""
     loss = FieldLoss(likelihood, task.values, rows)
-    count = task.scene.images.few(max(_FEWEST_STAND_INS, _STAND_INS_EACH * len(moves)))
 
     def of(loss: FieldLoss, with_gradient: bool) -> Objective:
         return lambda point: loss(whole_fields(task, point), with_gradient)
 
-    if task.is_exact or len(rows) < WORTH_STANDING_IN * count:
+    if not count:
         return of(loss, True), of(loss, False)
     start = torch.from_numpy(moves)
     slope = of(loss, True)(start)[1]
@@ -83,8 +91,10 @@ def _image_losses(
     return tilted(of(loss, True), start, slope), tilted(of(loss, False), start, slope)
 
 
-def _one_round(task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration) -> tuple[Fields, float]:
-    """A few steps at fixed calibration and prior. Also returns how far they moved the beads, in Å."""
+def _one_round(
+    task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration, stand_in_count: int
+) -> Fields:
+    """A few steps at fixed calibration and prior."""
     scene, likelihood = task.scene, Likelihood(task.scene, calibration)
     rng = np.random.default_rng([task.seed, fields.rounds])
     rows = task.training if _uses_all(task, fields) else sample_rows(task.training, fields.subset, rng)
@@ -102,7 +112,7 @@ def _one_round(task: Task, landmarks: Landmarks, fields: Fields, calibration: Ca
         strengths = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1))
     prior = replace(prior, strengths=strengths)
     at_landmarks = torch.from_numpy(landmarks.values).float()
-    with_gradient, alone = _image_losses(task, likelihood, fields.moves, rows, rng)
+    with_gradient, alone = _image_losses(task, likelihood, fields.moves, rows, stand_in_count, rng)
 
     def objective(moves: torch.Tensor) -> tuple[float, torch.Tensor]:
         loss, gradient = with_gradient(moves)
@@ -125,9 +135,30 @@ def _one_round(task: Task, landmarks: Landmarks, fields: Fields, calibration: Ca
         return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
 
     *_, (moves, _) = descend(objective, torch.from_numpy(fields.moves), precondition, first_step, (_STEPS, loss_alone))
-    distance = float(np.sqrt(((moves.numpy() - fields.moves) ** 2).sum((0, 2))).mean())
     fields = replace(fields, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
-    return replace(fields, moves=_parked(task, moves.numpy()), docked=_parked(task, fields.docked)), distance
+    return replace(fields, moves=_parked(task, moves.numpy()), docked=_parked(task, fields.docked))
+
+
+def _assessed_round(
+    task: Task, landmarks: Landmarks, fields: Fields, before: Assessment, has_slipped: Callable[[Assessment], bool]
+) -> tuple[Fields, Assessment]:
+    """Stand-ins may overshoot where the way is long, so a round on them that has slipped is taken again without."""
+
+    def attempt(stand_in_count: int) -> tuple[Fields, Assessment]:
+        moved = _one_round(task, landmarks, fields, before.calibration, stand_in_count)
+        return moved, task.team.agree(assess(task, shapes_of(task, moved.moves)))
+
+    count = _stand_ins_for(task, fields)
+    moved, after = attempt(count)
+    return attempt(0) if count and has_slipped(after) else (moved, after)
+
+
+def _has_risen(most: float, assessment: Assessment) -> bool:
+    return assessment.training_loss > most
+
+
+def _is_undone(most: float, assessment: Assessment) -> bool:
+    return assessment.held_out_loss > most
 
 
 def _is_still(landmarks: Landmarks, before: Fields, after: Fields) -> bool:
@@ -148,7 +179,7 @@ def improved(task: Task, fields: Fields) -> Fields:
     """After one more round, whatever the held-out images say of it."""
     calibration = task.team.agree(calibrated(task, shapes_of(task, fields.moves)))
     start = replace(fields, subset=min(len(task.training), MANY))
-    moved = _one_round(task, spring_landmarks(task), start, calibration)[0]
+    moved = _one_round(task, spring_landmarks(task), start, calibration, _stand_ins_for(task, start))
     return task.team.agree(replace(moved, subset=fields.subset))
 
 
@@ -158,12 +189,14 @@ def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds
     Held-out images cannot judge these: their own places were drawn to suit the start, so any change looks like a loss.
     """
     fields = journal.recall(phase, Fields) or replace(start, rounds=0, settled=False, subset=len(task.training))
-    landmarks = spring_landmarks(task)
+    if fields.settled:
+        return fields
+    landmarks, assessment = spring_landmarks(task), task.team.agree(assess(task, shapes_of(task, fields.moves)))
     with progress(f"Fitting ({phase})", rounds, "round") as bar:
         while not fields.settled:
-            assessment = task.team.agree(assess(task, shapes_of(task, fields.moves)))
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            moved = _one_round(task, landmarks, fields, assessment.calibration)[0]
+            has_slipped = partial(_has_risen, assessment.training_loss + _SLIP)
+            moved, assessment = _assessed_round(task, landmarks, fields, assessment, has_slipped)
             settled = moved.rounds >= rounds or _is_still(landmarks, fields, moved)
             fields = task.team.agree(replace(moved, settled=settled))
             journal.keep(phase, fields)
@@ -189,15 +222,17 @@ def fit_fields(
     with progress(f"Fitting ({phase})", None, "round") as bar:
         while not fields.settled:
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
-            moved, distance = _one_round(task, landmarks, fields, assessment.calibration)
-            trial = task.team.agree(assess(task, shapes_of(task, moved.moves)))
+            is_finding = cold and fields.rounds < _FINDING_ROUNDS
+            has_slipped = partial(_is_undone, np.inf if is_finding else fields.best_loss + _SLIP)
+            moved, trial = _assessed_round(task, landmarks, fields, assessment, has_slipped)
             gain = (assessment.held_out_loss - trial.held_out_loss) / max(abs(assessment.held_out_loss), 1e-9)
-            if trial.held_out_loss > fields.best_loss + _SLIP and not (cold and moved.rounds <= _FINDING_ROUNDS):
+            if has_slipped(trial):
                 fields, at_rest = replace(fields, rounds=moved.rounds), True
             else:
                 # While the prior is still loosening, a small motion may be about to emerge from under it.
                 falling = bool(np.any(moved.strengths.values[:4] < 0.6 * fields.strengths.values[:4]))
                 loosening = cold and moved.rounds < (_ANNEALING_ROUNDS if falling else 5)
+                distance = np.sqrt(np.sum((moved.moves - fields.moves) ** 2, (0, 2))).mean()
                 is_level = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE
                 at_rest = (is_level or _is_still(landmarks, fields, moved)) and not loosening
                 fields, assessment = replace(moved, best_loss=min(fields.best_loss, trial.held_out_loss)), trial

@@ -29,11 +29,15 @@ class Task:
     held_out: np.ndarray  # rows that only judge the fit
     seed: int
     enough: int = sys.maxsize  # images for a step whose result a fit to all of them will refine
-    is_exact: bool = False  # whether every step is taken on the images themselves, and none on stand-ins
 
     @property
     def team(self) -> Team:
         return self.scene.images.team
+
+    @property
+    def placed(self) -> np.ndarray:
+        """The rows that have values."""
+        return np.flatnonzero(np.isfinite(self.values[:, 0]))
 
     def seen_as(self, views: Views) -> Task:
         return replace(self, scene=replace(self.scene, views=views))

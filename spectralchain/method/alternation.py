@@ -51,10 +51,6 @@ def _are_bright(task: Task) -> bool:
     return task.enough < min(MANY, NEARLY_ALL * len(task.training))
 
 
-def _rows_of(task: Task) -> np.ndarray:
-    return np.flatnonzero(np.isfinite(task.values[:, 0]))
-
-
 def _of_placed(whole: Task, task: Task) -> Task:
     """The task, with those of the whole's images that it has values for."""
     training, held_out = (rows[np.isfinite(task.values[rows, 0])] for rows in (whole.training, whole.held_out))
@@ -63,7 +59,7 @@ def _of_placed(whole: Task, task: Task) -> Task:
 
 def _with_a_sample(task: Task) -> Task:
     """With values for no more particles than the fields need. The others wait for the last refit."""
-    rows, count = _rows_of(task), min(task.enough, MANY)
+    rows, count = task.placed, min(task.enough, MANY)
     if count > NEARLY_ALL * len(task.training):
         return task
     sample = sample_rows(rows, count * len(rows) // len(task.training), np.random.default_rng(task.seed))
@@ -142,7 +138,7 @@ class Alternation:
             state = state.fitted(f"refined {number}", self.journal, REFIT_ROUNDS)
             if number < _REFITS[Use.KEPT]:
                 motions = supported_motions(state.task, state.fields)
-                state = self._searched(state, motions, _rows_of(state.task), "all") if number == 1 else state
+                state = self._searched(state, motions, state.task.placed, "all") if number == 1 else state
                 state = self._refined(state, motions, self.given.values, str(number))
             if number == 1:  # a wrong pose can pass for a part that is missing
                 state = with_parts_weighed(state, self.given.values, "last", self.journal)
@@ -155,7 +151,7 @@ class Alternation:
         state = state.placed(draws - drawn + offsets, draws)
         refits, is_last, done = _REFITS[state.refinement.latents], False, np.zeros(0, int)
         for number in range(1, refits + 1):
-            rows = _rows_of(self.given if is_last else state.task)
+            rows = (self.given if is_last else state.task).placed
             if number > 1:  # the fields have now been fitted to places that the images gave
                 state = self._searched(state, motions, np.setdiff1d(rows, done), str(number))
                 done = rows
@@ -194,7 +190,7 @@ class Alternation:
             return state, _at_rest(state, focus)
         motions, chart = (
             supported_motions(state.task, state.fields),
-            cache(partial(_chart, state, _rows_of(state.task))),
+            cache(partial(_chart, state, state.task.placed)),
         )
         if state.refinement.latents is not Use.KEPT:
             state = self._placed(state, motions, chart, "last", keep=True)

@@ -37,9 +37,7 @@ def _reaches_further(docked: State, plain: State, journal: Journal) -> bool:
     task, fits = docked.task, []
     rows = sample_rows(task.training, _TRIAL_IMAGES, np.random.default_rng(task.seed))
     for name, state in (("docked start", docked), ("plain start", plain)):
-        # A round on stand-ins may overshoot where the way is long, and would then end the trial too soon.
-        trial = replace(state.task, training=rows, is_exact=True)
-        fields = fit_fields(trial, state.fields, name, journal, _TRIAL_ROUNDS)
+        fields = fit_fields(replace(state.task, training=rows), state.fields, name, journal, _TRIAL_ROUNDS)
         fits.append((state.task, fields.moves))
     return task.team.agree(gain_over(fits[0], fits[1], docked.sample.split.image_ids)) > SIGNIFICANT
 

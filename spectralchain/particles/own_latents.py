@@ -149,7 +149,7 @@ def estimate_latents(
     those beads are tried beside the soft modes. The latents are draws from the particles' posteriors, as a fit at their
     means would take the noise of faint images for a motion.
     """
-    rows = np.flatnonzero(np.isfinite(task.values[:, 0]))
+    rows = task.placed
     rng = np.random.default_rng(task.seed)
     sample = sample_rows(rows, max(_SAMPLE, images), rng)
     average, volumes = _average(task, moves, beads, sample), []

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
-from scipy.stats import norm, qmc
+from scipy.special import ndtri
 
 from spectralchain.chain.beads import compact_groups, group_means
 from spectralchain.embedding.reduction import sample_rows
@@ -32,6 +32,8 @@ _STEP = 1 / 7  # of the resolution: from so near, the gradient leads to the righ
 _WIDER = 1.3  # than the measured spread, since an image's pull levels off where its pose is far out
 _REACH = 2.7  # standard deviations
 _FEWEST_TURNS, _MOST_TURNS = 6, 100  # the gradient reaches as far as fewer do, and more gain little
+# Its multiples fill a cube evenly, however many are taken. The number is the root of x⁴ = x + 1.
+_EVEN_STRIDE = 1.2207440846 ** -np.arange(1.0, 4)
 _SHAPED = 3000  # particles, among which the shapes are chosen
 _BLOCK = 2000
 
@@ -39,7 +41,7 @@ _BLOCK = 2000
 def _turns(spread: float, step: float) -> np.ndarray:
     """(t, 3) rotation vectors that sample a Gaussian evenly, about a step apart near its middle. Both are radians."""
     count = min(_MOST_TURNS, int(np.ceil((np.sqrt(2 * np.pi) * spread / step) ** 3)))
-    return spread * norm.ppf(qmc.Halton(3, seed=0).random(count))
+    return spread * ndtri((0.5 + np.arange(count)[:, None] * _EVEN_STRIDE) % 1)
 
 
 def _shifts(spread: float, step: float) -> tuple[np.ndarray, np.ndarray]:

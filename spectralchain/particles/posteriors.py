@@ -95,7 +95,7 @@ def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refi
 
     Half the candidates stray by another particle's likely error, one of the `doubts` (n, K), to find new places.
     """
-    rng, placed = np.random.default_rng(task.seed), np.flatnonzero(np.isfinite(task.values[:, 0]))
+    rng, placed = np.random.default_rng(task.seed), task.placed
     shuffled = rng.permutation(placed)
     chosen = shuffled[np.argsort(refinement.sound[shuffled] < 0.5, kind="stable")][:_CANDIDATES]
     values, others = task.values[chosen], np.roll(chosen, 1)[::2]

@@ -236,7 +236,7 @@ def refine(
     # Linearised at the average contrast, since a junk image's own is near zero.
     views = replace(task.scene.views, contrast=task.scene.views.contrast / previous.contrast)
     likelihood = Likelihood(replace(task.scene, views=views), calibrated(task, shapes))
-    channels, rows = motion_channels(likelihood, motions.fields), np.flatnonzero(np.isfinite(task.values[:, 0]))
+    channels, rows = motion_channels(likelihood, motions.fields), task.placed
     places = task.values @ motions.loadings
     present = np.column_stack([np.zeros(len(places)), previous.shifts, previous.turns, places])
 
@@ -271,7 +271,8 @@ def refine(
             soundness[block] = population.soundness(*_own_contrast(scores))
             scores = scores.about(present[block] - means[block])
             change, spread = posterior(scores, covariance)
-            change[:, :OWN] = posterior(scores, loose)[0][:, :OWN]
+            if np.any(doubt):
+                change[:, :OWN] = posterior(scores, loose)[0][:, :OWN]
             updated[block] += change * soundness[block, None]
             # Latents that stay as they are leave all of the doubt that the images find in them.
             root = root_of((covariance if use is Use.KEPT else spread)[..., OWN:, OWN:])

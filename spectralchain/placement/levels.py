@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from spectralchain.imaging.calibration import Moments
 from spectralchain.imaging.scene import Scene
@@ -35,8 +35,8 @@ def _level(ratio: np.ndarray, precision: np.ndarray, squares: np.ndarray) -> Lev
         return fit.x * free, 2 * fit.cost
 
     (flat, flat_misfit), (sloped, misfit) = best(np.array([1, 0])), best(np.ones(2))
-    logs, misfit = (sloped, misfit) if flat_misfit - misfit > chi2.isf(_CHANCE, 1) else (flat, flat_misfit)
-    if precision @ (ratio - 1) ** 2 - misfit <= chi2.isf(_CHANCE, 2):
+    logs, misfit = (sloped, misfit) if flat_misfit - misfit > chdtri(1, _CHANCE) else (flat, flat_misfit)
+    if precision @ (ratio - 1) ** 2 - misfit <= chdtri(2, _CHANCE):
         return Level()
     if np.average((curve(logs) - 1) ** 2, weights=precision) < _LEAST_CHANGE**2:
         return Level()

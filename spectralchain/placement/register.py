@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from spectralchain.chain.beads import compact_groups
 from spectralchain.groups import Division
@@ -104,8 +104,8 @@ def frames_of(scene: Scene, points: np.ndarray, division: Division, samples: lis
     points = anchor(points)
     for number, (frame, amounts, covariance) in found.items():
         frame, change = frame.after_undoing(anchor), amounts - usual
-        is_sure = change @ np.linalg.pinv(covariance + known) @ change > chi2.isf(_CHANCE, len(change))
-        if len(change) > 6 and change[6] ** 2 < chi2.isf(_CHANCE**0.5, 1) * (covariance + known)[6, 6]:
+        is_sure = change @ np.linalg.pinv(covariance + known) @ change > chdtri(len(change), _CHANCE)
+        if len(change) > 6 and change[6] ** 2 < chdtri(1, _CHANCE**0.5) * (covariance + known)[6, 6]:
             frame = replace(frame, scale=1.0)
         matters = np.mean((frame(points) - points) ** 2) * 3 > _LEAST_MOVE**2
         if scene.images.team.agree(bool(is_sure and matters)) and scene.images.team.agree(

@@ -96,7 +96,7 @@ def last_check(task: Task, moves: np.ndarray, residue: np.ndarray, image_ids: np
     pieces = replace(pieces, points=network.positions + moves[0])
     doubt = np.zeros(pieces.members.shape[1])
     if len(pieces.members):
-        rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), images, np.random.default_rng(task.seed))
+        rows = sample_rows(task.placed, images, np.random.default_rng(task.seed))
         found = variation_of(likelihood, shapes, pieces, rows, image_ids)
         doubt = _doubts(pieces, found, task.scene.shares[: len(doubt)] < 1)
     return task.team.agree(Check(mean, returned[: len(doubt)], doubt))

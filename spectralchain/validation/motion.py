@@ -243,7 +243,7 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     shapes, rng = shapes_of(task, mean.moves), np.random.default_rng(task.seed)
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
     modes, stiffness = soft_modes(task, *elastic_model(task, mean))
-    rows = sample_rows(np.flatnonzero(np.isfinite(task.values[:, 0])), _MODES_SAMPLE, rng)
+    rows = sample_rows(task.placed, _MODES_SAMPLE, rng)
     channels, compliance = motion_channels(likelihood, modes), np.linalg.inv(stiffness)
     rows, parts = rng.permutation(rows), []
     for block in _in_looks(rows):

@@ -1,4 +1,4 @@
-"""Accuracy, time and memory of whole runs on simulated data. Prints them as a table.
+"""Accuracy, time and memory of whole runs on simulated images with a real signal and pose errors, as a table.
 
 python benchmarks/cases.py [CASE...]
 """
@@ -30,15 +30,18 @@ class Case:
     trace_only: bool = False
 
 
+_REAL = {"count": 10_000, "signal": "real", "pixel_size": 3.0, "pose_error": 2.0}
 _KINASE = {"count": 10_000, "snr": 0.02, "pixel_size": 1.5, "box": 96}
-_COMPLEX = {"count": 8000, "snr": 0.04}
 CASES = {
-    "trace": Case({"count": 4000, "snr": 0.014, "pixel_size": 1.3, "box": 64}, True, ("--no-validation",), True),
-    "kinase": Case(_KINASE, True),
-    "kinase-alone": Case(_KINASE, False),
-    "incomplete": Case({**_COMPLEX, "scenario": "incomplete"}, True),
-    **{name: Case({**_COMPLEX, "scenario": name}, False) for name in ("occupancy", "circle", "arms")},
-    "jump": Case({"count": 8000, "scenario": "jump", "signal": "real", "pixel_size": 3.0, "pose_error": 2.0}, False),
+    **{name: Case({**_REAL, "scenario": name}, False) for name in ("jump", "arms", "circle", "occupancy")},
+    "incomplete": Case({**_REAL, "scenario": "incomplete"}, True),
+    "kinase": Case(_REAL, False),
+}
+# Far brighter than real images, and with exact poses. They are run only by name.
+BRIGHT = {
+    "bright-trace": Case({"count": 4000, "snr": 0.014, "pixel_size": 1.3, "box": 64}, True, ("--no-validation",), True),
+    "bright-kinase": Case(_KINASE, True),
+    "bright-kinase-alone": Case(_KINASE, False),
 }
 
 
@@ -48,16 +51,16 @@ def _traces_of_the_example(path: Path) -> Path:
 
 
 def _accuracy(data: Path, run: Path) -> list[str]:
-    """The errors over all residues and the moving ones, and the true over the stated uncertainty."""
+    """Over the residues that move: the error, and that of the true mean structure. Then true over stated error."""
     (rows, true, fitted), stated = sample_of(data, run), read_summary(run)["mean_uncertainty"]
     with np.load(data / "truth.npz") as truth:
         present = truth["present"][truth["state"][rows]]
     distance, moves = np.ma.array(np.linalg.norm(fitted - true, axis=2), mask=~present), true.var(0).sum(1) > _MOVING**2
-    return [
-        f"{distance.mean():.2f}",
-        f"{distance[:, moves].mean():.2f}" if moves.any() else "",
-        f"{np.sqrt((distance**2).mean(0)).mean() / stated:.1f}" if stated and moves.any() else "",
-    ]
+    if not moves.any():
+        return [f"{distance.mean():.2f} in all", "", ""]
+    if_still = np.linalg.norm(true - true.mean(0), axis=2)
+    ratio = f"{np.sqrt((distance**2).mean(0)).mean() / stated:.1f}" if stated else ""
+    return [f"{distance[:, moves].mean():.2f}", f"{if_still[:, moves].mean():.2f}", ratio]
 
 
 def _findings(run: Path) -> str:
@@ -73,7 +76,7 @@ def _findings(run: Path) -> str:
 
 
 def row_of(name: str, baseline: float) -> str:
-    case = CASES[name]
+    case = (CASES | BRIGHT)[name]
     with tempfile.TemporaryDirectory() as folder:
         model, run = (
             _traces_of_the_example(Path(folder, "traces.pdb")) if case.trace_only else None,
@@ -93,13 +96,17 @@ def row_of(name: str, baseline: float) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"Of {', '.join(CASES)}. Default: all.")
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", help=f"Default: {', '.join(CASES)}. Or {', '.join(BRIGHT)}."
+    )
     names = parser.parse_args().cases or list(CASES)
-    if unknown := set(names) - set(CASES):
+    if unknown := set(names) - set(CASES | BRIGHT):
         parser.error(f"There is no case {min(unknown)!r}.")
     warm_up()
     baseline = announced_baseline()
-    print("| Case | Latents | All | Moving | Ratio | It finds | Time | GB |", "|---" * 8 + "|", sep="\n", flush=True)
+    print(
+        "| Case | Latents | Error | If still | Ratio | It finds | Time | GB |", "|---" * 8 + "|", sep="\n", flush=True
+    )
     for name in names:
         print(row_of(name, baseline), flush=True)
 

@@ -58,7 +58,8 @@ def announced_baseline() -> float:
 
 
 def run_arguments(case: Path, out: Path, latents: bool = True) -> list[str]:
-    files = {"model": "model.pdb", "particles": "particles.star", "map": "map.mrc", "latents": "latents.npy" * latents}
+    model = next(case.glob("model.*")).name
+    files = {"model": model, "particles": "particles.star", "map": "map.mrc", "latents": "latents.npy" * latents}
     return ["run", *(f"--{flag}={case / name}" for flag, name in files.items() if name), f"--out={out}"]
 
 

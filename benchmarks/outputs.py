@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from cases import CASES
+from cases import BRIGHT
 from measure import PROGRAM, copies_of_the_example, cost_of, run_arguments
 
 import spectralchain
@@ -29,7 +29,7 @@ def _fitted(folder: Path, **settings: Any) -> tuple[Path, Path]:
 
 
 def maps(folder: Path) -> None:
-    data, run = _fitted(folder / "usual", **CASES["kinase"].simulated)
+    data, run = _fitted(folder / "usual", **BRIGHT["bright-kinase"].simulated)
     command = [*PROGRAM, "maps", str(run), f"--out={folder / 'maps'}"]
     cost_of([*command, "--bin=4"])  # compiles the kernels
     print(f"all maps: {cost_of(command)}; on one thread: {cost_of([*command, '--threads=1'])}", flush=True)

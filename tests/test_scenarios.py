@@ -45,5 +45,5 @@ def test_the_second_copy_is_on_three_particles_in_five(tmp_path):
 def test_the_benchmarks_row_for_an_incomplete_model(monkeypatch):
     small = cases.Case({"scenario": "incomplete", "count": 600, "snr": 0.3, "pixel_size": 4.0}, True, trace_only=True)
     monkeypatch.setitem(cases.CASES, "small", small)
-    _, name, _, error, moving, _, findings, *_ = (cell.strip() for cell in cases.row_of("small", 500).split("|"))
-    assert name == "small" and findings == "motion, unmodelled density" and float(error) < float(moving) < 1.5
+    _, name, _, error, if_still, _, findings, *_ = (cell.strip() for cell in cases.row_of("small", 500).split("|"))
+    assert name == "small" and findings == "motion, unmodelled density" and float(error) < min(1.5, float(if_still))

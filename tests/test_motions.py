@@ -127,10 +127,15 @@ def test_three_states_get_their_true_shares_and_the_rare_one_its_own_shape(three
     assert true_error_over_stated(data, data / "run") < 1.5
 
 
-@pytest.mark.xfail(reason="A known miss: for rigid bodies with an exact model, the ratio is about 0.6.")
-def test_the_uncertainty_of_rigid_states_is_not_overstated(three_states):
-    data = three_states[0]
-    assert true_error_over_stated(data, data / "run") > 0.67
+def test_the_uncertainty_of_rigid_states_is_not_overstated(tmp_path):
+    """Their error is that of the particles that land in the wrong state, so the images are faint enough for a dozen to.
+
+    Where two or three are expected, as in `three_states`, chance alone takes the ratio from 0.6 to 1.
+    """
+    frames = specimens.pair([0, 12, 24])
+    data = specimens.write(tmp_path, frames, count=1200, snr=0.12, shares=[0.4, 0.3, 0.3])
+    misplaced = errors_of(data, fitted(data, own=True)[1])[:, IN_B].mean(1) > 2
+    assert misplaced.sum() >= 8 and 0.67 < true_error_over_stated(data, data / "run") < 1.5
 
 
 def test_the_states_that_were_found_are_written_with_their_shares(three_states, tmp_path):

@@ -144,34 +144,36 @@ class Alternation:
                 state = with_parts_weighed(state, self.given.values, "last", self.journal)
         return replace(state, doubts=motions.values_for(state.refinement.drawn))
 
+    def _refitted(self, state: State, motions: Motions, number: int, is_last: bool) -> State:
+        """To the places that were just drawn."""
+        if number == 1 and state.embedding.from_images:
+            motions = confirmed_motions(state.task, state.fields, motions)
+            confirmed = min(state.fields.confirmed, len(motions.fields))
+            state = replace(state, fields=replace(state.fields, confirmed=confirmed))
+        state = _embedded_anew(state, motions, self.eigenvectors)
+        if is_last:  # what the blur of wrong poses and places had hidden
+            state = with_parts_weighed(state, self.given.values, "last", self.journal)
+            state = with_levels(state, "last", self.journal)
+        rounds = _LAST_ROUNDS if is_last else _ROUNDS
+        return replace(state, fields=refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds))
+
     def _with_places(self, state: State, motions: Motions) -> State:
         drawn, offsets = (motions.values_for(each) for each in (state.refinement.drawn, state.refinement.offsets))
         # Latents that hold their images' noise are spread too widely, which is what the first candidates need.
         draws = state.task.values + drawn * (state.refinement.latents is Use.COMBINED)
         state = state.placed(draws - drawn + offsets, draws)
-        refits, is_last, done = _REFITS[state.refinement.latents], False, np.zeros(0, int)
-        for number in range(1, refits + 1):
-            rows = (self.given if is_last else state.task).placed
+        number, last, unsearched = 0, _REFITS[state.refinement.latents], self.given.placed
+        while (number := number + 1) <= last:
+            rows = (self.given if number == last else state.task).placed
             if number > 1:  # the fields have now been fitted to places that the images gave
-                state = self._searched(state, motions, np.setdiff1d(rows, done), str(number))
-                done = rows
+                motions = supported_motions(state.task, state.fields)
+                state = self._searched(state, motions, np.intersect1d(rows, unsearched), str(number))
+                unsearched = np.setdiff1d(unsearched, rows)
             state = self._placed(state, motions, partial(_chart, state, rows), str(number))
             state = replace(state, task=_of_placed(self.given, state.task))
-            is_next_last = number + 1 >= refits or _are_bright(self.given) or _are_sharp(state, motions)
-            if number == 1 and state.embedding.from_images:
-                motions = confirmed_motions(state.task, state.fields, motions)
-                confirmed = min(state.fields.confirmed, len(motions.fields))
-                state = replace(state, fields=replace(state.fields, confirmed=confirmed))
-            state = _embedded_anew(state, motions, self.eigenvectors)
-            if is_last:  # what the blur of wrong poses and places had hidden
-                state = with_parts_weighed(state, self.given.values, "last", self.journal)
-                state = with_levels(state, "last", self.journal)
-            rounds = _LAST_ROUNDS if is_last else _ROUNDS
-            fields = refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds)
-            state, motions = replace(state, fields=fields), supported_motions(state.task, fields)
-            if is_last:
-                break
-            is_last = is_next_last
+            if _are_bright(self.given) or _are_sharp(state, motions):
+                last = min(last, number + 1)
+            state = self._refitted(state, motions, number, number == last)
         return state
 
     def refined(self, state: State) -> State:

@@ -11,6 +11,7 @@ from specimens import IN_B
 
 import spectralchain
 from spectralchain.cli import main
+from spectralchain.method.alternation import Alternation
 from spectralchain.store.results import read_result
 from spectralchain.validation import motion
 
@@ -78,6 +79,21 @@ def test_a_clear_variation_that_is_too_slight_to_follow_gets_a_warning(tmp_path,
     summary, traces = fitted(specimens.write(tmp_path, specimens.pair([0, 20]), count=600), eigenvectors=3)
     assert not summary["motion_detected"] and not np.ptp(traces, axis=0).any()
     assert any("vary in some small region" in warning for warning in summary["warnings"])
+
+
+def test_a_motion_that_fades_as_the_particles_are_placed_is_withdrawn(tmp_path, monkeypatch, no_search):
+    def refined(self, state):
+        """As where pose errors have passed for a motion: the places that the images give hardly differ."""
+        state = alternate(self, state)
+        return state.placed(state.centres * np.where(np.arange(state.centres.shape[1]), 0.01, 1), state.task.values)
+
+    alternate = Alternation.refined
+    monkeypatch.setattr(Alternation, "refined", refined)
+    data = specimens.write(tmp_path, specimens.pair([0, 20]), count=600, snr=0.3)
+    summary, traces = fitted(data, own=True, eigenvectors=3, resolution=12.0)
+    assert not summary["motion_detected"] and not summary["sites"] and not np.ptp(traces, axis=0).any()
+    assert any("passed its tests, but single images" in warning for warning in summary["warnings"])
+    assert spectralchain.report(data / "run").is_file()
 
 
 def test_six_independent_motions_are_all_followed(tmp_path):

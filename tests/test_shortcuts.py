@@ -1,4 +1,4 @@
-"""Stand-ins for a fit's images, and the search for poses."""
+"""Stand-ins for a fit's images, the search for poses, and the pulls on a piece."""
 
 from dataclasses import replace
 
@@ -7,16 +7,21 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
+from spectralchain.bodies.leads import Pieces, variation_of
 from spectralchain.chain.beads import Beads
+from spectralchain.fit import rounds
+from spectralchain.fit.fields import docked_fields
+from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import principal_motions
 from spectralchain.fit.springs import network_of
-from spectralchain.fit.task import Task, calibrated, shapes_of, whole_fields
+from spectralchain.fit.strengths import Strengths
+from spectralchain.fit.task import Task, assess, calibrated, mean_only, shapes_of, whole_fields
 from spectralchain.imaging import templates
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.images import Images
-from spectralchain.imaging.scene import Likelihood, Scene, Views
+from spectralchain.imaging.scene import Likelihood, Presence, Scene, Views
 from spectralchain.imaging.stand_ins import stand_ins, tilted
 from spectralchain.particles.pose_search import searched
 from spectralchain.particles.refinement import unrefined
@@ -90,3 +95,37 @@ def test_poses_within_the_gradients_reach_are_not_searched_for(fit):
     given, previous, *_ = with_errors(task.scene.views, 1, 0.3)
     motions = principal_motions(moves, task.network.reference, 1)
     assert searched(task, moves, motions, given, previous, task.training) is previous
+
+
+@pytest.mark.parametrize("is_refit", [False, True])
+def test_a_round_that_overshoots_on_stand_ins_is_taken_again_on_the_images(fit, monkeypatch, is_refit):
+    task, moves = fit
+    task = replace(task, training=task.training[:500], held_out=task.training[500:700])
+    shifted = moves + 0.5 * np.eye(2)[0, :, None, None]
+    start = replace(docked_fields(shifted), strengths=Strengths.apart(np.full(2, 3.0)), subset=500)
+    monkeypatch.setattr(rounds, "_FEWEST_STAND_INS", 1)  # one view is blind to all that lies along it
+    monkeypatch.setattr(rounds, "_STAND_INS_EACH", 0)
+    found = (rounds.refit_fields if is_refit else rounds.fit_fields)(task, start, "", Journal(), 1)
+    before, after = (assess(task, shapes_of(task, each.moves)) for each in (start, found))
+    assert after.held_out_loss < before.held_out_loss - 0.1
+
+
+def test_the_images_that_lack_a_part_add_nothing_to_the_evidence_that_it_moves(fit):
+    (task, _), rng = fit, np.random.default_rng(3)
+    points, rows, band = task.network.positions, task.training, task.scene.images.band
+    part, holds = np.arange(BEADS)[None] < 40, rows % 10 == 0
+    scene = replace(
+        task.scene, presence=Presence(part[0].astype(int), np.column_stack([np.ones(COUNT), holds]).astype(np.float32))
+    )
+    shaken = torch.from_numpy(points + rng.normal(0, 1, (COUNT, 1, 1)) * part[..., None] * [0, 1, 0]).float()
+    clean = scene.project(shaken, rows, band) * scene.images.transfer.effective(rows, band.terms)
+    spectra = clean.numpy() + rng.normal(0, 20, (COUNT, 2 * len(band))).astype(np.float32).view(np.complex64)
+    task = mean_only(replace(task, scene=replace(scene, images=replace(scene.images, spectra=spectra))))
+    shapes = shapes_of(task, np.zeros((1, BEADS, 3), np.float32))
+    calibration = calibrated(task, shapes)
+    pieces = Pieces(part, np.arange(BEADS), points, np.ones(BEADS), part)
+    whole = replace(task.scene, presence=None)
+    of_holders = variation_of(Likelihood(whole, calibration), shapes, pieces, rows[holds], rows)
+    of_all = variation_of(Likelihood(task.scene, calibration), shapes, pieces, rows, rows)
+    assert of_holders.significance > 4
+    assert of_all.significance == pytest.approx(of_holders.significance, rel=0.25)

@@ -14,12 +14,14 @@ from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import mean_only, sampled
 from spectralchain.method.state import State
+from spectralchain.particles.refinement import Use
 from spectralchain.settings import FitSettings
 from spectralchain.validation.motion import (
     SIGNIFICANT,
     Trial,
     Validation,
     gain_over,
+    is_too_slight,
     nats_over,
     validate,
     variation_in_soft_modes,
@@ -118,6 +120,18 @@ def fitted_and_judged(state: State, settings: FitSettings, journal: Journal) -> 
     if rough and validation.supported[1:].any():
         return replace(state, fields=fit_fields(sampled(state.task), state.fields, "all", journal, 2))
     return replace(state, task=replace(state.task, enough=len(state.task.training))).fitted("all", journal)
+
+
+def judged_again(state: State, settings: FitSettings) -> State:
+    """The tests saw the given poses, whose errors can imitate a slight motion. It fades as they are refined."""
+    task, validation = state.task, state.validation
+    if not (settings.validation and validation and validation.motion_detected) or state.refinement.latents is Use.KEPT:
+        return state
+    centres = state.centres[task.training[state.refinement.sound[task.training] > 0.5]]
+    if not task.team.agree(is_too_slight(centres, state.fields.moves, task.network.reference)):
+        return state
+    state = replace(state, validation=replace(validation, is_too_slight=True))
+    return state.restricted(np.arange(len(state.kept)) == 0)
 
 
 def has_motion(state: State, settings: FitSettings) -> bool:

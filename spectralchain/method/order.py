@@ -17,7 +17,7 @@ from spectralchain.fit.sgd import fit_by_sgd
 from spectralchain.fit.skeleton import Skeleton
 from spectralchain.fit.task import Task
 from spectralchain.method.alternation import Alternation
-from spectralchain.method.half_sets import fitted_and_judged, has_motion, started
+from spectralchain.method.half_sets import fitted_and_judged, has_motion, judged_again, started
 from spectralchain.method.makeup import Sample
 from spectralchain.method.outcome import Outcome, angles_of, checked, focus_of, known_of, limits_of
 from spectralchain.method.second_look import looked_again, weighed_again
@@ -77,14 +77,14 @@ def fit(
     announce("Refining the mean structure")
     state = warped_if_better(state, journal)
     state = weighed_again(state, "weighed", journal)
-    moves = has_motion(state, settings)
 
     # 8. Particles and fields in turn. A limit on a range's eigenvectors speaks of the given ones, which then stay.
     announce("Placing the particles and refitting")
     is_limited = (skeleton.allowed[1:] != skeleton.allowed[-1]).any()
-    settings = replace(settings, refine_latents=bool(settings.refine_latents and moves and not is_limited))
+    may_place = settings.refine_latents and has_motion(state, settings) and not is_limited
+    settings = replace(settings, refine_latents=bool(may_place))
     alternation = Alternation(state.task, settings, len(skeleton.allowed), journal)
-    state = alternation.refined(state)
+    state = judged_again(alternation.refined(state), settings)
 
     # 9. A second look at the density, with the motion undone
     announce("Comparing the fit with the density")
@@ -93,7 +93,7 @@ def fit(
     # 10. Sites, populations, and the shares of known conformations
     announce("Counting sites and populations")
     focus = None if focused is None else focus_of(state, focused)
-    state, populations = alternation.concluded(state, moves, focus)
+    state, populations = alternation.concluded(state, has_motion(state, settings), focus)
     known = known_of(state, journal)
 
     # 11. The last check, and the uncertainty

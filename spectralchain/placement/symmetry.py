@@ -65,7 +65,8 @@ def _frames(name: str, turns: np.ndarray) -> Iterator[np.ndarray]:
     axes = wanted / sizes[:, None]
     for main in options[0][:2]:
         if len(axes) == 1:
-            yield Rotation.align_vectors([main], axes)[0].as_matrix()
+            normal = np.linalg.svd([main, axes[0]])[2][-1]  # to both, so that the turn is the shortest
+            yield Rotation.align_vectors([main, normal], [axes[0], normal])[0].as_matrix()
             continue
         misfit = np.abs(np.arccos((options[1] @ main).clip(-1, 1)) - np.arccos(axes[0] @ axes[1]))
         for second in options[1][misfit < _SAME_ANGLE][:1]:

@@ -65,6 +65,7 @@ class Validation:
     free_amplitude: float  # test 2: Å of root-mean-square motion found without the latents
     free_significance: float
     modes_significance: float = 0.0  # test 3, if it was needed
+    is_too_slight: bool = False  # whether the models hardly differed once the images had placed the particles
 
     @property
     def latents_help(self) -> bool:
@@ -85,7 +86,7 @@ class Validation:
 
     @property
     def motion_detected(self) -> bool:
-        return self._passes_two and self.images_vary
+        return self._passes_two and self.images_vary and not self.is_too_slight
 
     @property
     def is_suggestive(self) -> bool:
@@ -153,6 +154,12 @@ def _locality(motions: Motions, modelled: int) -> np.ndarray:
     """(q,) factors. A change of a few residues is small on average, but no fault of the beads imitates it."""
     peaks = np.sort(np.linalg.norm(motions.fields[:, :modelled], axis=2))[:, -_LOCAL_BEADS:].mean(1)
     return np.maximum(1, peaks / 10)
+
+
+def is_too_slight(centres: np.ndarray, moves: np.ndarray, reference: np.ndarray) -> bool:
+    """Whether particles with these values (n, K) differ by less than the smallest motion that counts."""
+    motions = principal_motions(moves, reference, len(moves))
+    return not np.any((centres @ motions.loadings).std(0) * _locality(motions, len(reference)) > SMALLEST_MOTION)
 
 
 def _in_looks(rows: np.ndarray) -> list[np.ndarray]:

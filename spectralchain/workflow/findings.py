@@ -14,7 +14,7 @@ from spectralchain.output.wording import listed
 from spectralchain.records import Particles
 from spectralchain.store.results import FitResult
 from spectralchain.validation.confounds import confounds, share_between
-from spectralchain.validation.motion import SIGNIFICANT, FocusTest, Validation
+from spectralchain.validation.motion import SIGNIFICANT, SMALLEST_MOTION, FocusTest, Validation
 
 _TILT_ORDERS = " RECOVAR sorts a tilt series' particles by name, which is undone only for its own latent_coords.npy."
 _SWOLLEN = 0.025
@@ -32,7 +32,9 @@ def _verdict(validation: Validation, halves: bool) -> str:
             f"({first}), and those images vary along the same motion when the latents are not consulted "
             f"({validation.free_significance:.0f} standard errors)."
         )
-    if validation.latents_help:
+    if validation.is_too_slight:
+        cause = f"The images vary a little, but the particles' models would differ by under {SMALLEST_MOTION} Å."
+    elif validation.latents_help:
         cause = "The latents follow something in the images, but tests without them do not confirm it as a motion."
     elif validation.images_vary:
         cause = "The images do vary, but not as the latents say."
@@ -125,6 +127,11 @@ def _warnings(
         warnings.append(
             f"A motion of about {validation.free_amplitude:.1f} Å passed two of the three tests, and may be real. "
             "The models and their uncertainty leave it out. More particles would settle it."
+        )
+    if validation and validation.is_too_slight:
+        warnings.append(
+            f"A motion of about {validation.free_amplitude:.1f} Å passed its tests, but single images show too little "
+            "of it. It may be real, or come from errors of the poses. The models and their uncertainty leave it out."
         )
     if validation and validation.is_unexplained:
         warnings.append(

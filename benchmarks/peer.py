@@ -22,7 +22,7 @@ from spectralchain.store.results import read_result
 _NEIGHBOURS = 25
 # It is made for a GPU. Its default network of three layers of 1,024 would take a CPU hours for one epoch.
 _BOX = 32
-_REDUCED = "--zdim 8 --enc-dim 256 --dec-dim 128 --lr 0.0005 --num-epochs 6 --no-amp --no-analysis"
+_REDUCED = "--zdim 8 --enc-dim 256 --dec-dim 128 --lr 0.0005 --num-epochs 4 --no-amp --no-analysis"
 
 
 def called_right(latents: np.ndarray, state: np.ndarray) -> float:
@@ -37,7 +37,7 @@ def _of_the_peer(case: Path, program: str, folder: Path) -> tuple[float, np.ndar
     commands = [
         ["downsample", str(stack), "-D", str(_BOX), "-o", "small.mrcs"],
         ["parse_pose_star", str(star), "-o", "poses.pkl"],
-        ["parse_ctf_star", str(star), "-o", "ctf.pkl"],
+        ["parse_ctf_star", str(star), "--ps", "0", "-o", "ctf.pkl"],  # it reads a missing phase shift as NaN
         ["train_vae", "small.mrcs", "--poses", "poses.pkl", "--ctf", "ctf.pkl", "-o", "vae", *_REDUCED.split()],
     ]
     seconds = sum(cost_of([program, *command], folder).seconds for command in commands)

@@ -53,6 +53,15 @@ def test_absence_is_not_taken_for_motion(fit, tmp_path, latents):
     assert len(list((tmp_path / "states").glob("*.star"))) == 2
 
 
+def test_a_domain_that_goes_missing_is_not_docked_into_a_like_one_that_the_model_lacks(tmp_path, no_plots):
+    home = specimens.pair()[0]
+    twin = specimens.with_weights(specimens.touching(home, home[IN_B][:160], np.array([0.3, 1.0, 0])))
+    data = specimens.write(tmp_path / "data", np.array([home, home]), np.stack([IN_B | True, ~IN_B]), extra=twin)
+    summary = spectralchain.run(**inputs_of(data, latents=None), out=tmp_path / "run", resolution=11.0, eigenvectors=3)
+    assert summary["composition_detected"] is True and summary["motion_detected"] is False
+    assert error_where_present(data, spectralchain.traces(tmp_path / "run")) < 1
+
+
 def test_a_wide_swing_is_not_taken_for_absence(fit, tmp_path):
     summary, _ = fit(specimens.write(tmp_path / "data", specimens.pair([0, 35])), validation=True)
     assert summary["motion_detected"] is True and summary["composition_detected"] is False

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from scipy.linalg import block_diag
 
 from spectralchain.bodies.coupling import drawn_together
 from spectralchain.bodies.mixture import Domain, Mixture
-from spectralchain.bodies.rigid import HOME
+from spectralchain.bodies.rigid import HOME, separations
 from spectralchain.chain.superposition import posed
 from spectralchain.embedding.reduction import chosen_from
 from spectralchain.imaging.calibration import Calibration
@@ -30,7 +31,9 @@ _STEPS = 60  # of the poses' shares: enough to thin out the path between two sta
 _DISTINCT, _RAREST_STATE, _JUDGED = 0.1, 0.02, 4000
 # A rarer pose than this must also bring this share of the gain: junk and faults of the model each find some pose.
 _STRAY, _SLIGHT = 0.06, 0.02
+_STRAY_AMOUNTS = (0.5, 0.75, 1.0)  # of a domain's density, that another molecule in its place may match
 _UNTRIED = 0.3  # the share of a span's effort that goes evenly to all poses, whatever their weights so far
+Weigh = Callable[[np.ndarray], torch.Tensor]  # from amounts (c, r) of a domain's volumes to log-likelihoods (rows, c)
 
 
 @dataclass(frozen=True)
@@ -123,9 +126,12 @@ def _redrawn(
 
 
 def _log_likelihoods(
-    mixture: Mixture, scores: Scores, channels: slice, amounts: np.ndarray, drawn: np.ndarray, rows: np.ndarray
+    mixture: Mixture, scores: Scores, channels: slice, drawn: np.ndarray, rows: np.ndarray, amounts: np.ndarray
 ) -> torch.Tensor:
-    """(rows, c + 1) for one domain's amounts, with the others as they are and the contrast and pose integrated out."""
+    """(rows, c) for one domain's amounts, with the others as they are and the contrast and pose integrated out.
+
+    The scores are about the amounts that are `drawn` (rows,).
+    """
     refinement = mixture.refinement
     poses = np.column_stack([refinement.shifts[rows], refinement.turns[rows]])
 
@@ -144,6 +150,26 @@ def _variation(scores: Scores, span: _Spanned, domain: Domain, before: np.ndarra
     about_home = scores.about(np.pad(span.amounts[before], ((0, 0), (OWN, 0))))
     along = about_home.along(block_diag(np.eye(OWN), axis[:, None])).without_nuisance()
     return float(variation(centred(along), np.arange(len(before)))[1][0])
+
+
+def _stray(mixture: Mixture, domain: Domain, amounts: np.ndarray, weigh: Weigh, rows: np.ndarray) -> float:
+    """A domain that is often missing fits any density that the model lacks. But that is there beside its home too.
+
+    `amounts` (c + 1, r) are those of its classes.
+    """
+    travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
+    is_far = np.append(travel > mixture.likelihood.band.resolution, False)
+    shares, weight = domain.shares, mixture.refinement.sound[rows]
+    if min(shares[is_far].sum(), shares[:-1][~is_far[:-1]].sum()) < _STRAY:
+        return 0.0
+    arrival = np.average(amounts[is_far], 0, shares[is_far]) - amounts[domain.absent]
+    near = np.union1d(np.flatnonzero(~is_far & (shares > 0)), [0, domain.absent])
+    rivals = [amounts[near] + each * arrival for each in _STRAY_AMOUNTS]
+    likelihoods = relative(weigh(np.vstack([amounts, *rivals]))).double().numpy()
+    own = likelihoods[:, : len(amounts)] @ shares
+    tables = np.split(likelihoods[:, len(amounts) :], len(rivals), 1)
+    gains = max((weight * np.log(each @ best_mixture(each, weight)[0] / own) for each in tables), key=np.sum)
+    return float(gains.sum() / (gains.std() * np.sqrt(len(rows)) + 1e-30))
 
 
 def _pruned(domain: Domain) -> Domain:
@@ -178,8 +204,10 @@ def _pass(
     for span in spans:
         channels = slice(start, start + len(span.volumes))
         before = domains[span.number].drawn[rows]
-        logarithms = _log_likelihoods(mixture, scores, channels, span.amounts, before, rows)
-        domain = _redrawn(mixture, domains[span.number], logarithms, rows, rng, is_last)
+        weigh = partial(_log_likelihoods, mixture, scores, channels, before, rows)
+        domain = _redrawn(mixture, domains[span.number], weigh(span.amounts), rows, rng, is_last)
+        if is_last:
+            domain = replace(domain, stray=_stray(mixture, domain, span.amounts, weigh, rows))
         own = scores.only(np.r_[:OWN, channels])
         domains[span.number] = team.agree(replace(domain, variation=_variation(own, span, domain, before)))
         scores.add_volumes(span.amounts[domains[span.number].drawn[rows]] - span.amounts[before], channels)

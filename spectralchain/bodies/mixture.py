@@ -40,6 +40,7 @@ class Domain:
     gain_error: float = 0.0
     hole: float = 0.0  # nats that such a domain gains over one that is always at home
     variation: float = 0.0  # standard errors by which the images vary along its main motion
+    stray: float = 0.0  # standard errors by which the images prefer other density, in all particles, to its far poses
     likelihoods: np.ndarray | None = None  # (n, c + 1), which are kept once its poses are final
 
     @classmethod

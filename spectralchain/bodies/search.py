@@ -151,6 +151,18 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
     return replace(mixture, domains=(*domains[: len(old)], *kept))
 
 
+def _strays(mixture: Mixture) -> list[int]:
+    return [number for number, each in enumerate(mixture.domains) if each.stray > _SIGNIFICANT]
+
+
+def _without_strays(mixture: Mixture, rows: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """A domain that has only found stray density goes back to being at home or absent."""
+    if not (strays := _strays(mixture)):
+        return mixture
+    domains = [_at_home_or_absent(each) if number in strays else each for number, each in enumerate(mixture.domains)]
+    return classified(replace(mixture, domains=tuple(domains)), strays, rows, rng, is_last=True)
+
+
 def _for_all(mixture: Mixture, rows: np.ndarray, seen: int, rng: np.random.Generator) -> Mixture:
     """With every row's classes drawn, where the first `seen` have been already."""
     if seen < len(rows):
@@ -171,8 +183,8 @@ def find_bodies(
 
     A domain is also tried where the `known` moves (k, v, 3) of those beads put it.
 
-    Where several domains go missing, a piece that straddles two would seem to move. The search then starts again on
-    the task `with_parts`, which has those.
+    Where several domains go missing, a piece that straddles two would seem to move, and one that goes missing may
+    be docked into density that the model lacks. The search then starts again on the task `with_parts`, which has both.
     """
     rng, team, fewest = np.random.default_rng(task.seed), task.team, task.scene.images.few(_FEWEST_IMAGES)
     contacts = Contacts.of(task.network, residue)
@@ -203,10 +215,12 @@ def find_bodies(
             tried |= members
         count = min(len(sample), MOST_IMAGES // 2, max(fewest, int(len(sample) * (_WANTED / clarity) ** 2)))
         mixture = _followed(mixture, new, np.sort(rows[:count]), rng)
-        if with_parts is not None and _lacks_several(mixture):
+        if len(mixture.domains) > earlier and not (with_parts and _lacks_several(mixture)):
+            mixture = classified(mixture, range(earlier, len(mixture.domains)), sample, rng, is_last=True)
+        if with_parts and (_lacks_several(mixture) or _strays(mixture)):
             return find_bodies(with_parts(), residue, image_ids, known, None)
         if len(mixture.domains) > earlier:
-            mixture = classified(mixture, range(earlier, len(mixture.domains)), sample, rng, is_last=True)
+            mixture = _without_strays(mixture, sample, rng)
             found = variation(sample) if wave + 1 < _MOST_WAVES else found
             tried[:] = False  # what failed beside a larger motion may succeed without it
     if any(_moves(mixture, each) for each in mixture.domains):

@@ -55,6 +55,17 @@ def _examined(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup, has
     return _weighed(task, moves, sample, makeup)
 
 
+def _with_parts_first(task: Task, sample: Sample, makeup: Makeup) -> Makeup:
+    """For a still molecule. What a part lacks had passed for a motion, and so had excused any excess density nearby."""
+    still = with_riding_fillers(zero_fields(task).moves, sample, makeup)
+    makeup = with_parts(task, still, sample, makeup)
+    found = look(furnished(task, sample, makeup), still, sample, has_settled=True)
+    if not found.goes_beyond(makeup.fillers, makeup.vacant):
+        return makeup
+    makeup, still = as_surveyed(furnished(task, sample, makeup), still, replace(makeup, part=0 * makeup.part), found)
+    return _weighed(task, still, sample, with_parts(furnished(task, sample, makeup), still, sample, makeup))
+
+
 def _with_faint_pieces(task: Task, sample: Sample, makeup: Makeup, bodies: Bodies, is_faint: np.ndarray) -> Makeup:
     """With levels for the residues (m,) that are often missing but no part, and for those beside them."""
     beads, moves = sample.beads, with_riding_fillers(bodies.moves, sample, makeup)
@@ -79,7 +90,7 @@ def docked_domains(task: Task, sample: Sample) -> Start:
     task, makeups = furnished(task, sample, makeup), [makeup]
 
     def parted() -> Task:
-        makeups.append(with_parts(task, still, sample, makeup))
+        makeups.append(_with_parts_first(task, sample, makeup))
         return furnished(task, sample, makeups[-1])
 
     bodies = find_bodies(task, sample.beads.residue, sample.split.image_ids, sample.known, parted)

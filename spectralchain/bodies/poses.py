@@ -52,6 +52,10 @@ def _classes(domain: Domain, body: Body, resolution: float) -> _Classes:
     of_pose = np.full(len(domain.shares), -1)
     if leaders:
         of_pose[:-1] = np.where(distance[:, leaders].min(1) < radius, distance[:, leaders].argmin(1), -1)
+    # A rare jump is at first strewn over many rough poses. Together they still show where the domain goes.
+    if len(leaders) == 1 and (strewn := domain.shares[:-1] * (of_pose[:-1] < 0)).sum() > RAREST:
+        of_pose[:-1][strewn > 0] = len(leaders)
+        leaders.append(int(np.argmax(strewn)))
     if domain.shares[-1] > RAREST:
         of_pose[-1] = len(leaders)
         leaders.append(domain.absent)

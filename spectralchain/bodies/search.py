@@ -45,6 +45,7 @@ _CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand po
 _ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it arrives, and stray density does not
 _NEAR = 2.0  # Å, root mean square: the elastic fit follows a domain that stays within this, and with less noise
 _NEAR_FILLERS = 5.0  # the same while there are fillers, whose rough first weights pull a small domain nearly so far
+_FEW = 0.05  # of the particles: if more have a domain beyond the resolution, no gradient would take it there
 
 
 def _needed(found: Variation, fewest: int) -> int:
@@ -54,16 +55,20 @@ def _needed(found: Variation, fewest: int) -> int:
 
 
 def _whole_of(number: int, found: Variation, pieces: np.ndarray, taken: np.ndarray, contacts: Contacts) -> int:
-    """The domain that a piece is part of. The signal of a wide motion levels off, so a tip may seem the clearest."""
+    """The domain that a piece is part of. The signal of a wide motion levels off, so a tip may seem the clearest.
+
+    So may a ragged piece, by chance, where one that is much the same and far more loosely attached is as clear.
+    """
     own = pieces[number]
-    holds_it = pieces[:, own].mean(1) > 1 - _SHARED
+    shared = pieces[:, own].mean(1)
     is_free = pieces[:, taken].sum(1) < _SHARED * pieces.sum(1)
-    wholes = np.flatnonzero(holds_it & is_free & (found.significance > _LEAD))
+    wholes = np.flatnonzero((shared > 1 / 2) & is_free & (found.significance > _LEAD))
     touching = (own @ contacts.matrix) * ~own
-    hangs_on_it = pieces[wholes] @ touching > touching.sum() / 2
+    hangs_on_it = (shared[wholes] > 1 - _SHARED) & (pieces[wholes] @ touching > touching.sum() / 2)
     is_looser = ((pieces[wholes] @ contacts.matrix) * ~pieces[wholes]).sum(1) < touching.sum() / 2
-    is_clear = found.signal[wholes] >= np.where(is_looser, _AS_CLEAR / 2, _AS_CLEAR) * found.signal[number]
-    return int(min([number, *wholes[hangs_on_it & is_clear]]))  # the first is the most loosely attached
+    clarity = found.signal[wholes] / (_AS_CLEAR * found.signal[number] + 1e-30)
+    is_better = (hangs_on_it & (clarity >= np.where(is_looser, 1 / 2, 1))) | (is_looser & (clarity >= 1))
+    return int(min([number, *wholes[is_better]]))  # the first is the most loosely attached
 
 
 def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, mixture: Mixture) -> list[tuple[int, np.ndarray]]:
@@ -83,7 +88,9 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, mixture: Mix
         if not (varies | is_faint)[number] or np.mean(taken[pieces[number]]) >= _SHARED:
             continue
         whole = number if is_loop[number] else _whole_of(number, found, pieces, taken, mixture.contacts)
-        leads.append((int(whole), pieces[whole] & ~taken))
+        own = pieces[whole] & ~taken
+        # One that is mostly a part decides on that part's absence, which must not take other residues with it.
+        leads.append((int(whole), own & mixture.in_parts if 2 * mixture.in_parts[own].sum() > own.sum() else own))
         taken = taken | pieces[whole]
     return leads
 
@@ -107,7 +114,9 @@ def _travel(mixture: Mixture, domain: Domain) -> float:
 def _moves(mixture: Mixture, domain: Domain) -> bool:
     is_clear = domain.gain - _CHANCE_GAIN > _SIGNIFICANT * domain.gain_error
     near = _NEAR_FILLERS if mixture.task.network.has_fillers else _NEAR
-    return _travel(mixture, domain) > near and is_clear and domain.gain > _ARRIVED * domain.hole
+    travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
+    jumps = domain.shares[:-1] @ (travel > mixture.task.scene.images.band.resolution) > _FEW
+    return (jumps or _travel(mixture, domain) > near) and is_clear and domain.gain > _ARRIVED * domain.hole
 
 
 def _at_home_or_absent(domain: Domain) -> Domain:

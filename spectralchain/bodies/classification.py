@@ -87,6 +87,11 @@ def _fewest_shares(likelihoods: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.bincount(kept, best_mixture(likelihoods[:, kept], weight)[0], likelihoods.shape[1])
 
 
+def _expected(likelihoods: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """(n,) the logarithm of likelihoods (n, c), on average over each posterior."""
+    return (likelihoods * np.log(likelihoods)) @ shares / (likelihoods @ shares)
+
+
 def _redrawn(
     mixture: Mixture,
     domain: Domain,
@@ -112,7 +117,8 @@ def _redrawn(
     if table is not None:
         table[rows] = likelihoods.numpy()
     unmoved = likelihoods[:, [0, -1]].double().numpy()
-    at_home_or_absent = unmoved @ best_mixture(unmoved, weight)[0]
+    unmoved_shares = best_mixture(unmoved, weight)[0]
+    at_home_or_absent = unmoved @ unmoved_shares
     gains = weight * np.log(likelihoods.numpy() @ shares / at_home_or_absent)
     return replace(
         domain,
@@ -121,6 +127,7 @@ def _redrawn(
         gain=float(gains.sum()),
         gain_error=float(gains.std() * np.sqrt(len(rows))),
         hole=float(weight @ np.log(at_home_or_absent / unmoved[:, 0])),
+        arrival=float(weight @ (_expected(likelihoods.double().numpy(), shares) - _expected(unmoved, unmoved_shares))),
         likelihoods=table,
     )
 

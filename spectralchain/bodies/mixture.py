@@ -39,6 +39,7 @@ class Domain:
     gain: float = 0.0  # nats over a domain that is only ever at home or absent
     gain_error: float = 0.0
     hole: float = 0.0  # nats that such a domain gains over one that is always at home
+    arrival: float = 0.0  # the gain, without what the doubt among many poses costs
     variation: float = 0.0  # standard errors by which the images vary along its main motion
     stray: float = 0.0  # standard errors by which the images prefer other density, in all particles, to its far poses
     likelihoods: np.ndarray | None = None  # (n, c + 1), which are kept once its poses are final

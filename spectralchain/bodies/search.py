@@ -116,7 +116,7 @@ def _moves(mixture: Mixture, domain: Domain) -> bool:
     near = _NEAR_FILLERS if mixture.task.network.has_fillers else _NEAR
     travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
     jumps = domain.shares[:-1] @ (travel > mixture.task.scene.images.band.resolution) > _FEW
-    return (jumps or _travel(mixture, domain) > near) and is_clear and domain.gain > _ARRIVED * domain.hole
+    return (jumps or _travel(mixture, domain) > near) and is_clear and domain.arrival > _ARRIVED * domain.hole
 
 
 def _at_home_or_absent(domain: Domain) -> Domain:

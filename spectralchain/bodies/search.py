@@ -62,7 +62,8 @@ def _whole_of(number: int, found: Variation, pieces: np.ndarray, taken: np.ndarr
     own = pieces[number]
     shared = pieces[:, own].mean(1)
     is_free = pieces[:, taken].sum(1) < _SHARED * pieces.sum(1)
-    wholes = np.flatnonzero((shared > 1 / 2) & is_free & (found.significance > _LEAD))
+    is_as_large = pieces.sum(1) > (1 - _SHARED) * own.sum()
+    wholes = np.flatnonzero((shared > 1 / 2) & is_as_large & is_free & (found.significance > _LEAD))
     touching = (own @ contacts.matrix) * ~own
     hangs_on_it = (shared[wholes] > 1 - _SHARED) & (pieces[wholes] @ touching > touching.sum() / 2)
     is_looser = ((pieces[wholes] @ contacts.matrix) * ~pieces[wholes]).sum(1) < touching.sum() / 2

@@ -82,6 +82,7 @@ def test_a_predicted_tail_is_named_gets_no_occupancy_and_does_no_harm(fit, tmp_p
         assert np.linalg.norm(traces - truth["trace"][truth["state"]], axis=2)[:, real].mean() < 0.55
 
 
+@pytest.mark.usefixtures("no_search")
 def test_a_stretch_with_too_little_density_is_named(fit, tmp_path):
     """B:118-160 is faint in every particle, as a disordered domain is."""
     numbers = np.arange(2 * RESIDUES) - RESIDUES + 1

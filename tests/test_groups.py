@@ -79,6 +79,7 @@ def test_a_faint_stack_of_opposite_contrast_is_used_in_the_fit_and_the_maps(data
     assert np.corrcoef(ndimage.gaussian_filter(density, 1).ravel(), mrcfile.read(own / "map.mrc").ravel())[0, 1] > 0.7
 
 
+@pytest.mark.usefixtures("no_search")
 def test_a_few_coarse_images_do_not_limit_the_others(data, fit, tmp_path):
     own, rows = copy_of(data, tmp_path), np.arange(800) >= 760
     box = read_relion(own / "particles.star").box[0]
@@ -90,6 +91,7 @@ def test_a_few_coarse_images_do_not_limit_the_others(data, fit, tmp_path):
     assert summary["resolution"] < 6.3 and summary["junk"] == 0 and error_of(own, traces) < 1
 
 
+@pytest.mark.usefixtures("no_search")
 def test_a_noise_of_another_colour_is_levelled(fit, tmp_path):
     data, rng = specimens.write(tmp_path / "data", specimens.pair()), np.random.default_rng(0)
     coarse = ndimage.gaussian_filter(rng.normal(0, 12, (900, 44, 44)), (0, 1.5, 1.5))
@@ -99,6 +101,7 @@ def test_a_noise_of_another_colour_is_levelled(fit, tmp_path):
     assert not summary["motion_detected"] and summary["junk"] < 10 and summary["contrast_spread"] < 0.1
 
 
+@pytest.mark.usefixtures("no_search")
 def test_a_lost_phase_shift_is_named(fit, tmp_path, monkeypatch):
     def with_a_plate(count, *rest):
         return with_optics(random_particles(count, *rest), phase_shift=np.linspace(0.7, 2.3, count))
@@ -110,6 +113,7 @@ def test_a_lost_phase_shift_is_named(fit, tmp_path, monkeypatch):
         fit(data)
 
 
+@pytest.mark.usefixtures("no_search")
 def test_dihedral_axes_are_the_models_and_a_wrong_group_is_refused(fit, tmp_path):
     unit = specimens.pair()[0, 115:165]
     turns = Rotation.from_euler("zyz", [(a, b, 20) for b in (0, 180) for a in (0, 120, 240)], degrees=True)

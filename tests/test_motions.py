@@ -69,11 +69,13 @@ def test_a_fit_that_has_failed_says_so(tmp_path):
     assert read_result(data / "run").uncertainty[IN_B].mean() > errors_of(data, traces)[:, IN_B].mean() / 3
 
 
+@pytest.mark.usefixtures("no_search")
 def test_a_motion_that_is_too_weak_to_prove_gets_a_warning(tmp_path):
     summary, _ = fitted(specimens.swinging_with_a_ligand(tmp_path, snr=0.1), eigenvectors=4, resolution=12.0)
     assert not summary["motion_detected"] and "passed two of the three tests" in summary["warnings"][0]
 
 
+@pytest.mark.usefixtures("no_search")
 def test_a_clear_variation_that_is_too_slight_to_follow_gets_a_warning(tmp_path, monkeypatch):
     monkeypatch.setattr(motion, "SMALLEST_MOTION", 100.0)
     summary, traces = fitted(specimens.write(tmp_path, specimens.pair([0, 20]), count=600), eigenvectors=3)

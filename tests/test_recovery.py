@@ -39,6 +39,7 @@ def test_uncertainty_follows_the_true_error(data, run):
     assert 0.67 < true_error_over_stated(data, run) < 1.5
 
 
+@pytest.mark.usefixtures("no_search")
 def test_the_same_seed_gives_the_same_result_even_from_a_disk_cache(data, run, tmp_path):
     spectralchain.run(**inputs_of(data), out=tmp_path, memory=0, **QUICK)
     assert np.array_equal(spectralchain.traces(tmp_path), spectralchain.traces(run))
@@ -52,6 +53,7 @@ def test_the_torch_path_alone_recovers_the_motion(data, fit, monkeypatch):
     assert error_of(data, fit(data, resolution=10.0, eigenvectors=3, rigid="A:1-10")[1]) < 1.3
 
 
+@pytest.mark.usefixtures("no_search")
 def test_noise_free_images_do_no_harm(trace_models, fit, tmp_path):
     data = spectralchain.simulate(tmp_path / "data", model=trace_models, count=300, snr=1e4, pixel_size=2.5)
     assert error_of(data, fit(data)[1]) < 1.0

@@ -41,6 +41,7 @@ def test_no_motion_is_found_where_there_is_none(still, fit, latents):
     assert not any("belong" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.usefixtures("no_search")
 def test_latents_made_of_the_images_own_noise_do_not_fool_the_verdict(data, still, fit, tmp_path):
     own = copy_of(still, tmp_path)
     particles, images = read_relion(own / "particles.star"), mrcfile.read(own / "particles.mrcs")
@@ -55,6 +56,7 @@ def test_latents_made_of_the_images_own_noise_do_not_fool_the_verdict(data, stil
     assert summary["motion_detected"] is False and spread_of(traces) < 0.01
 
 
+@pytest.mark.usefixtures("no_search")
 def test_shuffled_latents_give_no_motion_and_a_warning(data, fit, tmp_path):
     np.save(tmp_path / "z.npy", np.random.default_rng(0).permutation(np.load(data / "latents.npy")))
     summary, _ = fit(data, validation=True, latents=tmp_path / "z.npy")
@@ -62,6 +64,7 @@ def test_shuffled_latents_give_no_motion_and_a_warning(data, fit, tmp_path):
 
 
 @pytest.mark.parametrize("cause", ["viewing direction", "defocus"])
+@pytest.mark.usefixtures("no_search")
 def test_latents_that_follow_something_else_get_a_warning(data, fit, tmp_path, cause):
     particles = read_relion(data / "particles.star")
     column = particles.optics.defocus[:, 0] if cause == "defocus" else particles.rotations[:, 2, 2] ** 2
@@ -71,11 +74,13 @@ def test_latents_that_follow_something_else_get_a_warning(data, fit, tmp_path, c
 
 
 @pytest.mark.parametrize("route", ["modes", "volumes"])
+@pytest.mark.usefixtures("no_search")
 def test_our_own_latents_recover_the_motion(data, fit, route):
     summary, traces = fit(data, latents=None, own_embedding=route, validation=True)
     assert summary["motion_detected"] is True and error_of(data, traces) < 1.2
 
 
+@pytest.mark.usefixtures("no_search")
 def test_noisy_latents_are_improved_by_the_images(data, fit, tmp_path):
     latents = np.load(data / "latents.npy")
     np.save(tmp_path / "z.npy", latents + np.random.default_rng(0).normal(0, 0.8, latents.shape))

@@ -28,7 +28,7 @@ _VIEWS, _NUDGE = 100, 0.2  # and Å, for the derivatives
 _APART = 3.3  # standard deviations between two states, at which 95% of the particles are called right
 SPECIMENS = ((100, 6), (100, 25), (300, 6), (300, 25), (300, 100), (1000, 25), (1000, 250))
 COUNTS = (5000, 20_000, 100_000, 1_000_000)
-RUNS = ("100,25,5000,1.5", "100,25,5000,3", "100,25,20000,1", "100,25,20000,2", "300,25,5000,1.5", "300,25,5000,3")
+RUNS = ("100,25,5000,1.8", "100,25,5000,3.6", "100,25,20000,2.4", "300,100,5000,2", "300,6,5000,6")
 
 
 @dataclass(frozen=True)

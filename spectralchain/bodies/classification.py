@@ -11,8 +11,8 @@ import torch
 from scipy.linalg import block_diag
 
 from spectralchain.bodies.coupling import drawn_together
-from spectralchain.bodies.mixture import Domain, Mixture
-from spectralchain.bodies.rigid import HOME, separations
+from spectralchain.bodies.mixture import FEW, Domain, Mixture
+from spectralchain.bodies.rigid import HOME
 from spectralchain.chain.superposition import posed
 from spectralchain.embedding.reduction import chosen_from
 from spectralchain.imaging.calibration import Calibration
@@ -30,7 +30,7 @@ _STEPS = 60  # of the poses' shares: enough to thin out the path between two sta
 # about one standard error away. A pose counts as having at least this share, and so many images judge that.
 _DISTINCT, _RAREST_STATE, _JUDGED = 0.1, 0.02, 4000
 # A rarer pose than this must also bring this share of the gain: junk and faults of the model each find some pose.
-_STRAY, _SLIGHT = 0.06, 0.02
+_RARE, _SLIGHT = 0.06, 0.02
 _STRAY_AMOUNTS = (0.5, 0.75, 1.0)  # of a domain's density, that another molecule in its place may match
 _UNTRIED = 0.3  # the share of a span's effort that goes evenly to all poses, whatever their weights so far
 Weigh = Callable[[np.ndarray], torch.Tensor]  # from amounts (c, r) of a domain's volumes to log-likelihoods (rows, c)
@@ -80,7 +80,7 @@ def _fewest_shares(likelihoods: np.ndarray, weight: np.ndarray) -> np.ndarray:
         shares, best = best_mixture(some[:, kept], own)
         losses = np.array([best - best_mixture(some[:, np.delete(kept, each)], own)[1] for each in range(len(kept))])
         each_particle = losses / (shares.clip(_RAREST_STATE) * own.sum())
-        each_particle[(shares < _STRAY) & (losses < _SLIGHT * (best - unmoved))] *= 1e-3
+        each_particle[(shares < _RARE) & (losses < _SLIGHT * (best - unmoved))] *= 1e-3
         if each_particle.min() > _DISTINCT:
             break
         kept = np.delete(kept, each_particle.argmin())
@@ -101,16 +101,14 @@ def _redrawn(
     is_last: bool,
 ) -> Domain:
     """Given the log-likelihoods (rows, c + 1) of its classes."""
-    weight = mixture.refinement.sound[rows].astype(
-        np.float32
-    )  # a row of a symmetry expansion says all of its own subunit
+    # Not the views' weight: a row of a symmetry expansion says all of its own subunit.
+    weight = mixture.refinement.sound[rows].astype(np.float32)
     likelihoods = relative(logarithms)
     if is_last:
         shares = _fewest_shares(likelihoods.double().numpy(), weight)
     else:
-        shares = mixture_weights(likelihoods, torch.from_numpy(weight[:, None]), mixture.task.team, _STEPS)[
-            :, 0
-        ].numpy()
+        counts = torch.from_numpy(weight[:, None])
+        shares = mixture_weights(likelihoods, counts, mixture.task.team, _STEPS)[:, 0].numpy()
     drawn = domain.drawn.copy()
     drawn[rows] = chosen_from(likelihoods.numpy() * shares, rng)
     table = np.ones((len(drawn), len(shares)), np.float32) if is_last else domain.likelihoods
@@ -164,10 +162,9 @@ def _stray(mixture: Mixture, domain: Domain, amounts: np.ndarray, weigh: Weigh, 
 
     `amounts` (c + 1, r) are those of its classes.
     """
-    travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
-    is_far = np.append(travel > mixture.likelihood.band.resolution, False)
+    is_far = np.append(mixture.is_far(domain), False)
     shares, weight = domain.shares, mixture.refinement.sound[rows]
-    if min(shares[is_far].sum(), shares[:-1][~is_far[:-1]].sum()) < _STRAY:
+    if min(shares[is_far].sum(), shares[:-1][~is_far[:-1]].sum()) < FEW:
         return 0.0
     arrival = np.average(amounts[is_far], 0, shares[is_far]) - amounts[domain.absent]
     near = np.union1d(np.flatnonzero(~is_far & (shares > 0)), [0, domain.absent])

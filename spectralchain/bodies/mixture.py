@@ -10,13 +10,15 @@ import torch
 
 from spectralchain.bodies.docking import Body
 from spectralchain.bodies.domains import Contacts
-from spectralchain.bodies.rigid import HOME
+from spectralchain.bodies.rigid import HOME, separations
 from spectralchain.chain.superposition import posed
 from spectralchain.fit.task import Task, calibrated
 from spectralchain.imaging.probe import within_tables
 from spectralchain.imaging.scene import Likelihood, Presence, Scene, Shapes
 from spectralchain.particles.refinement import Refinement
 from spectralchain.runtime.compiled import kernel
+
+FEW = 0.05  # of the particles: junk and faults of the model find so many some pose, however far
 
 
 @kernel
@@ -82,6 +84,17 @@ class Mixture:
             points, weights, contacts.points[contacts.anchors(members)], contacts.points[contacts.stems(members)]
         )
 
+    def travel(self, domain: Domain) -> np.ndarray:
+        """(c,) Å, root mean square: how far each of a domain's poses is from home."""
+        return separations(domain.poses, HOME[None], self.body_of(domain.members).points)[:, 0]
+
+    def is_far(self, domain: Domain) -> np.ndarray:
+        """(c,) bool: the poses beyond the resolution, to which no gradient would take the domain."""
+        return self.travel(domain) > self.task.scene.images.band.resolution
+
+    def is_mostly_a_part(self, members: np.ndarray) -> bool:
+        return bool(2 * self.in_parts[members].sum() > members.sum())
+
     @cached_property
     def shapes(self) -> Shapes:
         scene, points = self.task.scene, self.task.network.positions
@@ -114,7 +127,7 @@ class Mixture:
         for domain in self.domains:
             beads = self.beads_in(domain.members)
             # A domain that is mostly a part decides on its own absence. A larger one just carries the part.
-            is_part = 2 * self.in_parts[domain.members].sum() > domain.members.sum()
+            is_part = self.is_mostly_a_part(domain.members)
             part[beads if is_part else beads[part[beads] == 0]] = sum(each.shape[1] for each in held)
             held.append((domain.drawn != domain.absent)[:, None])
         presence = Presence(part, np.hstack(held).astype(np.float32))

@@ -99,8 +99,7 @@ def _yields_to(domain: Domain, other: Domain) -> bool:
 
 
 def _members(mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums, first: int) -> np.ndarray:
-    grid, body = maps.grid, mixture.body_of(domain.members)
-    travel = np.append(separations(domain.poses, HOME[None], body.points)[:, 0], 0)
+    grid, travel = maps.grid, np.append(mixture.travel(domain), 0)
     away = np.flatnonzero(travel[classes.leaders] > _CLASS_RADIUS * grid.length / grid.shells)
     # Until most of the domain is found, the hole that it leaves says more.
     if domain.shares[np.isin(classes.of_pose, away)].sum() < domain.shares[-1]:

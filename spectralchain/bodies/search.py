@@ -15,7 +15,7 @@ from scipy import ndimage
 from spectralchain.bodies.classification import classified, coupled
 from spectralchain.bodies.domains import LOOP_STEP, SMALLEST_DOMAIN, Contacts
 from spectralchain.bodies.leads import Variation, pieces_of, variation_of
-from spectralchain.bodies.mixture import Domain, Mixture
+from spectralchain.bodies.mixture import FEW, Domain, Mixture
 from spectralchain.bodies.poses import RAREST, merged, refitted
 from spectralchain.bodies.rigid import HOME, along_hinge, separations
 from spectralchain.bodies.shapes import Bodies, bodies_of
@@ -45,7 +45,6 @@ _CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand po
 _ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it arrives, and stray density does not
 _NEAR = 2.0  # Å, root mean square: the elastic fit follows a domain that stays within this, and with less noise
 _NEAR_FILLERS = 5.0  # the same while there are fillers, whose rough first weights pull a small domain nearly so far
-_FEW = 0.05  # of the particles: if more have a domain beyond the resolution, no gradient would take it there
 
 
 def _needed(found: Variation, fewest: int) -> int:
@@ -91,7 +90,7 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, mixture: Mix
         whole = number if is_loop[number] else _whole_of(number, found, pieces, taken, mixture.contacts)
         own = pieces[whole] & ~taken
         # One that is mostly a part decides on that part's absence, which must not take other residues with it.
-        leads.append((int(whole), own & mixture.in_parts if 2 * mixture.in_parts[own].sum() > own.sum() else own))
+        leads.append((int(whole), own & mixture.in_parts if mixture.is_mostly_a_part(own) else own))
         taken = taken | pieces[whole]
     return leads
 
@@ -108,15 +107,13 @@ def _known_poses(contacts: Contacts, members: np.ndarray, known: np.ndarray) -> 
 
 def _travel(mixture: Mixture, domain: Domain) -> float:
     """Å from the reference, root mean square over the residues and the particles."""
-    travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
-    return float(np.sqrt(np.average(travel**2, weights=domain.shares[:-1] + 1e-12)))
+    return float(np.sqrt(np.average(mixture.travel(domain) ** 2, weights=domain.shares[:-1] + 1e-12)))
 
 
 def _moves(mixture: Mixture, domain: Domain) -> bool:
     is_clear = domain.gain - _CHANCE_GAIN > _SIGNIFICANT * domain.gain_error
     near = _NEAR_FILLERS if mixture.task.network.has_fillers else _NEAR
-    travel = separations(domain.poses, HOME[None], mixture.body_of(domain.members).points)[:, 0]
-    jumps = domain.shares[:-1] @ (travel > mixture.task.scene.images.band.resolution) > _FEW
+    jumps = domain.shares[:-1] @ mixture.is_far(domain) > FEW
     return (jumps or _travel(mixture, domain) > near) and is_clear and domain.arrival > _ARRIVED * domain.hole
 
 

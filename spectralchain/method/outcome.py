@@ -127,8 +127,9 @@ def checked(
     work = partial(last_check, task, moves, sample.beads.residue, sample.split.image_ids, bodies.images)
     check = journal.once("check", Check, work)
     fields = replace(state.fields, moves=np.concatenate([check.mean[None], moves[1:]]))
-    doubts = _uncertainty(state, to_trace), check.doubt, bodies.doubt * state.fields.docked.any()
-    return replace(state, fields=fields), check, np.linalg.norm(doubts, axis=0)
+    # The check measures all that the shapes miss, and so also what the other terms predict.
+    uncertainty = np.maximum(_uncertainty(state, to_trace), check.doubt)
+    return replace(state, fields=fields), check, np.hypot(uncertainty, bodies.doubt * state.fields.docked.any())
 
 
 def limits_of(bodies: Bodies, populations: Populations, particles: int, eigenvectors: int) -> tuple[str, ...]:

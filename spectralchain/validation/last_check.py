@@ -76,7 +76,7 @@ def _doubts(pieces: Pieces, found: Variation, in_parts: np.ndarray) -> np.ndarra
     for number in np.flatnonzero((varies | (lack > 0)) & ~found.is_of_parts(pieces.members, in_parts)):
         own = np.flatnonzero(pieces.members[number])
         points = pieces.points[own]
-        size = _UNSEEN * found.shift[number] * (1 + found.shift[number] / _LEVELS_OFF)
+        size = _UNSEEN * found.shift[number] * (1 + (found.shift[number] / _LEVELS_OFF) ** 2)
         shifts = np.linalg.norm(posed(found.hinge[number], points) - points, axis=1) * size
         # Density that is not where it should be has gone about as far as the piece is large.
         gone = max(found.amount[number] * varies[number], lack[number]) * np.sqrt(points.var(0).sum())

@@ -27,6 +27,7 @@ _IMAGES = 3000  # the noise of more is the same, but larger by the root of their
 _MOST_DOUBT = 0.75  # of a motion's variance, so that the errors are at most doubled
 _UNRESOLVED, _FADING = 3, 0.7  # residues either side, and a factor for each: half is left at a fit's resolution
 _LEAST_AGREEMENT = 1 / 3  # at which the error is as large as the motion
+_SHOWN = 1 / 3  # of the resolution: a larger miss leaves a hole and a peak, which the fit would have followed
 _NEIGHBOURS = 12  # residues: a residue's first shell
 _SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
 
@@ -96,9 +97,10 @@ def split_variance(validation: Validation, moves: np.ndarray, to_trace: sparse.c
 
 
 def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
-    """(m,) Å². Where the fit has pulled a residue out of its fold, the prior has held back about as much again.
+    """(m,) Å². Where the fit has pulled a residue out of its fold, the prior has held back more of the way.
 
-    The typical strain is taken off, as the prior's draws stand for that.
+    As in a Wiener filter, that is the more the fewer of the residues' coordinates the images determine. The typical
+    strain is taken off, as the prior's draws stand for that.
     """
     landmarks, reference = spring_landmarks(task), task.network.reference[:residues]
     points = landmark_points(task.network, landmarks, fields.moves)[:residues]
@@ -106,7 +108,8 @@ def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     changes = np.stack([np.linalg.norm(points - points[each], axis=1) for each in near.T], 1) - lengths[..., None]
     # The median leaves out an interface that opens, and a length shows one of three directions.
     variance = 3 * np.median(changes**2 @ landmarks.weights, 1)
-    return (variance - np.median(variance)).clip(0)
+    held_back = (variance - np.median(variance)).clip(0) * 3 * residues / max(fields.measured, 1)
+    return held_back / (1 + held_back / (_SHOWN * task.scene.images.band.resolution) ** 2)
 
 
 def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarray) -> np.ndarray:

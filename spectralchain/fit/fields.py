@@ -36,7 +36,7 @@ class Fields:
     best_loss: float = np.inf  # on the held-out images, in this phase
     measured: float = 0.0  # the most numbers that the images determine in one field
     confirmed: int = 1  # how many of the principal motions count, however faint
-    # (p, 3) Å for the model's beads, or none: the smooth part of the mean, which the prior leaves free too
+    # (p, 3) Å for the model's beads, or none: the smooth part of the mean, which the springs leave free too
     warp: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.float32))
 
     def mixed(self, mixing: np.ndarray, network: Network) -> Fields:
@@ -75,6 +75,7 @@ def spring_landmarks(task: Task) -> Landmarks:
 def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray]:
     """The prior, with its contacts softened as far as the fields stretch them, and their strains' products (K, K)."""
     network, detail = task.network, fields.moves - fields.docked
+    detail[0, : len(fields.warp)] -= fields.warp
     holding = 1 / (1 + (detail**2).sum((0, 2)))
     rest = landmark_points(network, landmarks, fields.docked)
     rest[: len(fields.warp)] += fields.warp[..., None]

@@ -13,11 +13,12 @@ import torch
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.curvature import bead_curvature
-from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prior_at, spring_landmarks
+from spectralchain.fit.fields import Fields, curvature_at, prior_at, spring_landmarks
 from spectralchain.fit.journal import Journal
-from spectralchain.fit.lbfgs import descend
+from spectralchain.fit.objective import Round
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import Assessment, Task, assess, calibrated, shapes_of, whole_fields
+from spectralchain.fit.warp import WarpPrior
 from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.scene import Likelihood
@@ -38,10 +39,8 @@ NEARLY_ALL = 0.6  # of the images: a larger subset would only postpone the work 
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
 _STILL, _LOOP_BEADS = (0.05, 0.3), 20  # Å, on average over all the beads, and over as many as a short loop has
-_STEPS = 8  # in a round; more gain less than a fresh prior does
 # For each eigenvector. With 25 a round of the spike's fit gains as much as with 100, and fewer may overshoot.
 _STAND_INS_EACH, _FEWEST_STAND_INS = 16, 160
-_LONGEST_STEP = 3.0  # Å, root mean square over the particles, for any bead
 
 
 def _parked(task: Task, moves: np.ndarray) -> np.ndarray:
@@ -111,32 +110,11 @@ def _one_round(
         # Domains that have been docked need no stiffness to keep them whole.
         strengths = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1))
     prior = replace(prior, strengths=strengths)
-    at_landmarks = torch.from_numpy(landmarks.values).float()
-    with_gradient, alone = _image_losses(task, likelihood, fields.moves, rows, stand_in_count, rng)
-
-    def objective(moves: torch.Tensor) -> tuple[float, torch.Tensor]:
-        loss, gradient = with_gradient(moves)
-        energy, forces = prior.energy_and_forces(landmark_points(task.network, landmarks, moves))
-        gradient = gradient + (torch.from_numpy(forces) @ at_landmarks).permute(2, 0, 1)
-        gradient[0, task.network.modelled :] = 0
-        return task.team.agree((loss + energy, gradient))
-
-    def loss_alone(moves: torch.Tensor) -> float:
-        loss = alone(moves)[0]
-        energy = prior.energy_and_forces(landmark_points(task.network, landmarks, moves), with_forces=False)[0]
-        return task.team.agree(loss + energy)
-
-    def precondition(gradient: torch.Tensor) -> torch.Tensor:
-        axes = torch.from_numpy(strengths.axes).float()
-        solved = torch.from_numpy(curvature.solve((gradient.flatten(1).T @ axes).numpy(), strengths.values))
-        return task.team.agree((axes @ solved.T).view_as(gradient))
-
-    def first_step(direction: torch.Tensor) -> float:
-        return _LONGEST_STEP / float(direction.square().sum((0, 2)).max().sqrt())
-
-    *_, (moves, _) = descend(objective, torch.from_numpy(fields.moves), precondition, first_step, (_STEPS, loss_alone))
-    fields = replace(fields, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
-    return replace(fields, moves=_parked(task, moves.numpy()), docked=_parked(task, fields.docked))
+    losses = _image_losses(task, likelihood, fields.moves, rows, stand_in_count, rng)
+    warp = WarpPrior.of(task.network.reference, curvature.images) if len(fields.warp) else None
+    moved = Round(fields, *losses, prior, curvature, warp).taken()
+    moved = replace(moved, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
+    return replace(moved, moves=_parked(task, moved.moves), docked=_parked(task, fields.docked))
 
 
 def _assessed_round(

@@ -7,32 +7,47 @@ from functools import partial
 
 import numpy as np
 
-from spectralchain.fit.fields import Fields
+from spectralchain.fit.fields import Fields, mean_stretch
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import improved
-from spectralchain.fit.task import sampled
-from spectralchain.fit.warp import warped
+from spectralchain.fit.strengths import Strengths
+from spectralchain.fit.task import Task, sampled
+from spectralchain.fit.warp import smoothed
 from spectralchain.method.state import State
 from spectralchain.validation.motion import SIGNIFICANT, gain_over
 
 _LEAST_WARP = 0.4  # Å, root mean square: the faults of the beads warp a right model by less
-_MORE_ROUNDS = 4  # each takes out about a third of what is left
+_LEAST_STRAIN = 0.005  # of the typical contact's length: pieces that move as bodies are strained by less
+_STIFFER = 30.0  # than springs that had to give way to all of the warp
+
+
+def _with_a_warp(task: Task, fields: Fields) -> Fields:
+    """With only the smooth part of what the fit has added to the mean, and stiff springs about that."""
+    network, moves = task.network, fields.moves.copy()
+    warp = smoothed(network.reference, (moves[0] - fields.docked[0])[: network.modelled])
+    moves[0, : network.modelled] = fields.docked[0, : network.modelled] + warp
+    covariance = fields.strengths.covariance
+    covariance[0, 1:] = covariance[1:, 0] = 0
+    covariance[0, 0] /= _STIFFER
+    return replace(fields, moves=moves, warp=warp, strengths=Strengths.of(covariance, network.has_fillers))
 
 
 def _winner(state: State) -> Fields:
     task = sampled(state.task)
-    slack = task.team.agree(warped(state.fields, task.network))
-    if np.mean(np.sum(slack.warp**2, 1)) < _LEAST_WARP**2:
+    if task.team.agree(task.network.typical_strain(mean_stretch(task, state.fields))) < _LEAST_STRAIN:
         return state.fields
-    slack, plain = improved(task, slack), improved(task, state.fields)
-    gain = task.team.agree(gain_over((task, slack.moves), (task, plain.moves), state.sample.split.image_ids))
-    if gain < SIGNIFICANT:
+    warped = task.team.agree(_with_a_warp(task, state.fields))
+    if np.mean(np.sum(warped.warp**2, 1)) < _LEAST_WARP**2:
         return state.fields
-    for _ in range(_MORE_ROUNDS):
-        slack = improved(task, task.team.agree(warped(slack, task.network)))
-    return slack
+    warped, plain = improved(task, warped), improved(task, state.fields)
+    gain = task.team.agree(gain_over((task, plain.moves), (task, warped.moves), state.sample.split.image_ids))
+    return state.fields if gain > SIGNIFICANT else improved(task, warped)
 
 
 def warped_if_better(state: State, journal: Journal) -> State:
-    """One round with a warp competes with one without. The beads' levels must come later, as they can imitate it."""
+    """Loose springs explain the images of a warp as well, by imitating the beads' faults, but leave twice the error.
+
+    So the warp, which has fewer numbers, stands unless they do clearly better. The beads' levels must come later, as
+    they can imitate it too.
+    """
     return replace(state, fields=journal.once("warp", Fields, partial(_winner, state)))

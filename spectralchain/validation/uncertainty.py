@@ -19,6 +19,7 @@ from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prio
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.springs import Prior
 from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.fit.warp import WarpPrior
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.validation.motion import Validation
 
@@ -80,7 +81,10 @@ def field_variance(task: Task, fields: Fields, to_trace: sparse.csr_matrix, imag
     forces = _noise_forces(task, fields, likelihood, image_ids, signs) + _prior_forces(prior, points, replicates, rng)
     errors = curvature.solve(forces.numpy(), fields.strengths.values, _SOLVER_STEPS)
     of_beads = errors.reshape(len(points), -1)[: to_trace.shape[1]]
-    return task.team.agree(np.sum((to_trace @ of_beads) ** 2, 1) / replicates)
+    variance = np.sum((to_trace @ of_beads) ** 2, 1) / replicates
+    if len(fields.warp):
+        variance += np.sum((to_trace @ WarpPrior.of(task.network.reference, curvature.images).errors) ** 2, 1)
+    return task.team.agree(variance)
 
 
 def split_variance(validation: Validation, moves: np.ndarray, to_trace: sparse.csr_matrix) -> np.ndarray:
@@ -104,6 +108,7 @@ def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     """
     landmarks, reference = spring_landmarks(task), task.network.reference[:residues]
     points = landmark_points(task.network, landmarks, fields.moves)[:residues]
+    points[: len(fields.warp)] -= fields.warp[:residues, :, None]
     lengths, near = cKDTree(reference).query(reference, list(range(2, min(residues, _NEIGHBOURS + 1) + 1)))
     changes = np.stack([np.linalg.norm(points - points[each], axis=1) for each in near.T], 1) - lengths[..., None]
     # The median leaves out an interface that opens, and a length shows one of three directions.

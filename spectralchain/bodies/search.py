@@ -43,8 +43,10 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # the first finds the place and the second 
 _SETTLED = 0.05  # of a domain's gain, that two rounds add
 _CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand poses gains in noise; standard errors
 _ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it arrives, and stray density does not
-_NEAR = 2.0  # Å, root mean square: the elastic fit follows a domain that stays within this, and with less noise
+# Å, root mean square. The elastic fit follows a domain that stays within this, and finds its outline far better.
+_NEAR = 3.0
 _NEAR_FILLERS = 5.0  # the same while there are fillers, whose rough first weights pull a small domain nearly so far
+_AT_HAND = 1.0  # Å: a domain that a round takes no further will go nowhere in the next
 
 
 def _needed(found: Variation, fewest: int) -> int:
@@ -146,7 +148,7 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
             is_searched = len(gains) > _FEWEST_ROUNDS
             for number in list(active):
                 domain = domains[number]
-                is_at_hand = _travel(mixture, domain) < _NEAR / 2 and domain.shares[-1] < RAREST
+                is_at_hand = _travel(mixture, domain) < _AT_HAND and domain.shares[-1] < RAREST
                 if is_at_hand or (is_searched and not _moves(mixture, domain)):
                     domains[number] = _at_home_or_absent(domain)
                     active.remove(number)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import specimens
-from helpers import inputs_of
+from helpers import copy_of, inputs_of
 
 import spectralchain
 from spectralchain.fit.fields import mean_stretch
@@ -14,7 +14,7 @@ from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.rounds import improved
 from spectralchain.method import alternation, order
 from spectralchain.particles.support import supported_motions, with_faint_motions
-from spectralchain.validation.uncertainty import undiluted, with_neighbours
+from spectralchain.validation.uncertainty import refolding_variance, undiluted, with_neighbours
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -33,23 +33,46 @@ def arguments_of(module, step, data, monkeypatch, **settings):
     return reached.value.args
 
 
-def test_a_model_that_is_sheared_throughout_is_mended_by_a_warp(tmp_path, monkeypatch):
+def before_the_warp(model, truth, folder, monkeypatch):
+    data = specimens.write(folder, np.array([model, truth]), count=1200, snr=0.3, shares=[0, 1])
+    return arguments_of(order, "warped_if_better", data, monkeypatch, eigenvectors=2)[0]
+
+
+def test_a_model_that_is_sheared_throughout_is_mended_by_a_warp(tmp_path, monkeypatch, no_search):
     truth, rng = specimens.pair()[0], np.random.default_rng(0)
     error = np.sin(truth @ rng.normal(0, 0.07, (3, 20)) + rng.uniform(0, 7, 20)) @ rng.normal(0, 0.3, (20, 3))
-    data = specimens.write(tmp_path, np.array([truth + error, truth]), count=1200, snr=0.3, shares=[0, 1])
-    state, _ = arguments_of(order, "warped_if_better", data, monkeypatch, eigenvectors=2)
-    # In a large molecule the many springs are this stiff by themselves.
-    strengths = replace(state.fields.strengths, values=30 * state.fields.strengths.values)
-    state = replace(state, fields=replace(state.fields, strengths=strengths))
+    state = before_the_warp(truth + error, truth, tmp_path, monkeypatch)
     task, fields = state.task, order.warped_if_better(state, Journal()).fields
     errors = [
         np.linalg.norm(task.network.positions + each.moves[0] - truth, axis=1).mean()
         for each in (fields, improved(task, state.fields))
     ]
     assert len(fields.warp) and errors[0] < 0.8 * errors[1]
-    # The check of the pixel size must still see all of the stretch.
+    # The check of the pixel size must still see all of the stretch, and the uncertainty none of it.
     unwarped = replace(fields, warp=fields.warp[:0])
     assert mean_stretch(task, fields) == pytest.approx(mean_stretch(task, unwarped))
+    with_warp, without = (refolding_variance(task, each, len(truth)).mean() for each in (fields, unwarped))
+    assert with_warp < without / 10
+
+
+def test_a_model_that_is_off_at_a_hinge_gets_no_warp(tmp_path, monkeypatch, no_search):
+    model, truth = specimens.petals(4)[[0, 8]]
+    state = before_the_warp(model, truth, tmp_path, monkeypatch)
+    assert np.linalg.norm(state.fields.moves[0], axis=1).max() > 3
+    assert not len(order.warped_if_better(state, Journal()).fields.warp)
+
+
+def test_a_residue_that_gave_way_is_more_doubtful_in_fainter_images(data, tmp_path, monkeypatch, no_search):
+    state, _ = arguments_of(order, "warped_if_better", copy_of(data, tmp_path), monkeypatch, eigenvectors=2)
+    task, moves, count = state.task, 0 * state.fields.moves, state.sample.residues
+    moves[0, 100] = 0.2
+    few, many, hardly_any = (
+        refolding_variance(task, replace(state.fields, moves=moves, measured=measured), count)
+        for measured in (count, 3 * count, 1e-3)
+    )
+    assert np.flatnonzero(many > 1e-6).tolist() == [100]
+    assert few[100] == pytest.approx(3 * many[100], rel=0.1)
+    assert hardly_any[100] < (task.scene.images.band.resolution / 3) ** 2
 
 
 def test_a_motion_that_the_fit_understates_gets_its_size_from_unseen_images(tmp_path, monkeypatch):

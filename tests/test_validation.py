@@ -9,6 +9,7 @@ import spectralchain
 from spectralchain.readers.relion import read_relion
 from spectralchain.simulation import Specimen, clean_images
 from spectralchain.store.folder import read_summary
+from spectralchain.validation.motion import Validation
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -25,6 +26,14 @@ def still(data, tmp_path_factory):
 
 def spread_of(traces):
     return np.linalg.norm(traces - traces.mean(0, dtype=float), axis=2).mean()
+
+
+@pytest.mark.parametrize(
+    ("amplitude", "in_soft_modes", "is_detected"), [(0.14, 8.0, True), (0.14, 0.0, False), (0.5, 0.0, False)]
+)
+def test_the_soft_modes_vouch_for_the_size_of_a_motion_that_was_fitted_in_part(amplitude, in_soft_modes, is_detected):
+    validation = Validation(*np.ones((3, 2)), 9.0, amplitude, 4.5, in_soft_modes)
+    assert validation.motion_detected == is_detected
 
 
 def test_the_main_eigenvector_is_supported_by_both_halves(run):

@@ -18,6 +18,7 @@ _TRIAL_IMAGES, _TRIAL_FLOATS = 256, 2**22  # at least: some hundredths of a seco
 _SAMPLED = 10_000  # most steps take no more images than this
 _PER_SAMPLED_IMAGE, _PER_IMAGE, _FIXED = 60, 30, 500_000
 _WITHOUT_LATENTS, _WITHOUT_HALVES = 1.8, 0.6
+_USUAL_BEADS, _BY_BEADS = 5000, -0.2  # some passes slice tables, and cost the same for any number of beads
 _START = 4.0  # seconds
 
 
@@ -41,6 +42,7 @@ def say_expected_time(scene: Scene, points: np.ndarray, rows: np.ndarray, own_la
     fixed = _FIXED / scene.images.each  # the work that involves no images does not grow with the tilts
     passes: float = _PER_SAMPLED_IMAGE * min(len(rows), _SAMPLED) + _PER_IMAGE * len(rows) + fixed
     passes *= (_WITHOUT_LATENTS if own_latents else 1) * (1 if halves else _WITHOUT_HALVES)
+    passes *= (len(points) / _USUAL_BEADS) ** _BY_BEADS
     seconds = _START + passes * _seconds_per_pass(scene, points, rows)
     log.info(
         "Expect the run to take about %s. That depends on what it finds, and may be half or twice as long.",

@@ -86,6 +86,11 @@ def test_labels_are_the_same_however_they_are_saved(tmp_path, text):
     assert labels_from_file(tmp_path / "labels", 5, 1).tolist() == ["wild type", "wild type", "D614G", "", "D614G"]
 
 
+def test_a_label_is_one_however_its_accents_are_written(tmp_path):
+    (tmp_path / "labels").write_text("trait\u00e9\ntraite\u0301\napo\napo\n", "utf-8")
+    assert labels_from_file(tmp_path / "labels", 4, 1).tolist() == ["traité", "traité", "apo", "apo"]
+
+
 @pytest.mark.parametrize(
     "text, cause",
     [

@@ -106,6 +106,18 @@ def test_fewer_models_than_states_are_real_states_with_the_right_means():
     np.testing.assert_allclose(weights @ mixtures @ places, 0.3, atol=0.02)
 
 
+def test_an_ensemble_spends_no_models_on_strays():
+    rng = np.random.default_rng(0)
+    state = np.arange(220) % 2
+    places = 10.0 * state[:, None] + rng.normal(0, 0.1, (220, 1))
+    places[200:] += rng.uniform(3, 8, (20, 1))
+    weights = np.where(state, 0.3, 0.7) * np.where(np.arange(220) < 200, 1, 0.005)
+    mixtures, shares = ensemble_of(places, weights, state, 10)
+    offsets = (mixtures @ places)[:, 0] - 10 * (mixtures @ state)
+    assert len(shares) == 10 and np.abs(offsets).max() < 0.5
+    assert shares @ mixtures @ state == pytest.approx(0.3)
+
+
 def test_groups_of_a_fit_are_counted_apart(sites, tmp_path):
     first, rng = changed(sites)[:, 1], np.random.default_rng(0)
     is_bound = rng.random(len(first)) < np.where(first, 0.75, 0.4)

@@ -36,6 +36,11 @@ def test_the_soft_modes_vouch_for_the_size_of_a_motion_that_was_fitted_in_part(a
     assert validation.motion_detected == is_detected
 
 
+def test_a_docked_domain_needs_no_help_from_the_soft_modes():
+    tests = (*np.ones((3, 2)), 30.0, 0.3, 10.0, 3.0)
+    assert Validation(*tests, is_docked=True).motion_detected and not Validation(*tests).motion_detected
+
+
 def test_the_main_eigenvector_is_supported_by_both_halves(run):
     first, *_, last = read_summary(run)["eigenvector_table"]
     assert first["kept"] and first["agreement"] > 0.8 and first["gain"] > 10 * first["gain_error"]

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from spectralchain.embedding.landmarks import spread_out
 
 _STEPS = 30
+_SLIGHT, _CLEARINGS = 0.05, 5  # of an even share, that a shape must have; each clearing frees shapes for the next
 _SOFTNESS = 1e-3  # of the places' variance; a mean is matched only along directions in which the shapes differ more
 
 
@@ -43,6 +44,31 @@ def _matched(weights: np.ndarray, places: np.ndarray, mean: np.ndarray) -> np.nd
     return found
 
 
+def _mixtures(places: np.ndarray, weights: np.ndarray, members: list[np.ndarray], count: int) -> np.ndarray:
+    """(k, c) the weights, divided among up to `count` clusters of the states' members."""
+    costs = [weights[own] @ np.sum((places[own] - np.average(places[own], 0, weights[own])) ** 2, 1) for own in members]
+    mixtures = []
+    for own, size in zip(members, _shared_out(count, np.array(costs), np.array([len(own) for own in members]))):
+        label = _clusters(places[own], weights[own] / weights[own].sum(), size)
+        mixtures += [np.bincount(own, weights[own] * (label == each), len(places)) for each in range(label.max() + 1)]
+    return np.array(mixtures)
+
+
+def _without_strays(places: np.ndarray, weights: np.ndarray, members: list[np.ndarray], count: int) -> np.ndarray:
+    """The same. Candidates far from any state keep a trace of weight, and would give shapes that no particle has."""
+    for _ in range(_CLEARINGS):
+        table = _mixtures(places, weights, members, count)
+        is_stray = table[table.sum(1) < _SLIGHT / count].any(0)
+        kept = [own if is_stray[own].all() else own[~is_stray[own]] for own in members]
+        if sum(map(len, kept)) == sum(map(len, members)):
+            break
+        weights = weights.copy()
+        for own, left in zip(members, kept):
+            weights[left] *= weights[own].sum() / weights[left].sum()
+        members = kept
+    return table
+
+
 def ensemble_of(
     places: np.ndarray, weights: np.ndarray, state: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -56,14 +82,9 @@ def ensemble_of(
     members = [
         np.flatnonzero(state == each) for each in np.argsort(-np.bincount(state, weights), kind="stable")[:count]
     ]
-    costs = [weights[own] @ np.sum((places[own] - np.average(places[own], 0, weights[own])) ** 2, 1) for own in members]
-    mixtures = []
-    for own, size in zip(members, _shared_out(count, np.array(costs), np.array([len(own) for own in members]))):
-        label = _clusters(places[own], weights[own] / weights[own].sum(), size)
-        mixtures += [np.bincount(own, weights[own] * (label == each), len(state)) for each in range(label.max() + 1)]
-    table = np.array(mixtures)
+    table = _without_strays(places, weights, members, count)
     shares, table = table.sum(1), table / table.sum(1, keepdims=True)
-    left_out = ~table.any(0)
+    left_out = ~np.isin(state, state[table.any(0)])
     if left_out.any():
         shares += np.bincount(cdist(places[left_out], table @ places).argmin(1), weights[left_out], len(shares))
         shares = _matched(shares, table @ places, weights @ places)

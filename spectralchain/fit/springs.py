@@ -88,10 +88,11 @@ class Network:
         inner = self.can_open & ~self.ties & (self.segment[self.pairs[:, 0]] == self.segment[self.pairs[:, 1]])
         return 1 + float(np.median(stretch[inner] / self.lengths[inner, 0])) if inner.any() else 1.0
 
-    def typical_strain(self, stretch: np.ndarray) -> float:
-        """The median share of their length by which contacts have changed, either way."""
+    def typical_strain(self, moves: np.ndarray) -> float:
+        """The median share of their length by which moves (modelled, 3) change the model's contacts, either way."""
         contacts = self.can_open & ~self.ties
-        return float(np.median(np.abs(stretch[contacts]) / self.lengths[contacts, 0])) if contacts.any() else 0.0
+        lengths = distances((self.reference + moves)[..., None].astype(np.float32), self.pairs[contacts])
+        return float(np.median(np.abs(lengths / self.lengths[contacts] - 1))) if contacts.any() else 0.0
 
     def local_swelling(self, stretch: np.ndarray, residues: int) -> np.ndarray:
         """(m,) the same around each residue.

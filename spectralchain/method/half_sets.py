@@ -96,6 +96,7 @@ def _judge(state: State, trials: list[Trial], journal: Journal) -> Validation:
 
     def work() -> Validation:
         validation = validate(trials, image_ids, state.sample.residues)
+        validation = replace(validation, is_docked=bool(state.fields.docked[1:].any()))
         if not validation.is_conclusive:
             mean = state.restricted(np.arange(len(state.kept)) == 0)
             significance = variation_in_soft_modes(mean.task, mean.fields, image_ids)

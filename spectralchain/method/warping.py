@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from spectralchain.fit.fields import Fields, mean_stretch
+from spectralchain.fit.fields import Fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import improved
 from spectralchain.fit.strengths import Strengths
@@ -16,8 +14,7 @@ from spectralchain.fit.warp import smoothed
 from spectralchain.method.state import State
 from spectralchain.validation.motion import SIGNIFICANT, gain_over
 
-_LEAST_WARP = 0.4  # Å, root mean square: the faults of the beads warp a right model by less
-_LEAST_STRAIN = 0.005  # of the typical contact's length: pieces that move as bodies are strained by less
+_LEAST_STRAIN = 0.01  # of the typical contact, by a warp. The beads' faults and a domain's offset give half as much.
 _STIFFER = 30.0  # than springs that had to give way to all of the warp
 
 
@@ -34,10 +31,8 @@ def _with_a_warp(task: Task, fields: Fields) -> Fields:
 
 def _winner(state: State) -> Fields:
     task = sampled(state.task)
-    if task.team.agree(task.network.typical_strain(mean_stretch(task, state.fields))) < _LEAST_STRAIN:
-        return state.fields
     warped = task.team.agree(_with_a_warp(task, state.fields))
-    if np.mean(np.sum(warped.warp**2, 1)) < _LEAST_WARP**2:
+    if task.network.typical_strain(warped.warp) < _LEAST_STRAIN:
         return state.fields
     warped, plain = improved(task, warped), improved(task, state.fields)
     gain = task.team.agree(gain_over((task, plain.moves), (task, warped.moves), state.sample.split.image_ids))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -24,6 +25,7 @@ _REMEDY = "Give one label for each particle, in the order of the particle file."
 def _tidied(cells: Iterable[object]) -> np.ndarray:
     """(n,) str, with "" for no label. 1, 1.0 and 1,0 are one label."""
     texts = ((cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in cells)
+    texts = (unicodedata.normalize("NFC", text) for text in texts)  # macOS writes accents as marks of their own
     return np.array(["" if text.lower() in _MISSING else re.sub(r"^(-?\d+)[.,]0+$", r"\1", text) for text in texts])
 
 

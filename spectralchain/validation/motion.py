@@ -34,6 +34,7 @@ _MODES_SAMPLE = 10_000
 _LOOKS = (1250, 3500)  # images, after which a test ends if more could not change its outcome
 SIGNIFICANT = 4.0  # standard errors
 _BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
+_BEYOND_POSES = 8.0  # a docked domain had only some thousand poses to choose from, which yields about 4
 # Less than this is what small faults of the bead model can imitate, however many images there are.
 SMALLEST_MOTION = 0.15  # Å, root mean square
 _LOCAL_BEADS = 20  # or ten times as much, in so many beads
@@ -66,6 +67,7 @@ class Validation:
     free_significance: float
     modes_significance: float = 0.0  # test 3, if it was needed
     is_too_slight: bool = False  # whether the models hardly differed once the images had placed the particles
+    is_docked: bool = False  # whether the motion is that of docked domains
 
     @property
     def latents_help(self) -> bool:
@@ -74,7 +76,7 @@ class Validation:
     @property
     def is_conclusive(self) -> bool:
         """Whether the first two tests suffice."""
-        return self.latents_help and self.free_significance > _BEYOND_SELECTION
+        return self.latents_help and self.free_significance > (_BEYOND_POSES if self.is_docked else _BEYOND_SELECTION)
 
     @property
     def images_vary(self) -> bool:

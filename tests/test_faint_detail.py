@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import specimens
 from helpers import copy_of, inputs_of
+from scipy.spatial import cKDTree
 
 import spectralchain
+from spectralchain.bodies import search
 from spectralchain.fit.fields import mean_stretch
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions, principal_motions
@@ -73,6 +75,21 @@ def test_a_residue_that_gave_way_is_more_doubtful_in_fainter_images(data, tmp_pa
     assert np.flatnonzero(many > 1e-6).tolist() == [100]
     assert few[100] == pytest.approx(3 * many[100], rel=0.1)
     assert hardly_any[100] < (task.scene.images.band.resolution / 3) ** 2
+
+
+def test_the_last_outline_drops_a_stretch_that_stays_behind(tmp_path, monkeypatch):
+    data = specimens.write(tmp_path, specimens.pair([0, 70]), count=800)
+    mixture, numbers, rows = arguments_of(search, "finally_outlined", data, monkeypatch)
+    (domain,) = mixture.domains
+    wrong = domain.members.copy()
+    points = mixture.contacts.points
+    nearest = np.argmin(np.where(wrong, np.inf, cKDTree(points[wrong]).query(points)[0]))
+    wrong[nearest - 5 : nearest + 5] = True
+    mixture = replace(mixture, domains=(replace(domain, members=wrong),))
+    (found,) = search.finally_outlined(mixture, numbers, rows).domains
+    truth = np.zeros(len(wrong), bool)
+    truth[specimens.IN_B] = True
+    assert np.sum(wrong != truth) >= 8 and np.sum(found.members != truth) <= 2
 
 
 def test_a_motion_that_the_fit_understates_gets_its_size_from_unseen_images(tmp_path, monkeypatch):

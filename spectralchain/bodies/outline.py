@@ -18,6 +18,8 @@ _NEIGHBOURS = 12  # residues whose densities overlap at this resolution, and whi
 # For a spring of unit stiffness, where a residue that is plainly in the wrong place costs a half. Breaking the chain
 # then costs as much as three such residues.
 _CUT = 0.012
+# Of the pull on a point mass, that a misplaced residue shows: it is spread out, and poses and classes have errors.
+_SHOWN = 0.4
 _BROKEN = 3.0  # Å of stretch at which a spring counts as half cut
 _TURN = 4  # residues, within which a spring stands for the chain's own stiffness
 _UNITS = 1000  # the flow takes whole numbers
@@ -76,11 +78,16 @@ def _cheapest_side(gains: np.ndarray, pairs: np.ndarray, costs: np.ndarray) -> n
 
 
 def outlined(
-    contacts: Contacts, weights: np.ndarray, members: np.ndarray, free: np.ndarray, grid: Grid, maps: Sequence[ClassMap]
-) -> np.ndarray:
-    """(m,) bool: better `members`, from among the `free` residues. `weights` (m,) are the residues' densities."""
+    contacts: Contacts, weights: np.ndarray, members: np.ndarray, free: np.ndarray, grid: Grid,
+    maps: Sequence[ClassMap], is_last: bool,
+) -> np.ndarray:  # fmt: skip
+    """(m,) bool: better `members`, from among the `free` residues. `weights` (m,) are the residues' densities.
+
+    Until the last time the poses are rough, and pull on right residues too. So only a whole pull changes the outline.
+    """
     points, (first, second) = contacts.points, contacts.pairs.T
     pull, whole = np.sum([_gains(grid, found, points, weights) for found in maps], 0)
+    whole *= _SHOWN if is_last else 1
     gains = (pull + (members - 0.5) * whole) / max(np.quantile(whole[members], 0.75), 1e-30)
     stretch = np.average([_stretch(contacts, found.pose) for found in maps], 0, [found.share for found in maps])
     # A contact just breaks. The chain has to give up the length, so it parts where it is stretched least.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -98,7 +99,9 @@ def _yields_to(domain: Domain, other: Domain) -> bool:
     return domain.likelihoods is None and 2 * domain.members.sum() < other.members.sum()
 
 
-def _members(mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums, first: int) -> np.ndarray:
+def _members(
+    mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums, first: int, is_last: bool = False
+) -> np.ndarray:
     grid, travel = maps.grid, np.append(mixture.travel(domain), 0)
     away = np.flatnonzero(travel[classes.leaders] > _CLASS_RADIUS * grid.length / grid.shells)
     # Until most of the domain is found, the hole that it leaves says more.
@@ -119,7 +122,7 @@ def _members(mixture: Mixture, domain: Domain, classes: _Classes, maps: MapSums,
     weights = np.bincount(mixture.residue[carried], mixture.task.scene.bead_weights.numpy()[carried])
     held = [each.members for each in mixture.domains if not _yields_to(each, domain)]
     free = domain.members | ~np.any(held, 0)
-    return outlined(mixture.contacts, weights, domain.members, free, grid, shown)
+    return outlined(mixture.contacts, weights, domain.members, free, grid, shown, is_last)
 
 
 def _refitted(
@@ -206,22 +209,44 @@ def merged(mixture: Mixture, numbers: list[int], rows: np.ndarray) -> Mixture:
     return mixture
 
 
-def refitted(mixture: Mixture, numbers: list[int], rows: np.ndarray, seed: int) -> Mixture:
-    """With these domains fitted to the maps of their classes in the rows, and given new poses to choose from."""
-    likelihood, team = mixture.likelihood, mixture.task.team
-    domains = [mixture.domains[number] for number in numbers]
+def _class_maps(mixture: Mixture, numbers: list[int], rows: np.ndarray) -> tuple[MapSums, list[tuple[_Classes, int]]]:
+    """The maps of some domains' classes in the rows, and each domain's classes with the number of its first map."""
+    likelihood, domains = mixture.likelihood, [mixture.domains[number] for number in numbers]
     classes = [_classes(each, mixture.body_of(each.members), likelihood.band.resolution) for each in domains]
-    firsts = np.cumsum([0, *(len(each.leaders) for each in classes)])
+    firsts = np.cumsum([0, *(len(each.leaders) for each in classes)]).tolist()
     columns = [
         np.where(own.of_pose < 0, -1, first + own.of_pose)[domain.drawn]
         for domain, own, first in zip(domains, classes, firsts)
     ]
-    maps = add_into_maps(likelihood, mixture.shapes, rows, np.column_stack(columns), int(firsts[-1]))
-    jobs = [
-        partial(_refitted, mixture, domain, own, maps, int(first), rows, [seed, number])
-        for number, domain, own, first in zip(numbers, domains, classes, firsts)
-    ]
-    changed = list(mixture.domains)
-    for number, domain in zip(numbers, team.by_leader(lambda: team.together(*jobs))):
+    maps = add_into_maps(likelihood, mixture.shapes, rows, np.column_stack(columns), firsts[-1])
+    return maps, list(zip(classes, firsts))
+
+
+def _with_changed(mixture: Mixture, jobs: dict[int, Callable[[], Domain]]) -> Mixture:
+    team, changed = mixture.task.team, list(mixture.domains)
+    for number, domain in zip(jobs, team.by_leader(lambda: team.together(*jobs.values()))):
         changed[number] = domain
     return replace(mixture, domains=_apart(changed))
+
+
+def refitted(mixture: Mixture, numbers: list[int], rows: np.ndarray, seed: int) -> Mixture:
+    """With these domains fitted to the maps of their classes in the rows, and given new poses to choose from."""
+    maps, own = _class_maps(mixture, numbers, rows)
+    jobs: dict[int, Callable[[], Domain]] = {
+        number: partial(_refitted, mixture, mixture.domains[number], classes, maps, first, rows, [seed, number])
+        for number, (classes, first) in zip(numbers, own)
+    }
+    return _with_changed(mixture, jobs)
+
+
+def finally_outlined(mixture: Mixture, numbers: list[int], rows: np.ndarray) -> Mixture:
+    """With these domains' outlines drawn once more, now that their poses and the rows' classes are final."""
+    maps, own = _class_maps(mixture, numbers, rows)
+
+    def work(domain: Domain, classes: _Classes, first: int) -> Domain:
+        return replace(domain, members=_members(mixture, domain, classes, maps, first, is_last=True))
+
+    jobs: dict[int, Callable[[], Domain]] = {
+        number: partial(work, mixture.domains[number], *each) for number, each in zip(numbers, own)
+    }
+    return _with_changed(mixture, jobs)

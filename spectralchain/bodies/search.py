@@ -16,7 +16,7 @@ from spectralchain.bodies.classification import classified, coupled
 from spectralchain.bodies.domains import LOOP_STEP, SMALLEST_DOMAIN, Contacts
 from spectralchain.bodies.leads import Variation, pieces_of, variation_of
 from spectralchain.bodies.mixture import FEW, Domain, Mixture
-from spectralchain.bodies.poses import RAREST, merged, refitted
+from spectralchain.bodies.poses import RAREST, finally_outlined, merged, refitted
 from spectralchain.bodies.rigid import HOME, along_hinge, separations
 from spectralchain.bodies.shapes import Bodies, bodies_of
 from spectralchain.chain.superposition import core_pose
@@ -117,6 +117,10 @@ def _moves(mixture: Mixture, domain: Domain) -> bool:
     near = _NEAR_FILLERS if mixture.task.network.has_fillers else _NEAR
     jumps = domain.shares[:-1] @ mixture.is_far(domain) > FEW
     return (jumps or _travel(mixture, domain) > near) and is_clear and domain.arrival > _ARRIVED * domain.hole
+
+
+def _moving(mixture: Mixture) -> list[int]:
+    return [number for number, each in enumerate(mixture.domains) if _moves(mixture, each)]
 
 
 def _at_home_or_absent(domain: Domain) -> Domain:
@@ -232,9 +236,11 @@ def find_bodies(
             mixture = _without_strays(mixture, sample, rng)
             found = variation(sample) if wave + 1 < _MOST_WAVES else found
             tried[:] = False  # what failed beside a larger motion may succeed without it
-    if any(_moves(mixture, each) for each in mixture.domains):
+    if _moving(mixture):
         mixture = _for_all(mixture, rows, len(sample), rng)
-    moving = [each for each in mixture.domains if _moves(mixture, each)]
+    if numbers := _moving(mixture):
+        mixture = finally_outlined(mixture, numbers, np.sort(rows[: MOST_IMAGES // 2]))
+    moving = [mixture.domains[number] for number in _with_residues(mixture, numbers)]
     for each in moving:
         sizes = each.members.sum(), _travel(mixture, each), np.count_nonzero(each.shares[:-1])
         log.info("A domain of %d residues lies %.1f Å from the model's, in %d poses.", *sizes)

@@ -114,6 +114,7 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     rest = remaining_variance(task, state.fields, motions, to_trace)
     of_folds = refolding_variance(task, state.fields, state.sample.residues)
     of_blur = blur_variance(task, state.fields.moves, state.sample.beads, state.makeup.levels)
+    of_blur = (of_blur - 2 * of_places).clip(0)  # a drawn place is that far from the true one, which blurs too
     return np.sqrt(of_fields + of_places + rest + with_neighbours(of_folds + of_blur))
 
 

@@ -107,10 +107,13 @@ def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     strain is taken off, as the prior's draws stand for that.
     """
     landmarks, reference = spring_landmarks(task), task.network.reference[:residues]
-    points = landmark_points(task.network, landmarks, fields.moves)[:residues]
+    points, slack = (
+        landmark_points(task.network, landmarks, each)[:residues] for each in (fields.moves, fields.docked)
+    )
     points[: len(fields.warp)] -= fields.warp[:residues, :, None]
-    lengths, near = cKDTree(reference).query(reference, list(range(2, min(residues, _NEIGHBOURS + 1) + 1)))
-    changes = np.stack([np.linalg.norm(points - points[each], axis=1) for each in near.T], 1) - lengths[..., None]
+    near = cKDTree(reference).query(reference, list(range(2, min(residues, _NEIGHBOURS + 1) + 1)))[1]
+    lengths = [np.stack([np.linalg.norm(own - own[each], axis=1) for each in near.T], 1) for own in (points, slack)]
+    changes = np.subtract(*lengths)
     # The median leaves out an interface that opens, and a length shows one of three directions.
     variance = 3 * np.median(changes**2 @ landmarks.weights, 1)
     held_back = (variance - np.median(variance)).clip(0) * 3 * residues / max(fields.measured, 1)

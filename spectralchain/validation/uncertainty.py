@@ -28,6 +28,7 @@ _IMAGES = 3000  # the noise of more is the same, but larger by the root of their
 _MOST_DOUBT = 0.75  # of a motion's variance, so that the errors are at most doubled
 _UNRESOLVED, _FADING = 3, 0.7  # residues either side, and a factor for each: half is left at a fit's resolution
 _LEAST_AGREEMENT = 1 / 3  # at which the error is as large as the motion
+_TYPICAL = 3.0  # times the median strain energy, which the scatter between residues reaches
 _SHOWN = 1 / 3  # of the resolution: a larger miss leaves a hole and a peak, which the fit would have followed
 _NEIGHBOURS = 12  # residues: a residue's first shell
 _SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
@@ -100,24 +101,32 @@ def split_variance(validation: Validation, moves: np.ndarray, to_trace: sparse.c
     return motion * (1 - agreement) / (2 * agreement)  # all the images have half the noise of a half-set
 
 
+def _refolding(points: np.ndarray, slack: np.ndarray, near: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """(m,) Å² by which residues (m, 3, s) have left their places among their neighbours (m, k) in the `slack` shapes.
+
+    The typical strain is taken off, as the prior's draws stand for that.
+    """
+    now, then = (np.stack([np.linalg.norm(own - own[each], axis=1) for each in near.T], 1) for own in (points, slack))
+    # The median leaves out an interface that opens, and a length shows one of three directions.
+    variance = 3 * np.median((now - then) ** 2 @ shares, 1)
+    return (variance - _TYPICAL * np.median(variance)).clip(0)
+
+
 def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     """(m,) Å². Where the fit has pulled a residue out of its fold, the prior has held back more of the way.
 
-    As in a Wiener filter, that is the more the fewer of the residues' coordinates the images determine. The typical
-    strain is taken off, as the prior's draws stand for that.
+    As in a Wiener filter, that is the more the fewer of the residues' coordinates the images determine. A residue
+    that a docked domain takes from most of its neighbours may just be on the wrong side of the outline.
     """
     landmarks, reference = spring_landmarks(task), task.network.reference[:residues]
-    points, slack = (
+    points, docked = (
         landmark_points(task.network, landmarks, each)[:residues] for each in (fields.moves, fields.docked)
     )
     points[: len(fields.warp)] -= fields.warp[:residues, :, None]
     near = cKDTree(reference).query(reference, list(range(2, min(residues, _NEIGHBOURS + 1) + 1)))[1]
-    lengths = [np.stack([np.linalg.norm(own - own[each], axis=1) for each in near.T], 1) for own in (points, slack)]
-    changes = np.subtract(*lengths)
-    # The median leaves out an interface that opens, and a length shows one of three directions.
-    variance = 3 * np.median(changes**2 @ landmarks.weights, 1)
-    held_back = (variance - np.median(variance)).clip(0) * 3 * residues / max(fields.measured, 1)
-    return held_back / (1 + held_back / (_SHOWN * task.scene.images.band.resolution) ** 2)
+    pulled, taken = (_refolding(points, each, near, landmarks.weights) for each in (docked, reference[..., None]))
+    variance = np.maximum(pulled * 3 * residues / max(fields.measured, 1), taken * fields.docked.any())
+    return variance / (1 + variance / (_SHOWN * task.scene.images.band.resolution) ** 2)
 
 
 def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarray) -> np.ndarray:

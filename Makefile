@@ -37,6 +37,8 @@ $(BIN)/python:
 	$(BIN)/python -m compileall -q spectralchain
 	touch $@
 
+# Most of the libraries' modules are never imported, so each is compiled at its first use.
+unexport PYTHONDONTWRITEBYTECODE
 .venv/development: pyproject.toml setup.py requirements-dev.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --requirement requirements-dev.txt --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --requirement requirements-dev.txt --editable .
 	touch $@ .venv/engine

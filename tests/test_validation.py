@@ -28,12 +28,10 @@ def spread_of(traces):
     return np.linalg.norm(traces - traces.mean(0, dtype=float), axis=2).mean()
 
 
-@pytest.mark.parametrize(
-    ("amplitude", "in_soft_modes", "is_detected"), [(0.14, 8.0, True), (0.14, 0.0, False), (0.5, 0.0, False)]
-)
-def test_the_soft_modes_vouch_for_the_size_of_a_motion_that_was_fitted_in_part(amplitude, in_soft_modes, is_detected):
-    validation = Validation(*np.ones((3, 2)), 9.0, amplitude, 4.5, in_soft_modes)
-    assert validation.motion_detected == is_detected
+def test_the_soft_modes_do_not_vouch_for_the_size_of_a_motion():
+    # Pose errors alone have given a still molecule these significances.
+    verdicts = [Validation(*np.ones((3, 2)), 25.0, size, 4.2, 7.7).motion_detected for size in (0.14, 0.5)]
+    assert verdicts == [False, True]
 
 
 def test_a_docked_domain_needs_no_help_from_the_soft_modes():

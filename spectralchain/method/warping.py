@@ -14,7 +14,7 @@ from spectralchain.fit.warp import smoothed
 from spectralchain.method.state import State
 from spectralchain.validation.motion import SIGNIFICANT, gain_over
 
-_LEAST_STRAIN = 0.01  # of the typical contact, by a warp. The beads' faults and a domain's offset give half as much.
+_LEAST_STRAIN = 0.01  # of the typical contact, by a warp. The beads' faults and a domain's offset give less.
 _STIFFER = 30.0  # than springs that had to give way to all of the warp
 
 

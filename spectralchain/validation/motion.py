@@ -83,13 +83,8 @@ class Validation:
         return self.is_conclusive or self.modes_significance > SIGNIFICANT
 
     @property
-    def _is_large(self) -> bool:
-        """Test 2 sees only as much of a motion as a half-set's fit has found. Test 3 passes only if it is large."""
-        return self.free_amplitude > SMALLEST_MOTION or self.modes_significance > SIGNIFICANT
-
-    @property
     def _passes_two(self) -> bool:
-        return self.latents_help and self.free_significance > SIGNIFICANT and self._is_large
+        return self.latents_help and self.free_significance > SIGNIFICANT and self.free_amplitude > SMALLEST_MOTION
 
     @property
     def motion_detected(self) -> bool:
@@ -104,7 +99,7 @@ class Validation:
     @property
     def is_unexplained(self) -> bool:
         """Whether the images clearly vary as the fit says, but that is too slight to be a motion of its own."""
-        return self.latents_help and self.free_significance > 2 * SIGNIFICANT and not self._is_large
+        return self.latents_help and self.free_significance > 2 * SIGNIFICANT and self.free_amplitude <= SMALLEST_MOTION
 
     @property
     def supported(self) -> np.ndarray:

@@ -28,6 +28,7 @@ _IMAGES = 3000  # the noise of more is the same, but larger by the root of their
 _MOST_DOUBT = 0.75  # of a motion's variance, so that the errors are at most doubled
 _UNRESOLVED, _FADING = 3, 0.7  # residues either side, and a factor for each: half is left at a fit's resolution
 _LEAST_AGREEMENT = 1 / 3  # at which the error is as large as the motion
+_BEYOND_A_LOOP = 1 / 4  # of a loop's neighbours, that stay behind; the others go with it
 _TYPICAL = 3.0  # times the median strain energy, which the scatter between residues reaches
 _SHOWN = 1 / 3  # of the resolution: a larger miss leaves a hole and a peak, which the fit would have followed
 _NEIGHBOURS = 12  # residues: a residue's first shell
@@ -101,14 +102,13 @@ def split_variance(validation: Validation, moves: np.ndarray, to_trace: sparse.c
     return motion * (1 - agreement) / (2 * agreement)  # all the images have half the noise of a half-set
 
 
-def _refolding(points: np.ndarray, slack: np.ndarray, near: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """(m,) Å² by which residues (m, 3, s) have left their places among their neighbours (m, k) in the `slack` shapes.
+def _refolding(points: np.ndarray, slack: np.ndarray, near: np.ndarray, shares: np.ndarray, some: float) -> np.ndarray:
+    """(m,) Å² by which residues (m, 3, s) have left `some` share of their neighbours (m, k) in the `slack` shapes.
 
     The typical strain is taken off, as the prior's draws stand for that.
     """
     now, then = (np.stack([np.linalg.norm(own - own[each], axis=1) for each in near.T], 1) for own in (points, slack))
-    # The median leaves out an interface that opens, and a length shows one of three directions.
-    variance = 3 * np.median((now - then) ** 2 @ shares, 1)
+    variance = 3 * np.quantile((now - then) ** 2 @ shares, 1 - some, 1)  # a length shows one of three directions
     return (variance - _TYPICAL * np.median(variance)).clip(0)
 
 
@@ -124,7 +124,8 @@ def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     )
     points[: len(fields.warp)] -= fields.warp[:residues, :, None]
     near = cKDTree(reference).query(reference, list(range(2, min(residues, _NEIGHBOURS + 1) + 1)))[1]
-    pulled, taken = (_refolding(points, each, near, landmarks.weights) for each in (docked, reference[..., None]))
+    pulled = _refolding(points, docked, near, landmarks.weights, _BEYOND_A_LOOP)
+    taken = _refolding(points, reference[..., None], near, landmarks.weights, 1 / 2)
     variance = np.maximum(pulled * 3 * residues / max(fields.measured, 1), taken * fields.docked.any())
     return variance / (1 + variance / (_SHOWN * task.scene.images.band.resolution) ** 2)
 

@@ -124,7 +124,9 @@ def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     )
     points[: len(fields.warp)] -= fields.warp[:residues, :, None]
     near = cKDTree(reference).query(reference, list(range(2, min(residues, _NEIGHBOURS + 1) + 1)))[1]
-    pulled = _refolding(points, docked, near, landmarks.weights, _BEYOND_A_LOOP)
+    # What only takes a domain back to its own fold, from between two docked poses, is none.
+    slack = (docked, reference[..., None])
+    pulled = np.minimum(*(_refolding(points, each, near, landmarks.weights, _BEYOND_A_LOOP) for each in slack))
     taken = _refolding(points, reference[..., None], near, landmarks.weights, 1 / 2)
     variance = np.maximum(pulled * 3 * residues / max(fields.measured, 1), taken * fields.docked.any())
     return variance / (1 + variance / (_SHOWN * task.scene.images.band.resolution) ** 2)

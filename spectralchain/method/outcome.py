@@ -115,8 +115,7 @@ def _uncertainty(state: State, to_trace: sparse.csr_matrix) -> np.ndarray:
     of_folds = refolding_variance(task, state.fields, state.sample.residues)
     of_blur = blur_variance(task, state.fields.moves, state.sample.beads, state.makeup.levels)
     of_blur = (of_blur - 2 * of_places).clip(0)  # a drawn place is that far from the true one, which blurs too
-    # Where a fold has a fault of its own, that stands in place of the typical one.
-    return np.sqrt(of_places + np.maximum(of_fields + rest, with_neighbours(of_folds + of_blur)))
+    return np.sqrt(of_places + of_fields + rest + with_neighbours(of_folds + of_blur))
 
 
 def checked(

@@ -29,7 +29,7 @@ def spread_of(traces):
 
 
 def test_the_soft_modes_do_not_vouch_for_the_size_of_a_motion():
-    # Pose errors alone have given a still molecule these significances.
+    # A still molecule in faint images can reach these significances.
     verdicts = [Validation(*np.ones((3, 2)), 25.0, size, 4.2, 7.7).motion_detected for size in (0.14, 0.5)]
     assert verdicts == [False, True]
 

@@ -103,6 +103,8 @@ def embed(
     strays = included[~typical[included]]
     coordinates[strays] = nodes[cKDTree(nodes).query(coordinates[strays])[1]]
     values = basis.at(coordinates, team)
+    # A faint eigenvector grows wildly beyond the landmarks. Were it scaled to suit that, its bounds would empty it.
+    values = values.clip(values[node_rows].min(0), values[node_rows].max(0))
     mixing, kept = _orthonormalising(values[typical])
     values = values[:, kept] @ mixing
     values[included, 0] = 1

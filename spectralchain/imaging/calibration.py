@@ -14,6 +14,7 @@ _INFORMATION_KEPT = 0.985  # the shells beyond cost more time than all the other
 # As a share of the signal's power in its strongest shell. In nearly clean images, fine detail would otherwise weigh as
 # much as coarse from the start, and trap the fit.
 _LEAST_NOISE = 0.03
+_LEAST_SHARE = 1e-6  # of a shell's weight, which keeps its noise finite
 _LEAST_FLAT = 0.05  # of a shell's noise, so that no zero of a CTF is taken to be free of it
 
 
@@ -49,6 +50,11 @@ class Calibration:
     ice: np.ndarray  # (shells,) what a CTF of 1 adds to that
     strength: np.ndarray  # (shells,) (scale contrast CTF)² over the variance, summed over an average particle's images
     shells: int  # how many carry information worth computing
+
+    def discounted(self, blur: float) -> Calibration:
+        """With each shell counted by the share of its power that survives random shifts of `blur` times the box."""
+        share = np.exp(-((2 * np.pi * blur * np.arange(1, len(self.scale) + 1)) ** 2)).clip(_LEAST_SHARE)
+        return replace(self, noise=self.noise / share, ice=self.ice / share, strength=self.strength * share)
 
 
 def _ice(sums: ShellSums, scale: np.ndarray) -> np.ndarray:

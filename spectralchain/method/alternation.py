@@ -15,6 +15,7 @@ from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.rounds import MANY, NEARLY_ALL, refit_fields
 from spectralchain.fit.task import Task
+from spectralchain.method.restart import restarted_from_bodies
 from spectralchain.method.second_look import with_levels, with_parts_weighed
 from spectralchain.method.state import REFIT_ROUNDS, State
 from spectralchain.particles.pose_search import searched
@@ -151,6 +152,8 @@ class Alternation:
             confirmed = min(state.fields.confirmed, len(motions.fields))
             state = replace(state, fields=replace(state.fields, confirmed=confirmed))
         state = _embedded_anew(state, motions, self.eigenvectors)
+        if number == _REFITS[Use.REPLACED]:  # only doubtful places in faint images take so many refits
+            state = restarted_from_bodies(state)
         if is_last:  # what the blur of wrong poses and places had hidden
             state = with_parts_weighed(state, self.given.values, "last", self.journal)
             state = with_levels(state, "last", self.journal)
@@ -192,7 +195,7 @@ class Alternation:
             return state, _at_rest(state, focus)
         motions, chart = (
             supported_motions(state.task, state.fields),
-            cache(partial(_chart, state, state.task.placed)),
+            cache(partial(_chart, state, state.task.placed, is_last=True)),
         )
         if state.refinement.latents is not Use.KEPT:
             state = self._placed(state, motions, chart, "last", keep=True)
@@ -227,5 +230,5 @@ def _tested(state: State, focus: Focus) -> FocusTest:
     return focus_test(task, moves, own, sample.beads.residue, sample.split.image_ids)
 
 
-def _chart(state: State, rows: np.ndarray) -> Chart:
-    return chart_of(state.task, state.fields.moves, state.doubts, state.refinement, rows)
+def _chart(state: State, rows: np.ndarray, is_last: bool = False) -> Chart:
+    return chart_of(state.task, state.fields.moves, state.doubts, state.refinement, rows, is_last)

@@ -20,7 +20,7 @@ from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.probe import FINE_SHELLS, MOST_VOLUMES, Probe, within_tables
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.scores import in_parts, positive_part
-from spectralchain.particles.refinement import Refinement
+from spectralchain.particles.refinement import Refinement, pose_doubt
 from spectralchain.particles.span import Amounts, Candidates, Span, family_of, span_of
 from spectralchain.runtime.parallel import Team
 from spectralchain.runtime.progress import progress
@@ -33,7 +33,7 @@ _BLOCKS_KEPT = 50  # which take up to 250 MB
 _STEPS = 40
 # After a few plain steps, each is stretched to do the work of nearly two. At two they would no longer settle.
 _PLAIN_STEPS, _STRETCH = 4, 1.8
-_MEDIAN_STEPS = 5
+_MEDIAN_STEPS = 12  # between two nearly equal peaks, fewer stop short of the likelier
 _CACHED_ROWS = 500  # of a table of candidates, that a thread takes at a time
 _BANDS = 8  # the draws then lose a twentieth of their variance
 
@@ -90,10 +90,13 @@ def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> Amoun
     return Amounts(torch.cat([each.score for each in parts]), torch.cat([each.information for each in parts]))
 
 
-def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refinement, rows: np.ndarray) -> Chart:
+def chart_of(
+    task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refinement, rows: np.ndarray, is_last: bool = False
+) -> Chart:
     """For placing some rows among the shapes of those that have values.
 
     Half the candidates stray by another particle's likely error, one of the `doubts` (n, K), to find new places.
+    Only the last chart discounts the detail that doubtful poses blur, as a fit to its wider draws would shrink.
     """
     rng, placed = np.random.default_rng(task.seed), task.placed
     shuffled = rng.permutation(placed)
@@ -105,7 +108,12 @@ def chart_of(task: Task, moves: np.ndarray, doubts: np.ndarray, refinement: Refi
     # The candidates bring their own parts, and the contrast is integrated out, so neither is the scene's.
     views = replace(scene.views, contrast=np.sign(scene.views.contrast))
     whole = replace(scene, views=views, presence=None, bead_weights=scene.bead_weights * torch.from_numpy(scene.shares))
-    likelihood = within_tables(Likelihood(whole, calibrated(task, shapes_of(task, moves))), FINE_SHELLS)
+    shapes = shapes_of(task, moves)
+    calibration = calibrated(task, shapes)
+    if is_last:
+        blur = pose_doubt(task, Likelihood(scene, calibration), shapes, refinement)
+        calibration = calibration.discounted(blur / scene.images.band.length)
+    likelihood = within_tables(Likelihood(whole, calibration), FINE_SHELLS)
     mean = task.network.positions + moves[0]
     family, base = family_of(task, moves, candidates), (mean, whole.bead_weights.numpy())
     span, volumes, amounts = span_of(likelihood, family, base, MOST_VOLUMES, np.ones(family.count))

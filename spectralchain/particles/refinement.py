@@ -40,6 +40,8 @@ _SMALLEST_MOVE = 0.25  # Å, root mean square
 _LEAST_CONTRAST_VARIANCE = 0.05**2  # what the beads' own faults amount to from one view to the next
 _LEAST_CONTRAST = 0.05  # so that it can be divided by
 _GROUPS = 8  # for standard errors
+_GLANCE = 200  # images, which give a median to a few percent
+_UNDERSTATED = 1.3  # times a linearised posterior's width, which is how far refined poses are from the true ones
 
 
 class Use(Enum):
@@ -195,6 +197,15 @@ class _Sample:
     def expected(self, predictors: np.ndarray) -> np.ndarray:
         """(n, q) the places that eigenvectors (n, K) suggest."""
         return predictors @ regression(self.scores, predictors[self.rows].astype(float))[:, OWN:]
+
+
+def pose_doubt(task: Task, likelihood: Likelihood, shapes: Shapes, refinement: Refinement) -> float:
+    """Å along each axis of an image, by which a typical refined pose still misplaces a typical bead."""
+    rows = sample_rows(task.placed[refinement.sound[task.placed] > 0.5], _GLANCE, np.random.default_rng(task.seed))
+    covariances = posterior(weigh_images(likelihood, shapes, rows, []), np.diag(refinement.spread))[1]
+    variances = np.median(covariances.diagonal(0, 1, 2), 0)
+    arm = np.mean(np.sum(task.network.reference**2, 1)) * 2 / 3
+    return task.team.agree(_UNDERSTATED * float(np.sqrt(variances[SHIFT].mean() + variances[TURN].mean() * arm)))
 
 
 def refine_views(scores: Scores, rows: np.ndarray, previous: Refinement) -> Refinement:

@@ -79,6 +79,13 @@ def test_a_few_distinct_latents_give_as_many_eigenvectors(graph, states):
     np.testing.assert_allclose(values.T @ values / 300, np.eye(states), atol=1e-3)
 
 
+def test_the_basis_stays_nearly_orthonormal_where_particles_lie_beyond_the_landmarks():
+    places = np.random.default_rng(0).normal(size=(6000, 2)) * [1, 0.3]
+    settings = EmbedSettings(eigenvectors=16, landmarks=300)
+    values = embed(places, settings, np.random.default_rng(0), Team(), drawn=True).values.astype(float)
+    assert np.linalg.eigvalsh(values.T @ values / len(values)) == pytest.approx(np.ones(16), abs=0.2)
+
+
 def test_units_of_the_latents_do_not_matter():
     latents = np.random.default_rng(4).uniform(size=(500, 2)) * [3, 1]
     np.testing.assert_allclose(embedded(latents * 1e4 + 5e4).values, embedded(latents).values, atol=0.05)

@@ -1,4 +1,4 @@
-"""What a first fit understates: a model's smooth error, and a faint motion."""
+"""What a first fit understates or blurs: a model's smooth error, a faint motion, and a hinge."""
 
 from dataclasses import replace
 
@@ -7,14 +7,21 @@ import pytest
 import specimens
 from helpers import copy_of, inputs_of
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import pdist
+from scipy.spatial.transform import Rotation
 
 import spectralchain
 from spectralchain.bodies import search
+from spectralchain.bodies.shapes import Bodies
 from spectralchain.fit.fields import mean_stretch
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.rounds import improved
+from spectralchain.fit.task import calibrated, shapes_of
+from spectralchain.imaging.scene import Likelihood
 from spectralchain.method import alternation, order
+from spectralchain.method.restart import carried, restarted_from_bodies
+from spectralchain.particles.refinement import pose_doubt
 from spectralchain.particles.support import supported_motions, with_faint_motions
 from spectralchain.validation.uncertainty import refolding_variance, undiluted, with_neighbours
 
@@ -105,6 +112,65 @@ def test_a_motion_that_the_fit_understates_gets_its_size_from_unseen_images(tmp_
     assert len(supported_motions(task, shrunk).fields) == 1
     found = supported_motions(task, with_faint_motions(task, shrunk))
     assert found.amplitudes == pytest.approx(true.amplitudes, rel=0.3)
+
+
+@pytest.fixture(scope="module")
+def hinged(tmp_path_factory):
+    """The state after the first fit of a domain that swings a little."""
+    data = specimens.write(tmp_path_factory.mktemp("hinged"), specimens.pair(np.linspace(0, 14, 8)), count=800, snr=1.0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("spectralchain.method.start.find_bodies", lambda task, own, *_: Bodies.none(task, own.max() + 1))
+        return arguments_of(order, "warped_if_better", data, patch, eigenvectors=4)[0]
+
+
+def bending_of(state, members):
+    """Å, root mean square, by which the distances within some residues differ from the model's."""
+    shapes = state.task.network.positions + np.tensordot(state.task.values[:20], state.fields.moves, 1)
+    return np.std([pdist(each[members]) - pdist(state.task.network.positions[members]) for each in shapes])
+
+
+def test_a_restart_from_bodies_sharpens_a_hinge_and_keeps_its_swing(hinged):
+    restarted = restarted_from_bodies(hinged)
+    for members in (specimens.IN_B, ~specimens.IN_B):
+        assert bending_of(restarted, members) < bending_of(hinged, members) / 2
+    before, after = (supported_motions(each.task, each.fields).amplitudes[0] for each in (hinged, restarted))
+    assert after == pytest.approx(before, rel=0.03)
+    assert np.abs(restarted.fields.moves - restarted.fields.docked).max() < 0.1  # which the springs then leave free
+
+
+def test_folds_that_bend_or_differ_from_the_model_are_not_restarted(hinged):
+    ripple = np.sin(hinged.task.network.positions[:, [1, 2, 0]] / 3)
+    for field, size in ((0, 0.4), (1, 0.15)):
+        moves = hinged.fields.moves.copy()
+        moves[field] += size * ripple
+        assert restarted_from_bodies(replace(hinged, fields=replace(hinged.fields, moves=moves))) is None
+
+
+def test_a_body_is_carried_to_each_particles_own_turn():
+    rng = np.random.default_rng(0)
+    angles, points = rng.uniform(0, 2 * np.pi, 200), rng.normal(0, 10, (30, 3))
+    values = np.column_stack([np.ones(200), np.cos(angles), np.sin(angles)])
+    turned = np.array([Rotation.from_rotvec([0, 0, each]).apply(points) + 5 for each in angles])
+    start, goal = np.array([points, 0 * points, 0 * points]), np.tensordot(np.linalg.pinv(values), turned, 1)
+    swollen = goal + 0.2 * (goal - goal.mean(1, keepdims=True))
+    np.testing.assert_allclose(carried(start, swollen, values), goal, atol=1e-6)
+
+
+def test_only_doubtful_poses_discount_fine_detail(hinged):
+    task, shapes = hinged.task, shapes_of(hinged.task, hinged.fields.moves)
+    calibration = calibrated(task, shapes)
+    loose = replace(hinged.refinement, spread=np.array([0.04, 4, 4, 0.01, 0.01, 0.01]))
+
+    def doubt(refinement, noise):
+        noisier = replace(calibration, noise=noise * calibration.noise, ice=noise * calibration.ice)
+        return pose_doubt(task, Likelihood(task.scene, noisier), shapes, refinement)
+
+    assert doubt(hinged.refinement, 1) == 0
+    assert doubt(loose, 4) == pytest.approx(2 * doubt(loose, 1), rel=0.05)
+    # The share of a wave's power that survives, by trying many shifts
+    shifts, shells = np.random.default_rng(0).normal(0, 0.02, 100_000), np.arange(1, len(calibration.noise) + 1)
+    surviving = np.cos(2 * np.pi * np.outer(shells, shifts)).mean(1) ** 2
+    assert calibration.noise / calibration.discounted(0.02).noise == pytest.approx(surviving, abs=0.01)
 
 
 def test_the_errors_of_doubtful_places_are_measured_along_the_true_motion():

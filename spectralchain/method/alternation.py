@@ -30,6 +30,7 @@ from spectralchain.validation.motion import FocusTest, focus_test
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
 # Of a refit to places that the next draws will move again, and of the last: a rare state's shape settles slowly.
 _ROUNDS, _LAST_ROUNDS = 1, 2
+_BENDING_ROUNDS = 3  # of the last, where places are doubtful and the folds bend. A fourth gains a tenth as much.
 # A round shrinks what is left to gain by the share of the places' variance that is in doubt. Below this, two suffice.
 _SHARP = 0.1
 _TESTED = 3  # motions of a focus, as of the whole
@@ -152,12 +153,13 @@ class Alternation:
             confirmed = min(state.fields.confirmed, len(motions.fields))
             state = replace(state, fields=replace(state.fields, confirmed=confirmed))
         state = _embedded_anew(state, motions, self.eigenvectors)
+        rounds = _LAST_ROUNDS if is_last else _ROUNDS
         if number == _REFITS[Use.REPLACED]:  # only doubtful places in faint images take so many refits
-            state = restarted_from_bodies(state)
+            restarted = restarted_from_bodies(state)
+            state, rounds = (restarted, rounds) if restarted else (state, _BENDING_ROUNDS)
         if is_last:  # what the blur of wrong poses and places had hidden
             state = with_parts_weighed(state, self.given.values, "last", self.journal)
             state = with_levels(state, "last", self.journal)
-        rounds = _LAST_ROUNDS if is_last else _ROUNDS
         return replace(state, fields=refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds))
 
     def _with_places(self, state: State, motions: Motions) -> State:

@@ -55,12 +55,15 @@ def carried(start: np.ndarray, goal: np.ndarray, values: np.ndarray) -> np.ndarr
     return np.tensordot(expanded, lifted, ((1, 3), (0, 2))).swapaxes(1, 2)
 
 
-def restarted_from_bodies(state: State) -> State:
-    """With the bodies' motion in the docked part of the fields, and little else. Docked linkers keep their shapes."""
+def restarted_from_bodies(state: State) -> State | None:
+    """With the bodies' motion in the docked part of the fields, and little else, or none if the folds bend.
+
+    Linkers that were docked keep their shapes.
+    """
     task, fields = state.task, state.fields
     label = task.team.agree(_bodies_in(state))
     if label is None:
-        return state
+        return None
     body, own = label[state.sample.beads.residue], slice(task.network.modelled)
     rest = np.zeros(fields.moves[:, own].shape)
     rest[0] = task.network.reference
@@ -71,7 +74,7 @@ def restarted_from_bodies(state: State) -> State:
     for beads in (body == each for each in np.unique(body)):
         rigid[:, beads] = carried(slack[:, beads], whole[:, beads], values)
     if task.team.agree(np.median(np.sum((whole - rigid) ** 2, (0, 2))) > _MOST_DETAIL**2):
-        return state
+        return None
     moves = fields.moves.copy()
     moves[:, own] = rigid + (whole - rigid) / _STIFFER - rest
     docked = with_riding_fillers(np.float32(fields.docked[:, own] + rigid - slack), state.sample, state.makeup)

@@ -77,7 +77,7 @@ def restarted_from_bodies(state: State) -> State | None:
         return None
     moves = fields.moves.copy()
     moves[:, own] = rigid + (whole - rigid) / _STIFFER - rest
-    docked = with_riding_fillers(np.float32(fields.docked[:, own] + rigid - slack), state.sample, state.makeup)
+    docked = with_riding_fillers(fields.docked[:, own] + rigid - slack, state.sample, state.makeup).astype(np.float32)
     strengths = replace(fields.strengths, values=fields.strengths.values * _STIFFER)
     fields = task.team.agree(replace(fields, moves=moves, docked=docked, strengths=strengths))
     network = parted_network(replace(task, network=task.network.of_model()), fields.docked[:, own], body)

@@ -30,7 +30,6 @@ from spectralchain.validation.motion import FocusTest, focus_test
 _REFITS = {Use.KEPT: 3, Use.COMBINED: 2, Use.REPLACED: 3}  # more change the models by a few hundredths of an ångström
 # Of a refit to places that the next draws will move again, and of the last: a rare state's shape settles slowly.
 _ROUNDS, _LAST_ROUNDS = 1, 2
-_BENDING_ROUNDS = 3  # of the last, where places are doubtful and the folds bend. A fourth gains a tenth as much.
 # A round shrinks what is left to gain by the share of the places' variance that is in doubt. Below this, two suffice.
 _SHARP = 0.1
 _TESTED = 3  # motions of a focus, as of the whole
@@ -146,20 +145,19 @@ class Alternation:
                 state = with_parts_weighed(state, self.given.values, "last", self.journal)
         return replace(state, doubts=motions.values_for(state.refinement.drawn))
 
-    def _refitted(self, state: State, motions: Motions, number: int, is_last: bool) -> State:
-        """To the places that were just drawn."""
+    def _embedded(self, state: State, motions: Motions, number: int) -> State:
+        """At the places that were just drawn."""
         if number == 1 and state.embedding.from_images:
             motions = confirmed_motions(state.task, state.fields, motions)
             confirmed = min(state.fields.confirmed, len(motions.fields))
             state = replace(state, fields=replace(state.fields, confirmed=confirmed))
-        state = _embedded_anew(state, motions, self.eigenvectors)
-        rounds = _LAST_ROUNDS if is_last else _ROUNDS
-        if number == _REFITS[Use.REPLACED]:  # only doubtful places in faint images take so many refits
-            restarted = restarted_from_bodies(state)
-            state, rounds = (restarted, rounds) if restarted else (state, _BENDING_ROUNDS)
+        return _embedded_anew(state, motions, self.eigenvectors)
+
+    def _refitted(self, state: State, number: int, is_last: bool) -> State:
         if is_last:  # what the blur of wrong poses and places had hidden
             state = with_parts_weighed(state, self.given.values, "last", self.journal)
             state = with_levels(state, "last", self.journal)
+        rounds = _LAST_ROUNDS if is_last else _ROUNDS
         return replace(state, fields=refit_fields(state.task, state.fields, f"refined {number}", self.journal, rounds))
 
     def _with_places(self, state: State, motions: Motions) -> State:
@@ -178,7 +176,11 @@ class Alternation:
             state = replace(state, task=_of_placed(self.given, state.task))
             if _are_bright(self.given) or _are_sharp(state, motions):
                 last = min(last, number + 1)
-            state = self._refitted(state, motions, number, number == last)
+            state = self._embedded(state, motions, number)
+            if number == _REFITS[Use.REPLACED]:  # only doubtful places in faint images take so many refits
+                restarted = restarted_from_bodies(state)
+                state, last = (restarted, last) if restarted else (state, last + 1)  # folds that bend settle slowly
+            state = self._refitted(state, number, number == last)
         return state
 
     def refined(self, state: State) -> State:

@@ -13,10 +13,11 @@ from scipy.spatial.transform import Rotation
 import spectralchain
 from spectralchain.bodies import search
 from spectralchain.bodies.shapes import Bodies
-from spectralchain.fit.fields import mean_stretch
+from spectralchain.fit.fields import mean_stretch, prior_at, spring_landmarks
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.rounds import improved
+from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.method import alternation, order
@@ -127,6 +128,19 @@ def bending_of(state, members):
     """Å, root mean square, by which the distances within some residues differ from the model's."""
     shapes = state.task.network.positions + np.tensordot(state.task.values[:20], state.fields.moves, 1)
     return np.std([pdist(each[members]) - pdist(state.task.network.positions[members]) for each in shapes])
+
+
+def test_contacts_do_not_break_just_because_a_faint_fit_has_left_the_others_unstretched(hinged):
+    task, fields = hinged.task, hinged.fields
+    moves = 0 * fields.moves
+    moves[0, ::8] = 0.01
+
+    def softest(strength):
+        strengths = Strengths.apart(np.full(len(moves), strength))
+        prior = prior_at(task, spring_landmarks(task), replace(fields, moves=moves, strengths=strengths))[0]
+        return (prior.stiffness / task.network.stiffness).min()
+
+    assert softest(1.0) > 0.9 and softest(1e6) < 0.1
 
 
 def test_a_restart_from_bodies_sharpens_a_hinge_and_keeps_its_swing(hinged):

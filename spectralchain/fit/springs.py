@@ -39,6 +39,8 @@ _FAINTEST = 0.05  # of that, so that no filler is loose
 # mean over many contacts is far less noisy. So the more rigid the folds prove, the more freely a hinge gives.
 _YIELD, _LONGEST_YIELD, _INTERFACE_YIELD = 2.0, 1.0, 0.5
 _BROKEN = 7.0  # times the typical stretch: such a contact no longer speaks for how rigid the folds are
+# Of the stretch that the prior expects. Fits to ample images show about half of it, and to faint ones a tenth.
+_LEAST_SHOWN = 0.15
 _SHORTEST_STRETCH = 1e-3  # Å, the rounding of a model file
 # Each bead is also tied to its reference position, so weakly that this only pins what no spring does.
 # This tie yields at 1 Å too.
@@ -113,11 +115,24 @@ class Network:
         between = self.can_open & ~self.ties & (first != second)
         return np.unique(np.append(0, between * (first * (second.max() + 1) + second)), return_inverse=True)[1][1:]
 
-    def _typical(self, square: np.ndarray) -> float:
-        contacts = square[self.can_open]
-        return max(float(np.median(contacts)) if len(contacts) else 0.0, _SHORTEST_STRETCH**2)
+    @cached_property
+    def _compliance(self) -> float:
+        """A typical contact's variance under a strength of 1, as the springs share the coordinates' energy."""
+        contacts = self.stiffness[self.can_open]
+        return self.positions.size / len(self.pairs) / float(np.median(contacts)) if len(contacts) else 0.0
 
-    def softened(self, strain: np.ndarray) -> np.ndarray:
+    def typical_square(self, strain: np.ndarray, strengths: Strengths) -> float:
+        """Å² by which the median contact has stretched, given the terms (e, K), or more if the prior expects far more.
+
+        A fit to faint images shows little of the true stretch. Taken alone, that would let ever more contacts break,
+        and the few that are left would make the prior ever stiffer.
+        """
+        contacts = (strain[self.can_open] ** 2).sum(1)
+        expected = self._compliance * np.sum(1 / strengths.values) if strengths.values.any() else 0.0
+        shown = float(np.median(contacts)) if len(contacts) else 0.0
+        return max(shown, _LEAST_SHOWN**2 * expected, _SHORTEST_STRETCH**2)
+
+    def softened(self, strain: np.ndarray, typical: float) -> np.ndarray:
         """(e,) stiffness under a Cauchy loss, given the terms (e, K): a contact that has stretched resists less.
 
         So does a whole interface that is more strained than the folds are. Those of its contacts that happen to have
@@ -125,7 +140,7 @@ class Network:
         doubtful place has a mean of shapes, and that is smaller than they are.
         """
         square = (strain**2).sum(1)
-        square /= min(_YIELD**2 * self._typical(square), _LONGEST_YIELD**2)
+        square /= min(_YIELD**2 * typical, _LONGEST_YIELD**2)
         means = np.bincount(self._interface, square) / np.bincount(self._interface).clip(1)
         slipped = (means - means[0]).clip(0)[self._interface] / _INTERFACE_YIELD**2
         return self.stiffness / (1 + (self.can_open | (strain[:, 0] < 0)) * square) / (1 + slipped)
@@ -135,10 +150,10 @@ class Network:
         between = self.can_open & (domain[self.pairs[:, 0]] != domain[self.pairs[:, 1]])
         return replace(self, stiffness=self.stiffness / (1 + between * (strain**2).sum(1) / _LONGEST_YIELD**2))
 
-    def unbroken(self, strain: np.ndarray) -> np.ndarray:
+    def unbroken(self, strain: np.ndarray, typical: float) -> np.ndarray:
         """(e,) from 0 to 1."""
         square = (strain**2).sum(1)
-        return 1 / (1 + (square / (_BROKEN**2 * self._typical(square))) ** 2)
+        return 1 / (1 + (square / (_BROKEN**2 * typical)) ** 2)
 
     @property
     def has_fillers(self) -> bool:

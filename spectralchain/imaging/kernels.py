@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
-from spectralchain.runtime.compiled import broadcast, kernel, multiply_add
+from spectralchain.runtime.compiled import LANES, VECTOR, broadcast, kernel, multiply_add
 
 _APART = 24  # beads that are spread between two neighbours: about as many as the processor has under way
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
@@ -41,6 +41,15 @@ def _polynomial(builder: Any, table: np.ndarray, fractions: Any) -> Any:
     for row in rest:
         value = multiply_add(builder, value, fractions, row)
     return value
+
+
+def spline_taps(builder: Any, fraction: Any) -> list[list[Any]]:
+    """A bead's four weights and their four slopes, each in all the lanes of a vector."""
+    table = np.hstack([_SPLINE, np.pad(_SLOPE, ((1, 0), (0, 0)))])
+    value, *rest = (ir.Constant(VECTOR, row) for row in table.astype(np.float32).tolist())
+    for row in rest:
+        value = multiply_add(builder, value, broadcast(builder, fraction), row)
+    return [[_shuffled(builder, value, value, [first + tap] * LANES) for tap in range(4)] for first in (0, 4)]
 
 
 def _rows(context: Any, builder: Any, signature: Any, grid: Any, corner: Any) -> list[Any]:

@@ -16,7 +16,7 @@ import torch
 from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood, Shapes
-from spectralchain.imaging.scores import OWN, SHIFT, Scores, wedge_of
+from spectralchain.imaging.scores import OWN, Scores, along_particles, wedge_of
 from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice, slope_of
 from spectralchain.runtime.compiled import LANES, kernel
 from spectralchain.runtime.tiles import tile_product
@@ -161,12 +161,7 @@ class Probe:
         return torch.cat(products), unshifted(rest, filters, -cameras, self.likelihood.band)
 
     def _for_particles(self, batch: np.ndarray) -> list[torch.Tensor]:
-        """The products, with the particles' shifts in place of the images'."""
-        products, slides = self._products(batch), self.likelihood.scene.slides_in(batch)
-        if slides is not None:
-            products[..., SHIFT] = products[..., SHIFT] @ slides[:, None]
-            products[..., SHIFT, :] = slides[:, None].transpose(2, 3) @ products[..., SHIFT, :]
-        return [products]
+        return [along_particles(self._products(batch), self.likelihood.scene.slides_in(batch))]
 
     def weigh(self, rows: np.ndarray) -> Scores:
         """In single precision, as there are many channels."""

@@ -17,6 +17,7 @@ import torch
 from spectralchain.imaging.comparison import filtered_table
 from spectralchain.imaging.projection import given_once, is_compiled, project
 from spectralchain.imaging.scene import Likelihood, Shapes
+from spectralchain.runtime.compiled import kernel
 from spectralchain.runtime.parallel import Outcome, Team
 
 # The channels, in order. Those of motions or volumes follow.
@@ -25,10 +26,35 @@ _ABOVE_CHANCE = 1.5  # times the most negative eigenvalue, which is one draw of 
 _CACHED = 100  # particles
 _LOOSE_BLOCK = 1000  # particles, whose information on a hundred channels takes 160 MB
 _NUDGE = 0.02  # Å, for derivatives by differences
-_SPINS = np.pad(np.cross(np.eye(3)[:, None], np.eye(3)), ((0, 0), (0, 1), (0, 1)))  # about each axis, as affine maps
+SPINS = np.pad(np.cross(np.eye(3)[:, None], np.eye(3)), ((0, 0), (0, 1), (0, 1)))  # about each axis, as affine maps
 # A channel's derivative image, given the beads (batch, p, 3), the batch and the beads' projections.
 Channel = Callable[[torch.Tensor, np.ndarray, torch.Tensor], torch.Tensor]
 Slopes = Callable[[torch.Tensor, np.ndarray, torch.Tensor], list[torch.Tensor]]  # the same for several
+
+
+@kernel
+def add_volumes_to_one(score: np.ndarray, information: np.ndarray, first: int, amounts: np.ndarray) -> None:
+    """`Scores.add_volumes` for one score (c,) and its information, with amounts (r,) from channel `first` on."""
+    for volume in range(len(amounts)):
+        own, amount = np.uint64(first + volume), amounts[volume]
+        for each in range(np.uint64(len(score))):
+            score[each] -= amount * information[own, each]
+    for volume in range(len(amounts)):
+        own, amount = np.uint64(first + volume), amounts[volume]
+        score[0] += amount * score[own]
+        for each in range(np.uint64(len(score))):
+            information[0, each] += amount * information[own, each]
+    for volume in range(len(amounts)):
+        information[0, 0] += amounts[volume] * information[0, first + volume]
+    for each in range(1, len(score)):
+        information[each, 0] = information[0, each]
+
+
+@kernel
+def _add_volumes(score: np.ndarray, information: np.ndarray, first: int, amounts: np.ndarray) -> None:
+    for row in range(len(score)):
+        for wedge in range(2):
+            add_volumes_to_one(score[row, wedge], information[row, wedge], first, amounts[row])
 
 
 @dataclass(frozen=True)
@@ -44,13 +70,7 @@ class Scores:
 
     def add_volumes(self, amounts: np.ndarray, channels: slice) -> None:
         """In place: for shapes that also hold amounts (n, r) of some volumes, which then share their contrast."""
-        score, information = self.score, self.information
-        change = np.einsum("nhij,nj->nhi", information[..., channels], amounts)
-        score -= change
-        score[..., 0] += np.einsum("nhj,nj->nh", score[..., channels], amounts)
-        information[..., 0] += change
-        information[..., 0, :] += change
-        information[..., 0, 0] += np.einsum("nhj,nj->nh", change[..., channels], amounts)
+        _add_volumes(self.score, self.information, range(self.score.shape[2])[channels].start, amounts)
 
     def only(self, channels: np.ndarray) -> Scores:
         """With the other channels held at zero."""
@@ -146,7 +166,7 @@ def _pose_slopes(
     """The derivative images for the contrast, the shifts and the turns."""
     scene, band = likelihood.scene, likelihood.band
     step = _NUDGE / float(points[0].square().sum(1).mean().sqrt())
-    turned = scene.cameras_in(batch) @ scene.on_device(np.eye(4) - step * _SPINS[:, None])
+    turned = scene.cameras_in(batch) @ scene.on_device(np.eye(4) - step * SPINS[:, None])
     weights = scene.weights_in(scene.images.owners(batch))
     turns = [project(points, weights, cameras, band).sub_(base).mul_(1 / step) for cameras in turned]
     return [base, *(base * phase for phase in scene.phases_in(batch, band)), *turns]
@@ -204,6 +224,14 @@ def weigh_images(
     count = len(parts) + OWN * with_own + len(channels)
     scores = _weighed(likelihood, shapes, rows, lambda *given: free(*given) + wanted(*given), count, in_second)
     return scores.without_nuisance(len(parts)) if parts else scores
+
+
+def along_particles(products: torch.Tensor, slides: torch.Tensor | None, shifts: slice = SHIFT) -> torch.Tensor:
+    """Give products (batch, 2, c, c) the particles' shifts in place of the images', by `Scene.slides_in`."""
+    if slides is not None:
+        products[..., shifts] = products[..., shifts] @ slides[:, None]
+        products[..., shifts, :] = slides[:, None].transpose(2, 3) @ products[..., shifts, :]
+    return products
 
 
 def weigh_loosely(

@@ -16,13 +16,13 @@ from scipy.spatial.transform import Rotation
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.imaging.motion_scores import weigh_motions
 from spectralchain.imaging.scene import Likelihood, Shapes, Views
 from spectralchain.imaging.scores import (
     CONTRAST,
     OWN,
     SHIFT,
     TURN,
-    Channel,
     Scores,
     covariance_of,
     motion_channels,
@@ -147,7 +147,7 @@ def _spread(scores: Scores, refine_poses: bool) -> tuple[np.ndarray, np.ndarray]
 
 
 def _shared_noise(
-    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, channel: Channel, places: np.ndarray
+    likelihood: Likelihood, shapes: Shapes, rows: np.ndarray, field: np.ndarray, places: np.ndarray
 ) -> float:
     """A lower bound on the share of the images' low-resolution noise that the places (rows,) along a motion contain.
 
@@ -155,7 +155,7 @@ def _shared_noise(
     each image better than its fine part, which the truth would not.
     """
     is_fine = likelihood.band.shell >= 0.35 * likelihood.band.shells
-    scores = weigh_images(likelihood, shapes, rows, [channel], is_fine, with_own=False)
+    scores = weigh_images(likelihood, shapes, rows, motion_channels(likelihood, field[None]), is_fine, with_own=False)
     (coarse, fine), (coarse_size, fine_size) = scores.score[:, :, 0].T, scores.information[:, :, 0, 0].T
     excess = (places - places.mean()) * (coarse * fine_size - fine * coarse_size) / (coarse_size + fine_size + 1e-30)
     return float((excess.sum() - 2 * np.linalg.norm(excess)) / np.sum(fine_size / (coarse_size + fine_size + 1e-30)))
@@ -247,19 +247,19 @@ def refine(
     # Linearised at the average contrast, since a junk image's own is near zero.
     views = replace(task.scene.views, contrast=task.scene.views.contrast / previous.contrast)
     likelihood = Likelihood(replace(task.scene, views=views), calibrated(task, shapes))
-    channels, rows = motion_channels(likelihood, motions.fields), task.placed
+    fields, rows = motions.fields, task.placed
     places = task.values @ motions.loadings
     present = np.column_stack([np.zeros(len(places)), previous.shifts, previous.turns, places])
 
     chosen = sample_rows(rows, _BLOCK, rng)
-    first = weigh_images(likelihood, shapes, chosen, channels)
+    first = weigh_motions(likelihood, shapes, chosen, fields)
     population = _population(*_own_contrast(first))
     sound = population.soundness(*_own_contrast(first)) > 0.5
     sample, use = _Sample(first.of(sound).about(present[chosen[sound]]), chosen[sound], population), previous.latents
     expected = places if given_values is None else sample.expected(given_values)
     means, covariance, unexplained = sample.prior(expected, settings.refine_poses)
-    if use is Use.KEPT and settings.refine_latents and channels:
-        shared = _shared_noise(likelihood, shapes, sample.rows, channels[0], places[sample.rows, 0])
+    if use is Use.KEPT and settings.refine_latents and len(fields):
+        shared = _shared_noise(likelihood, shapes, sample.rows, fields[0], places[sample.rows, 0])
         use = _use_of_latents(sample.scores, unexplained, shared, motions.amplitudes[0])
     if use is Use.REPLACED and given_values is not None:
         means, covariance, _ = sample.prior(sample.expected(given_values[:, :1]), settings.refine_poses)
@@ -278,7 +278,7 @@ def refine(
     loose[OWN:, OWN:] += doubt
     with progress("Refining particles", len(rows), "image") as bar:
         for block in [chosen, *(others[start : start + _BLOCK] for start in range(0, len(others), _BLOCK))]:
-            scores = first if block is chosen else weigh_images(likelihood, shapes, block, channels)
+            scores = first if block is chosen else weigh_motions(likelihood, shapes, block, fields)
             soundness[block] = population.soundness(*_own_contrast(scores))
             scores = scores.about(present[block] - means[block])
             change, spread = posterior(scores, covariance)
@@ -287,7 +287,7 @@ def refine(
             updated[block] += change * soundness[block, None]
             # Latents that stay as they are leave all of the doubt that the images find in them.
             root = root_of((covariance if use is Use.KEPT else spread)[..., OWN:, OWN:])
-            noise[block] = (root @ rng.normal(size=(len(block), len(channels), 1)))[..., 0]
+            noise[block] = (root @ rng.normal(size=(len(block), len(fields), 1)))[..., 0]
             bar.update(len(block))
     offsets = (updated[:, OWN:] - places) * (use is not Use.KEPT)
     variances = np.diag(covariance)[:OWN] + np.eye(OWN)[0] * _LEAST_CONTRAST_VARIANCE

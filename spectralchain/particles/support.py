@@ -11,15 +11,14 @@ from spectralchain.fit.curvature import image_matrix
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions, internal, principal_motions
 from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.imaging.motion_scores import weigh_motions
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.scores import (
     OWN,
     centred,
     chance_among,
     covariance_of,
-    motion_channels,
     variation,
-    weigh_images,
 )
 
 _IMAGES = 10_000  # which measure a variance to a twentieth of one image's noise
@@ -57,9 +56,9 @@ def confirmed_motions(task: Task, fields: Fields, motions: Motions) -> Motions:
         min(_IMAGES, task.enough),
         np.random.default_rng(task.seed),
     )
-    channels = motion_channels(likelihood, motions.fields * motions.amplitudes[:, None, None])
-    scores = weigh_images(likelihood, shapes, rows, channels).without_nuisance().about(task.values[rows] @ unit)
-    shares, axes = np.linalg.eigh(covariance_of(centred(scores), np.eye(len(channels))))
+    scores = weigh_motions(likelihood, shapes, rows, motions.fields * motions.amplitudes[:, None, None])
+    scores = scores.without_nuisance().about(task.values[rows] @ unit)
+    shares, axes = np.linalg.eigh(covariance_of(centred(scores), np.eye(len(motions.fields))))
     kept = unit @ axes[:, shares >= min(_CONFIRMED, shares[-1])]
     moves = np.concatenate([fields.moves[:1], np.tensordot((kept @ kept.T)[1:], fields.moves, 1)])
     return task.team.agree(principal_motions(moves, task.network.reference, kept.shape[1], 1e-3))
@@ -78,8 +77,8 @@ def with_faint_motions(task: Task, fields: Fields) -> Fields:
     faint, shapes = motions.only(is_faint), shapes_of(task, fields.moves)
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
     rows = task.held_out[task.scene.views.weight[task.held_out] > 0]
-    channels = motion_channels(likelihood, np.concatenate([large.fields, faint.fields]))
-    scores = weigh_images(likelihood, shapes, rows, channels).without_nuisance(OWN + len(large.fields))
+    scores = weigh_motions(likelihood, shapes, rows, np.concatenate([large.fields, faint.fields]))
+    scores = scores.without_nuisance(OWN + len(large.fields))
     scores = centred(scores.about(task.values[rows] @ faint.loadings))
     information, axes = np.linalg.eigh(scores.information.sum(1).mean(0))
     whitening = axes / np.sqrt(information.clip(1e-6 * information[-1]))

@@ -19,11 +19,11 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.task import Task, calibrated, mean_only, shapes_of
+from spectralchain.imaging.motion_scores import weigh_motions
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import (
     centred,
     joined,
-    motion_channels,
     secant_channels,
     variation,
     weigh_images,
@@ -253,10 +253,10 @@ def variation_in_soft_modes(task: Task, mean: Fields, image_ids: np.ndarray) -> 
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
     modes, stiffness = soft_modes(task, *elastic_model(task, mean))
     rows = sample_rows(task.placed, _MODES_SAMPLE, rng)
-    channels, compliance = motion_channels(likelihood, modes), np.linalg.inv(stiffness)
+    compliance = np.linalg.inv(stiffness)
     rows, parts = rng.permutation(rows), []
     for block in _in_looks(rows):
-        parts.append(weigh_images(likelihood, shapes, block, channels).without_nuisance())
+        parts.append(weigh_motions(likelihood, shapes, block, modes).without_nuisance())
         scores = centred(joined(parts))
         products = np.einsum("ni,ni->n", scores.score[:, 0] @ compliance, scores.score[:, 1])
         first, second = (scores.information[:, side] @ compliance for side in (0, 1))

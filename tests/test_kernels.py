@@ -8,6 +8,7 @@ import torch
 from noise import likelihood_of_noise
 from scipy import sparse
 from scipy.spatial.transform import Rotation
+from scipy.stats import multivariate_normal
 
 from spectralchain.chain.atoms import all_atoms, rig_of
 from spectralchain.chain.beads import Fillers, beads_of
@@ -22,9 +23,12 @@ from spectralchain.imaging import comparison, ctf, gridding, probe, projection, 
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.ctf import transfer_of
 from spectralchain.imaging.field_loss import FieldLoss
+from spectralchain.imaging.motion_scores import weigh_motions
 from spectralchain.imaging.projection import cameras_of, project, project_back, weigh_back
 from spectralchain.imaging.scene import Presence
+from spectralchain.imaging.scores import Scores, motion_channels, weigh_images
 from spectralchain.imaging.volumes import Grid
+from spectralchain.particles.amounts import Amounts
 from spectralchain.particles.clusters import states_among
 from spectralchain.particles.posteriors import mixture_weights, relative
 from spectralchain.readers.models import reference_of
@@ -93,6 +97,37 @@ def test_the_probes_kernel_gives_the_products_of_the_torch_path(kinase, monkeypa
     size = np.sqrt(np.einsum("nhii->nhi", plain.information))
     assert np.abs((compiled.information - plain.information) / size[..., None] / size[..., None, :]).max() < 1e-4
     np.testing.assert_allclose(compiled.score / size, plain.score / size, atol=1e-2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("count", "with_parts"), [(1, False), (4, True), (13, True)])
+def test_the_slopes_kernel_gives_the_scores_of_nudged_beads(kinase, count, with_parts):
+    rng, beads, rows = np.random.default_rng(0), kinase[2], np.arange(1, 20)
+    likelihood, points = likelihood_of_noise(beads.weights), beads.positions - beads.positions.mean(0)
+    presence = Presence(np.arange(len(points)) % 3, np.insert(rng.random((20, 2)), 0, 1, 1)) if with_parts else None
+    likelihood = replace(likelihood, scene=replace(likelihood.scene, presence=presence))
+    fields, shapes = rng.normal(size=(count, *points.shape)), rng.normal(points, 1, (20, *points.shape))
+    given = likelihood, lambda own: torch.from_numpy(shapes[own]).float(), rows
+    found, plain = weigh_motions(*given, fields), weigh_images(*given, motion_channels(likelihood, fields))
+    size = np.sqrt(np.einsum("nhii->nhi", plain.information))
+    assert np.abs((found.information - plain.information) / size[..., None] / size[..., None, :]).max() < 0.01
+    assert np.abs((found.score - plain.score) / size).max() < 0.01 * np.abs(plain.score / size).max()
+
+
+def test_an_images_likelihood_of_amounts_is_the_integral_over_its_pose_and_contrast():
+    rng = np.random.default_rng(0)
+    slopes, noise = rng.normal(size=(2, 30, 11)), rng.normal(size=(2, 30))
+    held, pose, tried = rng.normal(size=3), rng.normal(size=5), rng.normal(size=(4, 3))
+    scores = Scores((noise[:, None] @ slopes)[None, :, 0], (slopes.swapaxes(1, 2) @ slopes)[None])
+    spread = np.array([0.1, 1, 1, 0, 2, 2])
+    found = Amounts.of(scores, 7, held[None], pose[None], spread).likelihoods(tried)[0].numpy()
+
+    flat = slopes.reshape(60, 11)
+    image, exact = noise.ravel() + flat[:, 0] + flat[:, 1:6] @ pose, []
+    for amounts in tried:
+        shape = flat[:, 0] + flat[:, 7:10] @ (amounts - held)
+        free = np.column_stack([shape, flat[:, 1:6]])
+        exact.append(multivariate_normal(shape, np.eye(60) + free * spread @ free.T).logpdf(image))
+    np.testing.assert_allclose(found - found[0], np.array(exact) - exact[0], atol=1e-3)
 
 
 @pytest.mark.parametrize(("count", "with_parts"), [(1, False), (11, True)])

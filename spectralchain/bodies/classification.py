@@ -19,10 +19,11 @@ from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.probe import MOST_VOLUMES, Probe
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.scores import OWN, Scores, centred, in_parts, variation
+from spectralchain.particles.amounts import Amounts
 from spectralchain.particles.clusters import best_mixture
 from spectralchain.particles.posteriors import mixture_weights, relative
 from spectralchain.particles.refinement import refine_views
-from spectralchain.particles.span import Amounts, Family, span_of
+from spectralchain.particles.span import Family, span_of
 
 _VOLUMES_EACH = MOST_VOLUMES // 2  # so that a pass over the images serves at least two domains
 _STEPS = 60  # of the poses' shares: enough to thin out the path between two states
@@ -127,23 +128,22 @@ def _redrawn(
         hole=float(weight @ np.log(at_home_or_absent / unmoved[:, 0])),
         arrival=float(weight @ (_expected(likelihoods.double().numpy(), shares) - _expected(unmoved, unmoved_shares))),
         likelihoods=table,
+        latest=logarithms.numpy() if table is None else None,
     )
 
 
 def _log_likelihoods(
-    mixture: Mixture, scores: Scores, channels: slice, drawn: np.ndarray, rows: np.ndarray, amounts: np.ndarray
+    mixture: Mixture, scores: Scores, first: int, held: np.ndarray, rows: np.ndarray, amounts: np.ndarray
 ) -> torch.Tensor:
     """(rows, c) for one domain's amounts, with the others as they are and the contrast and pose integrated out.
 
-    The scores are about the amounts that are `drawn` (rows,).
+    Its channels start at `first`, and the scores are about the amounts that are `held` (rows, r).
     """
     refinement = mixture.refinement
     poses = np.column_stack([refinement.shifts[rows], refinement.turns[rows]])
 
     def work(some: slice) -> torch.Tensor:
-        own = scores.of(some).only(np.r_[:OWN, channels])
-        own.add_volumes(-amounts[drawn[some]], slice(OWN, None))
-        return Amounts.of(own, poses[some], refinement.spread, 1.0).likelihoods(amounts)
+        return Amounts.of(scores.of(some), first, held[some], poses[some], refinement.spread).likelihoods(amounts)
 
     return torch.cat(in_parts(work, len(rows), mixture.task.team))
 
@@ -208,12 +208,12 @@ def _pass(
     for span in spans:
         channels = slice(start, start + len(span.volumes))
         before = domains[span.number].drawn[rows]
-        weigh = partial(_log_likelihoods, mixture, scores, channels, before, rows)
+        weigh = partial(_log_likelihoods, mixture, scores, start, span.amounts[before], rows)
         domain = _redrawn(mixture, domains[span.number], weigh(span.amounts), rows, rng, is_last)
         if is_last:
-            domain = replace(domain, stray=_stray(mixture, domain, span.amounts, weigh, rows))
-        own = scores.only(np.r_[:OWN, channels])
-        domains[span.number] = team.agree(replace(domain, variation=_variation(own, span, domain, before)))
+            varies = _variation(scores.only(np.r_[:OWN, channels]), span, domain, before)
+            domain = replace(domain, variation=varies, stray=_stray(mixture, domain, span.amounts, weigh, rows))
+        domains[span.number] = team.agree(domain)
         scores.add_volumes(span.amounts[domains[span.number].drawn[rows]] - span.amounts[before], channels)
         start = channels.stop
     refinement = team.agree(refine_views(scores.only(np.arange(OWN)).double(), rows, mixture.refinement))
@@ -230,6 +230,16 @@ def classified(
     for spans in _passes([_spanned(mixture, number) for number in numbers]):
         mixture = _pass(mixture, calibration, spans, rows, rng, is_last)
     return mixture
+
+
+def thinned(mixture: Mixture, rows: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """With just the poses that the rows could tell apart when they were last classified, so that others meet few."""
+    domains = list(mixture.domains)
+    for number, domain in enumerate(domains):
+        if domain.latest is not None:
+            chosen = _pruned(_redrawn(mixture, domain, torch.from_numpy(domain.latest), rows, rng, is_last=True))
+            domains[number] = mixture.task.team.agree(chosen)
+    return replace(mixture, domains=tuple(domains))
 
 
 def coupled(mixture: Mixture, rows: np.ndarray, rng: np.random.Generator) -> Mixture:

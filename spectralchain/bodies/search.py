@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from spectralchain.bodies.classification import classified, coupled
+from spectralchain.bodies.classification import classified, coupled, thinned
 from spectralchain.bodies.domains import LOOP_STEP, SMALLEST_DOMAIN, Contacts
 from spectralchain.bodies.leads import Variation, pieces_of, variation_of
 from spectralchain.bodies.mixture import FEW, Domain, Mixture
@@ -227,8 +227,10 @@ def find_bodies(
             clarity = min(clarity, max(found.significance[number], found.lack_significance[number] / 2))
             tried |= members
         count = min(len(sample), MOST_IMAGES // 2, max(fewest, int(len(sample) * (_WANTED / clarity) ** 2)))
-        mixture = _followed(mixture, new, np.sort(rows[:count]), rng)
+        docking = np.sort(rows[:count])
+        mixture = _followed(mixture, new, docking, rng)
         if len(mixture.domains) > earlier and not (with_parts and _lacks_several(mixture)):
+            mixture = thinned(mixture, docking, rng) if count < len(sample) else mixture
             mixture = classified(mixture, range(earlier, len(mixture.domains)), sample, rng, is_last=True)
         if with_parts and (_lacks_several(mixture) or _strays(mixture)):
             return find_bodies(with_parts(), residue, image_ids, known, None)

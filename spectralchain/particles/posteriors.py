@@ -19,9 +19,10 @@ from spectralchain.fit.motions import Motions
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.probe import FINE_SHELLS, MOST_VOLUMES, Probe, within_tables
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.imaging.scores import in_parts, positive_part
+from spectralchain.imaging.scores import OWN, in_parts, positive_part
+from spectralchain.particles.amounts import Amounts
 from spectralchain.particles.refinement import Refinement, pose_doubt
-from spectralchain.particles.span import Amounts, Candidates, Span, family_of, span_of
+from spectralchain.particles.span import Candidates, Span, family_of, span_of
 from spectralchain.runtime.parallel import Team
 from spectralchain.runtime.progress import progress
 
@@ -86,7 +87,10 @@ class Chart:
 def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> Amounts:
     poses = np.column_stack([refinement.shifts[rows], refinement.turns[rows]])
     scores, team = probe.weigh(rows), probe.likelihood.scene.images.team
-    parts = in_parts(lambda some: Amounts.of(scores.of(some), poses[some], refinement.spread, 1.0), len(rows), team)
+    none = np.zeros((len(rows), probe.channels - OWN))
+    parts = in_parts(
+        lambda some: Amounts.of(scores.of(some), OWN, none[some], poses[some], refinement.spread), len(rows), team
+    )
     return Amounts(torch.cat([each.score for each in parts]), torch.cat([each.information for each in parts]))
 
 

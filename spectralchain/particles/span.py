@@ -11,13 +11,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import torch
 from scipy import fft
 
 from spectralchain.fit.task import Task
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.imaging.scores import OWN, Scores
 from spectralchain.imaging.slices import spread_on
 from spectralchain.runtime.parallel import Team
 
@@ -157,37 +155,3 @@ def span_of(
     turn, whitening, amounts, rough_duals = team.agree((turn, whitening, amounts, rough.duals))
     volumes = [window.whole(each) for each in (whitening @ turn).T @ sketches]
     return replace(rough, duals=rough_duals @ turn), volumes, amounts @ turn
-
-
-@dataclass(frozen=True)
-class Amounts:
-    """Log-likelihoods score·a - a·information·a / 2 of n images, for amounts a of the mean shape and the volumes."""
-
-    score: torch.Tensor  # (n, 1 + r); both include the prior on the contrast, which is the first amount
-    information: torch.Tensor  # (n, pairs): the upper triangle, with the entries off the diagonal doubled
-
-    @classmethod
-    def of(cls, scores: Scores, poses: np.ndarray, spread: np.ndarray, contrast: float) -> Amounts:
-        """The pose is integrated out. It is `poses` (n, 5) from the given one now, and varies by `spread` (OWN,)."""
-        score, information = scores.score.sum(1, dtype=float), scores.information.sum(1, dtype=float)
-        score = score + information[:, :, 0] + (information[:, :, 1:OWN] @ poses[..., None])[..., 0]
-        score[:, 0] += contrast / spread[0]
-        information[:, 0, 0] += 1 / spread[0]
-        pose, rest = np.flatnonzero(spread[1:]) + 1, np.r_[0, OWN : score.shape[1]]
-        cross = information[:, rest][:, :, pose]
-        gain = cross @ np.linalg.inv(information[:, pose][:, :, pose] + np.diag(1 / spread[pose]))
-        score = score[:, rest] - (gain @ score[:, pose, None])[..., 0]
-        information = (information[:, rest][:, :, rest] - gain @ cross.swapaxes(1, 2)) * (2 - np.eye(len(rest)))
-        return cls(
-            *(
-                torch.from_numpy(each).float()
-                for each in (score, information[(slice(None), *np.triu_indices(len(rest)))])
-            )
-        )
-
-    def likelihoods(self, amounts: np.ndarray) -> torch.Tensor:
-        """(n, c) logarithms, for shapes with these amounts (c, r) at any contrast."""
-        whole = torch.from_numpy(np.insert(amounts, 0, 1, 1)).float()
-        first, second = np.triu_indices(whole.shape[1])
-        precision = (self.information @ (whole[:, first] * whole[:, second]).T).clamp_(min=1e-6)
-        return (self.score @ whole.T).square_().div_(precision).sub_(precision.log()).mul_(0.5)

@@ -33,13 +33,14 @@ class EnoughError(Exception):
     """Ends a run, with the arguments of the step that it has reached."""
 
 
-def arguments_of(module, step, data, monkeypatch, **settings):
+def arguments_of(module, step, data, monkeypatch, latents=None, **settings):
     def stop(*arguments):
         raise EnoughError(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(EnoughError) as reached:
         patch.setattr(module, step, stop)
-        spectralchain.run(**inputs_of(data, latents=None), out=data / "run", resolution=8.0, threads=1, **settings)
+        inputs = inputs_of(data, latents=latents and data / latents)
+        spectralchain.run(**inputs, out=data / "run", resolution=8.0, threads=1, **settings)
     return reached.value.args
 
 
@@ -98,6 +99,14 @@ def test_the_last_outline_drops_a_stretch_that_stays_behind(tmp_path, monkeypatc
     truth = np.zeros(len(wrong), bool)
     truth[specimens.IN_B] = True
     assert np.sum(wrong != truth) >= 8 and np.sum(found.members != truth) <= 2
+
+
+@pytest.mark.parametrize(("swings", "is_docked"), [(np.linspace(0, 20, 8), False), ([0, 110], True)])
+def test_domains_are_docked_only_where_given_latents_leave_a_lead(tmp_path, monkeypatch, swings, is_docked):
+    data = specimens.write(tmp_path, specimens.pair(swings), count=800, snr=0.5)
+    bodies = arguments_of(order, "started", data, monkeypatch, latents="latents.npy", eigenvectors=4)[1]
+    assert bodies.domain.any() == is_docked
+    assert np.linalg.norm(bodies.moves[1:], axis=2).max() > 3
 
 
 def test_a_motion_that_the_fit_understates_gets_its_size_from_unseen_images(tmp_path, monkeypatch):

@@ -1,10 +1,12 @@
 """Rigid domains, sites, their states, and the last check."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import specimens
+import torch
 from helpers import QUICK, inputs_of
 from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
@@ -21,7 +23,7 @@ from spectralchain.imaging.band import disc
 from spectralchain.imaging.volumes import Grid
 from spectralchain.method import order
 from spectralchain.parts.occupancy import Amplitudes, occupancy_from
-from spectralchain.sites.populations import populations_at_rest
+from spectralchain.sites.populations import _without_stretches, populations_at_rest
 from spectralchain.sites.regions import independent_motions, sites_of
 from spectralchain.store.files import load_npz
 
@@ -186,3 +188,22 @@ def test_a_domain_that_the_fit_has_made_worse_returns_to_the_reference(tmp_path,
     fitted, true = fitted - fitted.mean(0), true - true.mean(0)
     assert Rotation.align_vectors(true, fitted)[1] / np.sqrt(len(true)) < 0.3  # it was 1.0
     assert any(each.startswith("B:") for each in summary["as_reference"])
+
+
+@pytest.mark.parametrize(("is_on_the_path", "states"), [(False, 2), (True, 1)])
+def test_a_stretch_of_another_sites_path_is_no_state(is_on_the_path, states):
+    rng = np.random.default_rng(0)
+    path = rng.random(600)
+    label = ((path if is_on_the_path else rng.random(600)) > 0.85).astype(int)
+    shapes = np.column_stack([20 * path, 2 * label])
+    seen = rng.normal(shapes)
+
+    def of_states(own):
+        groups = [shapes[own == each] for each in range(own.max() + 1)]
+        broad = [np.exp(-((seen[:, None] - each) ** 2).sum(2) / 2).mean(1) for each in groups]
+        sharp = [np.exp(-((seen - each.mean(0)) ** 2).sum(1) / 2) for each in groups]
+        return [(each / np.max(each, 0)).T + 1e-12 for each in (broad, sharp)]
+
+    chart = SimpleNamespace(weight=torch.ones(600))
+    count = SimpleNamespace(chart=chart, weights=np.ones(600), parts=np.zeros((600, 0)), of_states=of_states)
+    assert _without_stretches(count, [label, 0 * label])[0].max() + 1 == states

@@ -14,14 +14,17 @@ from scipy import ndimage
 
 from spectralchain.bodies.classification import classified, coupled, thinned
 from spectralchain.bodies.domains import LOOP_STEP, SMALLEST_DOMAIN, Contacts
-from spectralchain.bodies.leads import Variation, pieces_of, variation_of
+from spectralchain.bodies.leads import Pieces, Variation, pieces_of, variation_of
 from spectralchain.bodies.mixture import FEW, Domain, Mixture
 from spectralchain.bodies.poses import RAREST, finally_outlined, merged, refitted
 from spectralchain.bodies.rigid import HOME, along_hinge, separations
 from spectralchain.bodies.shapes import Bodies, bodies_of
 from spectralchain.chain.superposition import core_pose
-from spectralchain.fit.task import Task
-from spectralchain.particles.refinement import unrefined
+from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.imaging.probe import within_tables
+from spectralchain.imaging.scene import Likelihood
+from spectralchain.imaging.scores import weigh_images
+from spectralchain.particles.refinement import refine_views, unrefined
 from spectralchain.runtime.progress import progress
 
 log = logging.getLogger(__name__)
@@ -189,8 +192,26 @@ def _lacks_several(mixture: Mixture) -> bool:
     return sum(each.shares[-1] > _FAINT / 2 and not _moves(mixture, each) for each in mixture.domains) > 1
 
 
+def _is_followed(
+    mixture: Mixture, pieces: Pieces, fit: tuple[Task, np.ndarray], rows: np.ndarray, image_ids: np.ndarray
+) -> bool:
+    """Whether no piece is a lead any more, if the particles have the shapes of a task and its moves (K, p, 3)."""
+    task, shapes = fit[0], shapes_of(*fit)
+    likelihood = within_tables(Likelihood(task.scene, calibrated(task, shapes)))
+    refinement = refine_views(weigh_images(likelihood, shapes, rows, []), rows, unrefined(len(task.values)))
+    views = task.team.agree(refinement).applied_to(task.scene.views)
+    likelihood = replace(likelihood, scene=replace(task.scene, views=views))
+    found = variation_of(likelihood, shapes, replace(pieces, points=pieces.points + fit[1][0]), rows, image_ids)
+    return mixture.task.team.agree(not _leads(found, pieces.members, np.zeros_like(mixture.in_parts), mixture))
+
+
 def find_bodies(
-    task: Task, residue: np.ndarray, image_ids: np.ndarray, known: np.ndarray, with_parts: Callable[[], Task] | None
+    task: Task,
+    residue: np.ndarray,
+    image_ids: np.ndarray,
+    known: np.ndarray,
+    with_parts: Callable[[], Task] | None,
+    by_latents: Callable[[], tuple[Task, np.ndarray]] | None = None,
 ) -> Bodies:
     """For a task whose one eigenvector is the constant. `residue` is that of the model's beads.
 
@@ -198,6 +219,8 @@ def find_bodies(
 
     Where several domains go missing, a piece that straddles two would seem to move, and one that goes missing may
     be docked into density that the model lacks. The search then starts again on the task `with_parts`, which has both.
+
+    If there are leads, but a fit `by_latents` leaves none, its shapes are returned and nothing is docked.
     """
     rng, team, fewest = np.random.default_rng(task.seed), task.team, task.scene.images.few(_FEWEST_IMAGES)
     contacts = Contacts.of(task.network, residue)
@@ -214,6 +237,10 @@ def find_bodies(
     mixture = classified(mixture, [], sample, rng)
     tried, is_cut_short = np.zeros(len(contacts.points), bool), True
     found = variation(sample)
+    if by_latents and _leads(found, pieces.members, tried, mixture):
+        fitted, moves = by_latents()
+        if _is_followed(mixture, pieces, (fitted, moves), sample, image_ids):
+            return replace(bodies_of(mixture, [], len(sample), False), values=fitted.values, moves=moves)
     for wave in range(_MOST_WAVES):
         taken = np.any([tried, *(each.members for each in mixture.domains)], 0)
         leads = _leads(found, pieces.members, taken, mixture)

@@ -21,7 +21,7 @@ _SLACK = 2.0  # Å that each residue of a linker takes up: about what it gains f
 
 @dataclass(frozen=True)
 class Bodies:
-    """The shapes that n particles have if only rigid domains move."""
+    """The shapes that n particles have if only rigid domains move. With no domain, they may be an elastic fit's."""
 
     values: np.ndarray  # (n, K) from each particle's posterior: a constant, and then each domain's coordinates
     moves: np.ndarray  # (K, p, 3) Å

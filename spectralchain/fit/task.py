@@ -48,6 +48,12 @@ def sampled(task: Task) -> Task:
     return replace(task, training=sample_rows(task.training, task.enough, np.random.default_rng(task.seed)))
 
 
+def with_values(task: Task, values: np.ndarray, usable: np.ndarray) -> Task:
+    """For eigenvectors (n, K), fitted to the rows where `usable` (n,) is set."""
+    training, held_out = (rows[usable[rows]] for rows in (task.training, task.held_out))
+    return replace(task, values=values, training=training, held_out=held_out if len(held_out) else task.held_out)
+
+
 def mean_only(task: Task) -> Task:
     return replace(task, values=task.values[:, :1])
 

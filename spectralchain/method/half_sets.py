@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from spectralchain.bodies.shapes import Bodies
-from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields, docked_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import fit_fields
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import mean_only, sampled
+from spectralchain.method.start import briefly_fitted
 from spectralchain.method.state import State
 from spectralchain.particles.refinement import Use
 from spectralchain.settings import FitSettings
@@ -27,7 +27,6 @@ from spectralchain.validation.motion import (
     variation_in_soft_modes,
 )
 
-_TRIAL_IMAGES, _TRIAL_ROUNDS = 1000, 16  # enough for the prior to loosen, and for a domain to swing as far as it will
 _ROUGH_ROUNDS = 4  # as many as take the subset to a whole half-set
 # A rough fit takes as many images as the domains' motion gains so many nats in. Its noise, some ten thousand nats, then
 # blurs no particle's place. The fewest still give every shape of the embedding some images from all sides.
@@ -36,12 +35,9 @@ _AMPLE_NATS, _FEWEST_IMAGES = 80_000, 3000
 
 def _reaches_further(docked: State, plain: State, journal: Journal) -> bool:
     """Whether a short fit from the docked domains explains the held-out images better than one from the reference."""
-    task, fits = docked.task, []
-    rows = sample_rows(task.training, _TRIAL_IMAGES, np.random.default_rng(task.seed))
-    for name, state in (("docked start", docked), ("plain start", plain)):
-        fields = fit_fields(replace(state.task, training=rows), state.fields, name, journal, _TRIAL_ROUNDS)
-        fits.append((state.task, fields.moves))
-    return task.team.agree(gain_over(fits[0], fits[1], docked.sample.split.image_ids)) > SIGNIFICANT
+    starts = (("docked start", docked), ("plain start", plain))
+    fits = [(state.task, briefly_fitted(state.task, state.fields, name, journal)) for name, state in starts]
+    return docked.task.team.agree(gain_over(fits[0], fits[1], docked.sample.split.image_ids)) > SIGNIFICANT
 
 
 def started(state: State, bodies: Bodies, journal: Journal) -> State:
@@ -50,7 +46,7 @@ def started(state: State, bodies: Bodies, journal: Journal) -> State:
     Where given latents lead the elastic fit as far by themselves, it does without the domains and their noise.
     """
     task, rows = state.task, state.task.training
-    if not bodies.moves.any():
+    if not bodies.domain.any():
         return state
 
     def work() -> Fields:

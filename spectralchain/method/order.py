@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from spectralchain.bodies.shapes import Bodies
+from spectralchain.embedding.basis import Embedding
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.sgd import fit_by_sgd
 from spectralchain.fit.skeleton import Skeleton
@@ -30,11 +31,11 @@ from spectralchain.settings import FitSettings
 from spectralchain.sites.populations import populations_at_rest
 
 
-def find_start(task: Task, sample: Sample, journal: Journal) -> Start:
-    """For a task of the model's beads alone, whose one eigenvector is the constant."""
-    # 3. Domains that jump or swing
+def find_start(task: Task, sample: Sample, given: Embedding | None, journal: Journal) -> Start:
+    """For a task of the model's beads alone, whose one eigenvector is the constant, and any `given` latents."""
+    # 3. Domains that jump or swing, unless the latents lead an elastic fit as far
     announce("Searching for domains that move")
-    docked = journal.once("bodies", Start, partial(docked_domains, task, sample))
+    docked = journal.once("bodies", Start, partial(docked_domains, task, sample, given, journal))
     # 4. What the particles are made of
     announce("Comparing the model with the density")
     return made_up(task, sample, docked, journal)

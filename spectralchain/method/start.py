@@ -11,11 +11,12 @@ from scipy.ndimage import binary_dilation
 from spectralchain.bodies.domains import LOOP_STEP
 from spectralchain.bodies.search import find_bodies
 from spectralchain.bodies.shapes import Bodies
+from spectralchain.embedding.basis import Embedding
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.fields import docked_fields, parted_network, zero_fields
+from spectralchain.fit.fields import Fields, docked_fields, parted_network, zero_fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.rounds import fit_fields
-from spectralchain.fit.task import Task
+from spectralchain.fit.task import Task, with_values
 from spectralchain.fit.weights import fit_levels
 from spectralchain.method.makeup import (
     Makeup,
@@ -29,6 +30,7 @@ from spectralchain.method.makeup import (
     with_riding_fillers,
 )
 
+_TRIAL_IMAGES, _TRIAL_ROUNDS = 1000, 16  # enough for the prior to loosen, and for a domain to swing as far as it will
 _WEIGHED_IMAGES = 6000  # for the fillers' first weights, which are fitted to all the images later
 _MEAN_IMAGES, _MEAN_ROUNDS = 2000, 8  # enough to take out errors of the model that would pass for missing density
 
@@ -82,7 +84,13 @@ def with_domains_parted(task: Task, sample: Sample, bodies: Bodies) -> Task:
     return replace(task, network=parted_network(replace(task, values=bodies.values), moves, domain))
 
 
-def docked_domains(task: Task, sample: Sample) -> Start:
+def briefly_fitted(task: Task, start: Fields, phase: str, journal: Journal) -> np.ndarray:
+    """The moves (K, p, 3) that a short fit reaches."""
+    rows = sample_rows(task.training, _TRIAL_IMAGES, np.random.default_rng(task.seed))
+    return fit_fields(replace(task, training=rows), start, phase, journal, _TRIAL_ROUNDS).moves
+
+
+def docked_domains(task: Task, sample: Sample, given: Embedding | None, journal: Journal) -> Start:
     """For a task of the model's beads alone. Density that no piece of the model could fill is background meanwhile."""
     still = zero_fields(task).moves
     makeup, still = as_surveyed(task, still, plain_makeup(sample), look(task, still, sample))
@@ -93,7 +101,12 @@ def docked_domains(task: Task, sample: Sample) -> Start:
         makeups.append(_with_parts_first(task, sample, makeup))
         return furnished(task, sample, makeups[-1])
 
-    bodies = find_bodies(task, sample.beads.residue, sample.split.image_ids, sample.known, parted)
+    def by_latents(embedding: Embedding) -> tuple[Task, np.ndarray]:
+        own = with_values(task, embedding.values, embedding.typical)
+        return own, briefly_fitted(own, zero_fields(own), "latents alone", journal)
+
+    elastic = None if given is None else partial(by_latents, given)
+    bodies = find_bodies(task, sample.beads.residue, sample.split.image_ids, sample.known, parted, elastic)
     return Start(makeups[-1], bodies)
 
 

@@ -32,6 +32,8 @@ _REPLICATES, _DRAWN = 15, 200  # bootstrap samples, and as many as may be drawn 
 _SURROUNDINGS = 32  # shapes of the rest of the molecule, among which a site's valley is tested: five two-state sites'
 _NEEDED = 3.0  # standard errors by which a rare combination must stand above what the noise of common ones gives
 _JUDGING = 10_000  # images; with more, faults of the model would pass for a rare combination
+# Of the particles. If more change sides once each state is taken to be one shape, the states are not distinct.
+_MOST_DOUBT = 0.1
 _TAIL = 0.05  # of the particles, which stand for each end of a continuous motion
 
 
@@ -148,13 +150,18 @@ class _Count:
         shapes = family_of(chart.task, chart.moves, Candidates(values, chart.candidates.rows[like]))
         return chart.likelihoods(chart.span.amounts(shapes))
 
-    def shares(self, label: np.ndarray) -> np.ndarray:
-        """The `_shares` of the candidates' states (c,), which are from 0, or -1 for none."""
+    def of_states(self, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The likelihoods (sample, s) of the candidates' states (c,), from 0 or -1: as they are, and with no width."""
         members = (label == np.arange(label.max() + 1)[:, None]) * self.weights
         mixtures = members / members.sum(1, keepdims=True)
         broad = relative(self.logarithms).numpy() @ np.float32(mixtures.T)
         sharp = relative(self.at(mixtures @ self.chart.candidates.values, mixtures.argmax(1)))
-        return _shares(broad.astype(float), self.chart.weight.double().numpy(), sharp.double().numpy())
+        return broad.astype(float), sharp.double().numpy()
+
+    def shares(self, label: np.ndarray) -> np.ndarray:
+        """The `_shares` of those states."""
+        broad, sharp = self.of_states(label)
+        return _shares(broad, self.chart.weight.double().numpy(), sharp)
 
 
 def _due_to(sites: list[Site], values: np.ndarray) -> np.ndarray:
@@ -216,6 +223,17 @@ def _states_of(count: _Count, site: Site, others: list[Site], doubts: np.ndarray
     seen = count.logarithms.index_select(1, torch.from_numpy(own))
     label[own] = states_among(values[own] @ site.loadings, weights, doubt, seen, at, weight)
     return label
+
+
+def _without_stretches(count: _Count, at_sites: list[np.ndarray]) -> list[np.ndarray]:
+    """The sites' states (c,), less those that are only stretches of a path along which another site goes smoothly."""
+    has_states = [each.max() > 0 for each in at_sites]
+    if all(has_states) or not any(has_states):
+        return at_sites
+    labels, label = _common(np.column_stack([*at_sites, count.parts > 0.5]), count.weights)
+    broad, sharp = (best_mixture(each, count.chart.weight.double().numpy())[0] for each in count.of_states(label))
+    changes = [np.abs(np.bincount(own + 1, sharp - broad)).max() for own in labels.T]
+    return [own.clip(max=0) if change > _MOST_DOUBT else own for own, change in zip(at_sites, changes)]
 
 
 def _site_shares(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -288,6 +306,7 @@ def populations_on(
         (sites, outside), counted = sites_within(sites, focus.members, shown), counted[:, focus.parts]
     others = [[each for each in sites if each is not site] + outside for site in sites]
     at_sites = [_states_of(count, site, own, doubts[sample]) for site, own in zip(sites, others)]
+    at_sites = _without_stretches(count, at_sites)
     places = [_places_at(count, site, label) for site, label in zip(sites, at_sites)]
     ends = np.array([_ends(count, *each) for each in zip(places, at_sites, others)])
     changes = np.tensordot(ends[:, 1] - ends[:, 0], chart.moves[:, :residues], 1)

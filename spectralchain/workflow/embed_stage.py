@@ -77,7 +77,7 @@ def embed_own(job: Job, model: Stage, particles: Particles) -> None:
 
     def work(folder: Path) -> dict[str, Any]:
         journal = FolderJournal(folder, job.team)
-        setup = set_up(job, model, particles, np.ones(len(particles), bool), journal, own_latents=True)
+        setup = set_up(job, model, particles, np.ones(len(particles), bool), journal, given=None)
         latents = own_latents(setup.whole, setup.sample, setup.bodies, settings.own_embedding)
         figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings, own=True))
         return {

@@ -18,6 +18,7 @@ from spectralchain.embedding.landmarks import landmarks_of
 from spectralchain.embedding.reduction import sample_rows
 from spectralchain.errors import InputError
 from spectralchain.fit.skeleton import Skeleton
+from spectralchain.fit.task import with_values
 from spectralchain.method.order import fit, fit_as_the_paper
 from spectralchain.method.outcome import Outcome
 from spectralchain.method.state import State
@@ -124,11 +125,11 @@ def make_fit(job: Job, model: Stage, embedding_stage: Stage, particles: Particle
         given = load_record(model.folder / MODEL, Model).reference
         focused = focused_residues(given, settings.focus)
         journal = FolderJournal(folder, job.team)
-        setup = set_up(
-            job, model, particles, included, journal, bool(embedding.from_images), settings.optimiser == "sgd"
-        )
+        theirs = None if embedding.from_images else embedding
+        setup = set_up(job, model, particles, included, journal, theirs, settings.optimiser == "sgd")
         conformations = Conformations(setup.model.reference, setup.model.anchors, setup.model.centre)
-        chain, task, beads = conformations.chain, setup.task(embedding.values, embedding.typical), setup.sample.beads
+        chain, beads = conformations.chain, setup.sample.beads
+        task = with_values(setup.whole, embedding.values, embedding.typical)
         allowed = allowed_coefficients(
             chain, setup.model.limits, embedding_stage.description["settings"]["eigenvectors"]
         )

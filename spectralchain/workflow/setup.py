@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from spectralchain.bodies.shapes import Bodies
 from spectralchain.chain.beads import COARSE_RESOLUTION, FINE_RESOLUTION, beads_of
 from spectralchain.chain.flexibility import rigid_groups
+from spectralchain.embedding.basis import Embedding
 from spectralchain.errors import InputError
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.springs import network_of
@@ -56,13 +57,6 @@ class Setup:
     centre_offset: int  # pixels beyond N // 2, in an odd box
     adjustments: Adjustments
     fading: tuple[float, ...]  # of a tilt series
-
-    def task(self, values: np.ndarray, usable: np.ndarray) -> Task:
-        """For eigenvectors (n, K), fitted to the rows where `usable` (n,) is set."""
-        training, held_out = (rows[usable[rows]] for rows in (self.whole.training, self.whole.held_out))
-        return replace(
-            self.whole, values=values, training=training, held_out=held_out if len(held_out) else self.whole.held_out
-        )
 
 
 def _moved(reference: Reference, rotation: np.ndarray, shift: np.ndarray) -> Reference:
@@ -161,7 +155,7 @@ def _set_up(
     particles: Particles,
     included: np.ndarray,
     journal: Journal,
-    own_latents: bool,
+    given: Embedding | None,
     literal: bool,
 ) -> Setup:
     announce("Preparing the model")
@@ -191,7 +185,7 @@ def _set_up(
     if checked.fault and settings.match_check:
         raise mismatch(stage, particles, checked.fault)
     if not literal:
-        say_expected_time(checked.scene, beads.positions, rows, own_latents, job.settings.fit.validation)
+        say_expected_time(checked.scene, beads.positions, rows, given is None, job.settings.fit.validation)
 
     placement, middle, length = checked.placement, np.average(beads.positions, 0, beads.weights), images.band.length
     if literal and np.linalg.norm(middle) < length / 4 and not placement.was_turned:
@@ -222,7 +216,7 @@ def _set_up(
     start = (
         Start(plain_makeup(sample), Bodies.none(task, sample.residues))
         if literal
-        else find_start(task, sample, journal)
+        else find_start(task, sample, given, journal)
     )
     makeup = start.makeup
     task = with_domains_parted(task, sample, start.bodies)
@@ -240,12 +234,13 @@ def set_up(
     particles: Particles,
     included: np.ndarray,
     journal: Journal,
-    own_latents: bool,
+    given: Embedding | None,
     literal: bool = False,
 ) -> Setup:
     """For the model in `stage`, and the particles where `included` (n,) is set. One job does this only once.
 
-    `literal` is for the paper's optimiser: a model that lies within the map stays where it is, and is all there is.
+    `given` is the embedding of the user's latents, if there are any. `literal` is for the paper's optimiser: a model
+    that lies within the map stays where it is, and is all there is.
     """
     if len(np.unique(particles.image_ids()[included])) < max(fewest_for(particles), 2 * job.team.size):
         raise InputError(
@@ -255,5 +250,5 @@ def set_up(
     key = digest_of(included, literal)
     if key not in job.shared:
         job.shared.clear()
-        job.shared[key] = _set_up(job, stage, particles, included, journal, own_latents, literal)
+        job.shared[key] = _set_up(job, stage, particles, included, journal, given, literal)
     return job.shared[key]

@@ -20,6 +20,7 @@ from spectralchain.bodies.poses import RAREST, finally_outlined, merged, refitte
 from spectralchain.bodies.rigid import HOME, along_hinge, separations
 from spectralchain.bodies.shapes import Bodies, bodies_of
 from spectralchain.chain.superposition import core_pose
+from spectralchain.fit.fields import mean_stretch, zero_fields
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.probe import within_tables
 from spectralchain.imaging.scene import Likelihood
@@ -49,6 +50,8 @@ _ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it 
 # Å, root mean square. The elastic fit follows a domain that stays within this, and finds its outline far better.
 _NEAR = 3.0
 _NEAR_FILLERS = 5.0  # the same while there are fillers, whose rough first weights pull a small domain nearly so far
+# An elastic fit hides a domain that has gone by spreading its beads. One that follows a motion swells no fold by 0.05.
+_SPREAD = 0.1
 _AT_HAND = 1.0  # Å: a domain that a round takes no further will go nowhere in the next
 
 
@@ -196,12 +199,15 @@ def _is_followed(
     mixture: Mixture, pieces: Pieces, fit: tuple[Task, np.ndarray], rows: np.ndarray, image_ids: np.ndarray
 ) -> bool:
     """Whether no piece is a lead any more, if the particles have the shapes of a task and its moves (K, p, 3)."""
-    task, shapes = fit[0], shapes_of(*fit)
+    (task, moves), shapes = fit, shapes_of(*fit)
+    stretch = mean_stretch(task, replace(zero_fields(task), moves=moves))
+    if task.team.agree(np.abs(task.network.local_swelling(stretch, len(mixture.in_parts)) - 1).max() > _SPREAD):
+        return False
     likelihood = within_tables(Likelihood(task.scene, calibrated(task, shapes)))
     refinement = refine_views(weigh_images(likelihood, shapes, rows, []), rows, unrefined(len(task.values)))
     views = task.team.agree(refinement).applied_to(task.scene.views)
     likelihood = replace(likelihood, scene=replace(task.scene, views=views))
-    found = variation_of(likelihood, shapes, replace(pieces, points=pieces.points + fit[1][0]), rows, image_ids)
+    found = variation_of(likelihood, shapes, replace(pieces, points=pieces.points + moves[0]), rows, image_ids)
     return mixture.task.team.agree(not _leads(found, pieces.members, np.zeros_like(mixture.in_parts), mixture))
 
 

@@ -37,7 +37,11 @@ def lines_of(band: Band, in_second: np.ndarray) -> Lines:
     order = np.argsort(key, kind="stable")
     starts, y = np.searchsorted(key[order], np.arange(2 * band.indices[:, 0].max() + 3)), band.indices[order, 1]
     return Lines(
-        np.uint32(order), starts, np.abs(y), np.sign(y).astype(np.float32), np.ascontiguousarray(band.angles.T[order])
+        order.astype(np.uint32),
+        starts,
+        np.abs(y),
+        np.sign(y).astype(np.float32),
+        np.ascontiguousarray(band.angles.T[order]),
     )
 
 

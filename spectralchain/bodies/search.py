@@ -199,10 +199,11 @@ def _is_followed(
     mixture: Mixture, pieces: Pieces, fit: tuple[Task, np.ndarray], rows: np.ndarray, image_ids: np.ndarray
 ) -> bool:
     """Whether no piece is a lead any more, if the particles have the shapes of a task and its moves (K, p, 3)."""
-    (task, moves), shapes = fit, shapes_of(*fit)
+    task, moves = fit
     stretch = mean_stretch(task, replace(zero_fields(task), moves=moves))
     if task.team.agree(np.abs(task.network.local_swelling(stretch, len(mixture.in_parts)) - 1).max() > _SPREAD):
         return False
+    shapes = shapes_of(task, moves)
     likelihood = within_tables(Likelihood(task.scene, calibrated(task, shapes)))
     refinement = refine_views(weigh_images(likelihood, shapes, rows, []), rows, unrefined(len(task.values)))
     views = task.team.agree(refinement).applied_to(task.scene.views)

@@ -82,7 +82,8 @@ def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, n
     prior = Prior(network, landmarks, rest, network.stiffness, TETHER * holding, fields.strengths, task.team)
     strain = prior.strain(landmark_points(network, landmarks, fields.moves))
     typical = network.typical_square(strain, fields.strengths)
-    stiffness, held = network.softened(strain, typical), (detail * holding[:, None]).reshape(len(detail), -1)
+    stiffness = network.softened(strain, typical)
+    held = (detail * holding[:, None]).reshape(len(detail), -1)
     energies = strain.T * (stiffness * network.unbroken(strain, typical)) @ strain + TETHER * held @ held.T
     return replace(prior, stiffness=stiffness), energies
 

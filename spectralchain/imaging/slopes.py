@@ -35,14 +35,10 @@ class Lines(NamedTuple):
 def lines_of(band: Band, in_second: np.ndarray) -> Lines:
     key = 2 * band.indices[:, 0] + in_second
     order = np.argsort(key, kind="stable")
-    starts, y = np.searchsorted(key[order], np.arange(2 * band.indices[:, 0].max() + 3)), band.indices[order, 1]
-    return Lines(
-        order.astype(np.uint32),
-        starts,
-        np.abs(y),
-        np.sign(y).astype(np.float32),
-        np.ascontiguousarray(band.angles.T[order]),
-    )
+    starts = np.searchsorted(key[order], np.arange(2 * band.indices[:, 0].max() + 3))
+    y = band.indices[order, 1]
+    angles = np.ascontiguousarray(band.angles.T[order])
+    return Lines(order.astype(np.uint32), starts, np.abs(y), np.sign(y).astype(np.float32), angles)
 
 
 def lanes_of(fields: np.ndarray) -> np.ndarray:
@@ -78,14 +74,10 @@ def _stamp(
             move = ir.Constant(VECTOR, [-0.0] * LANES)
             for axis in range(3):
                 own = builder.load(field(builder.add(first, first.type(axis))), align=4)
-                along, arm = (
-                    builder.extract_value(arguments[5], 3 * side + axis),
-                    builder.extract_value(arguments[4], axis),
-                )
-                move = multiply_add(builder, own, broadcast(builder, along), move)
-                move = multiply_add(
-                    builder, builder.load(turn(3 * side + axis), align=4), broadcast(builder, arm), move
-                )
+                along = broadcast(builder, builder.extract_value(arguments[5], 3 * side + axis))
+                arm = broadcast(builder, builder.extract_value(arguments[4], axis))
+                move = multiply_add(builder, own, along, move)
+                move = multiply_add(builder, builder.load(turn(3 * side + axis), align=4), arm, move)
             moves.append(builder.fmul(move, size))
         amount = builder.fmul(builder.load(turn(6), align=4), size)
         (x, x_slope), (y, y_slope) = (spline_taps(builder, builder.extract_value(arguments[6], i)) for i in range(2))
@@ -126,17 +118,9 @@ def _spread(
 ) -> None:  # fmt: skip
     axes = camera[0, 0], camera[0, 1], camera[0, 2], camera[1, 0], camera[1, 1], camera[1, 2]
     for bead in range(np.uint64(len(weights))):
-        point, offsets = (points[bead, 0], points[bead, 1], points[bead, 2]), (fractions[0, bead], fractions[1, bead])
-        _stamp(
-            grid,
-            fields,
-            turning,
-            (np.int64(corners[bead]), width, 3 * np.int64(bead)),
-            point,
-            axes,
-            offsets,
-            weights[bead],
-        )
+        point = points[bead, 0], points[bead, 1], points[bead, 2]
+        places = np.int64(corners[bead]), width, 3 * np.int64(bead)
+        _stamp(grid, fields, turning, places, point, axes, (fractions[0, bead], fractions[1, bead]), weights[bead])
 
 
 @kernel
@@ -213,21 +197,13 @@ def weigh(
     columns, still = _on_lines(4 * orders, products.shape[2]), np.zeros_like(turning[0])
     corners, fractions = room_for(points.shape[1])
     for image in range(len(cameras)):
-        beads, gains, seen = points[image % len(points)], transfer[image], images[image]
+        beads, sizes = points[image % len(points)], weights[image % len(weights)]
+        gains, seen = transfer[image], images[image]
         across, down = locate(beads.ravel(), cameras[image], waves, corners, fractions)
         for group in range(groups):
-            own, half = still if group else turning[image], halves[2 * orders * group :]
-            _spread(
-                grid,
-                width,
-                beads,
-                weights[image % len(weights)],
-                cameras[image],
-                corners,
-                fractions,
-                fields[group],
-                own,
-            )
+            own = still if group else turning[image]
+            half = halves[2 * orders * group :]
+            _spread(grid, width, beads, sizes, cameras[image], corners, fractions, fields[group], own)
             for row in range(origin + 1 - down, origin + down):
                 middle = row * width + origin
                 _transform_line(grid, middle, across, waves, len(lines.starts) // 2, folded, half, row)

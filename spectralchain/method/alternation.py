@@ -15,6 +15,7 @@ from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
 from spectralchain.fit.rounds import MANY, NEARLY_ALL, refit_fields
 from spectralchain.fit.task import Task
+from spectralchain.method.half_sets import judged_again
 from spectralchain.method.restart import restarted_from_bodies
 from spectralchain.method.second_look import with_levels, with_parts_weighed
 from spectralchain.method.state import REFIT_ROUNDS, State
@@ -193,7 +194,7 @@ class Alternation:
         return (self._with_poses if state.refinement.latents is Use.KEPT else self._with_places)(state, motions)
 
     def concluded(self, state: State, has_motion: bool, focus: Focus | None) -> tuple[State, Populations]:
-        """Place the particles under the final fields, and count them."""
+        """Place the particles under the final fields, and count them unless they then hardly differ."""
         occupancy, team = state.makeup.occupancy, state.task.team
         if not has_motion or len(state.fields.moves) == 1:
             return state, _at_rest(state, focus)
@@ -202,7 +203,9 @@ class Alternation:
             cache(partial(_chart, state, state.task.placed, is_last=True)),
         )
         if state.refinement.latents is not Use.KEPT:
-            state = self._placed(state, motions, chart, "last", keep=True)
+            state = judged_again(self._placed(state, motions, chart, "last", keep=True), self.settings)
+        if len(state.fields.moves) == 1:
+            return state, _at_rest(state, focus)
         if focus is not None:
             state = replace(state, focus_test=self.journal.once("focus", FocusTest, partial(_tested, state, focus)))
         if state.focus_test and not state.focus_test.moves:

@@ -14,7 +14,6 @@ from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import mean_only, sampled
 from spectralchain.method.start import briefly_fitted
 from spectralchain.method.state import State
-from spectralchain.particles.refinement import Use
 from spectralchain.settings import FitSettings
 from spectralchain.validation.motion import (
     SIGNIFICANT,
@@ -120,9 +119,9 @@ def fitted_and_judged(state: State, settings: FitSettings, journal: Journal) -> 
 
 
 def judged_again(state: State, settings: FitSettings) -> State:
-    """The tests saw the given poses, whose errors can imitate a slight motion. It fades as they are refined."""
+    """The tests saw the given poses, whose errors can imitate a slight motion. The last places allow for those."""
     task, validation = state.task, state.validation
-    if not (settings.validation and validation and validation.motion_detected) or state.refinement.latents is Use.KEPT:
+    if not (settings.validation and validation and validation.motion_detected):
         return state
     centres = state.centres[task.training[state.refinement.sound[task.training] > 0.5]]
     if not task.team.agree(is_too_slight(centres, state.fields.moves, task.network.reference)):

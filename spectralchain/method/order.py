@@ -18,7 +18,7 @@ from spectralchain.fit.sgd import fit_by_sgd
 from spectralchain.fit.skeleton import Skeleton
 from spectralchain.fit.task import Task
 from spectralchain.method.alternation import Alternation
-from spectralchain.method.half_sets import fitted_and_judged, has_motion, judged_again, started
+from spectralchain.method.half_sets import fitted_and_judged, has_motion, started
 from spectralchain.method.makeup import Sample
 from spectralchain.method.outcome import Outcome, angles_of, checked, focus_of, known_of, limits_of
 from spectralchain.method.second_look import looked_again, weighed_again
@@ -85,13 +85,13 @@ def fit(
     may_place = settings.refine_latents and has_motion(state, settings) and not is_limited
     settings = replace(settings, refine_latents=bool(may_place))
     alternation = Alternation(state.task, settings, len(skeleton.allowed), journal)
-    state = judged_again(alternation.refined(state), settings)
+    state = alternation.refined(state)
 
     # 9. A second look at the density, with the motion undone
     announce("Comparing the fit with the density")
     state, survey = looked_again(state, journal)
 
-    # 10. Sites, populations, and the shares of known conformations
+    # 10. The last places, sites, populations, and the shares of known conformations
     announce("Counting sites and populations")
     focus = None if focused is None else focus_of(state, focused)
     state, populations = alternation.concluded(state, has_motion(state, settings), focus)

@@ -84,13 +84,14 @@ def test_a_clear_variation_that_is_too_slight_to_follow_gets_a_warning(tmp_path,
 
 
 def test_a_motion_that_fades_as_the_particles_are_placed_is_withdrawn(tmp_path, monkeypatch, no_search):
-    def refined(self, state):
-        """As where pose errors have passed for a motion: the places that the images give hardly differ."""
-        state = alternate(self, state)
-        return state.placed(state.centres * np.where(np.arange(state.centres.shape[1]), 0.01, 1), state.task.values)
+    def placed(self, state, motions, chart, name, keep=False):
+        """As where pose errors have passed for a motion: the last places that the images give hardly differ."""
+        state = place(self, state, motions, chart, name, keep)
+        faded = state.centres * np.where(np.arange(state.centres.shape[1]), 0.01, 1)
+        return state.placed(faded, state.task.values) if name == "last" else state
 
-    alternate = Alternation.refined
-    monkeypatch.setattr(Alternation, "refined", refined)
+    place = Alternation._placed
+    monkeypatch.setattr(Alternation, "_placed", placed)
     data = specimens.write(tmp_path, specimens.pair([0, 20]), count=600, snr=0.3)
     summary, traces = fitted(data, own=True, eigenvectors=3, resolution=12.0)
     assert not summary["motion_detected"] and not summary["sites"] and not np.ptp(traces, axis=0).any()

@@ -6,7 +6,6 @@ is written in LLVM's terms because the compiler does not find it.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -101,32 +100,28 @@ def blocks_of(matrix: sparse.bsr_matrix) -> Blocks:
 
 
 @kernel
-def multiply(matrix: Blocks, vectors: np.ndarray, product: np.ndarray) -> None:
-    """Fill the product (3r, 8) for vectors (3c, 8)."""
-    for row in range(len(matrix.starts) - 1):
+def multiply_rows(matrix: Blocks, vectors: np.ndarray, product: np.ndarray, start: int, stop: int) -> None:
+    """Fill some block rows of the product (3r, 8) for vectors (3c, 8)."""
+    for row in range(start, stop):
         _row_times(matrix.entries, matrix.columns, vectors, product, row, matrix.starts[row], matrix.starts[row + 1])
 
 
-def in_lanes(work: Callable[[np.ndarray, slice], np.ndarray], vectors: np.ndarray, team: Team) -> np.ndarray:
-    """(n, K): what `work` makes of each eight of the vectors (n, K), which it gets with their columns' slice."""
-    count = vectors.shape[1]
-
-    def group(start: int) -> np.ndarray:
-        some, padded = slice(start, start + LANES), np.zeros((len(vectors), LANES), np.float32)
-        padded[:, : count - start] = vectors[:, some]
-        return work(padded, some)[:, : count - start]
-
-    return np.hstack(team.together(*(partial(group, start) for start in range(0, count, LANES))))
+@kernel
+def multiply(matrix: Blocks, vectors: np.ndarray, product: np.ndarray) -> None:
+    multiply_rows(matrix, vectors, product, 0, len(matrix.starts) - 1)
 
 
 def times(matrix: sparse.bsr_matrix, vectors: np.ndarray, team: Team) -> np.ndarray:
     """(3r, K) for a matrix (3r, 3c) of 3 x 3 blocks, and vectors (3c, K)."""
+    count = vectors.shape[1]
 
-    def work(some: np.ndarray, _: slice) -> np.ndarray:
-        multiply(blocks_of(matrix), some, product := np.empty((matrix.shape[0], LANES), np.float32))
-        return product
+    def group(start: int) -> np.ndarray:
+        padded, product = np.zeros((len(vectors), LANES), np.float32), np.empty((matrix.shape[0], LANES), np.float32)
+        padded[:, : count - start] = vectors[:, start : start + LANES]
+        multiply(blocks_of(matrix), padded, product)
+        return product[:, : count - start]
 
-    return in_lanes(work, vectors, team)
+    return np.hstack(team.together(*(partial(group, start) for start in range(0, count, LANES))))
 
 
 @kernel

@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import group_means
 from spectralchain.embedding.landmarks import spread_out
-from spectralchain.fit.blocks import assemble, blocks_of, in_lanes, sandwich, times
+from spectralchain.fit.blocks import assemble, blocks_of, sandwich, times
 from spectralchain.fit.solver import System, conjugate_gradients
 from spectralchain.fit.springs import TETHER, Prior
 from spectralchain.imaging.scene import Likelihood
@@ -163,10 +163,9 @@ class Curvature:
 
         A step that strains no spring of one shape would strain those of a domain that has turned in another.
         """
-        network, stiffness, team = prior.network, prior.stiffness, prior.team
-        shares = prior.landmarks.weights
-        together = team.together if len(points) > _BEADS_TO_SHARE else Team().together
-        images, (springs, patches) = together(
+        network, stiffness, shares = prior.network, prior.stiffness, prior.landmarks.weights
+        team = prior.team if len(points) > _BEADS_TO_SHARE else Team()
+        images, (springs, patches) = team.together(
             lambda: image_matrix(points, likelihood, image_count),
             lambda: (
                 spring_matrix(shapes, network.pairs, stiffness, prior.tether, shares),
@@ -174,7 +173,8 @@ class Curvature:
             ),
         )
         ties = spring_matrix(shapes, network.pairs[network.ties], stiffness[network.ties], 0.0, shares)
-        soft, motions = softest_motions(*together(*(partial(sandwich, patches, each) for each in (springs, images))))
+        coarse = team.together(*(partial(sandwich, patches, each) for each in (springs, images)))
+        soft, motions = softest_motions(*coarse)
         system = System(
             blocks_of(images),
             blocks_of(springs),
@@ -192,12 +192,7 @@ class Curvature:
         """Approximate solutions for targets (3p, K), or for several such side by side."""
         count = targets.shape[1]
         strengths, is_mean = np.resize(strengths, count), np.arange(count) % len(strengths) == 0
-
-        def work(vectors: np.ndarray, some: slice) -> np.ndarray:
-            lanes = (np.resize(each[some], LANES).astype(np.float32) for each in (strengths, is_mean))
-            return conjugate_gradients(self.system, vectors, *lanes, 3 * self.modelled, steps)
-
-        return in_lanes(work, targets, self.team)
+        return conjugate_gradients(self.system, targets, strengths, is_mean, 3 * self.modelled, steps, self.team)
 
     def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(K,) how many numbers the images determine for each eigenvector: the trace of the resolution matrix."""

@@ -78,7 +78,7 @@ class Amounts:
 
     def likelihoods(self, amounts: np.ndarray) -> torch.Tensor:
         """(n, c) logarithms, for shapes with these amounts (c, r) at any contrast."""
-        whole = torch.from_numpy(np.insert(amounts, 0, 1, 1)).float()
-        first, second = np.triu_indices(whole.shape[1])
-        precision = (self.information @ (whole[:, first] * whole[:, second]).T).clamp_(min=1e-6)
-        return (self.score @ whole.T).square_().div_(precision).sub_(precision.log()).mul_(0.5)
+        whole = np.insert(amounts.T, 0, 1, 0).astype(np.float32, "C")
+        first, second = np.triu_indices(len(whole))
+        precision = (self.information @ torch.from_numpy(whole[first] * whole[second])).clamp_(min=1e-6)
+        return (self.score @ torch.from_numpy(whole)).square_().div_(precision).sub_(precision.log()).mul_(0.5)

@@ -1,4 +1,4 @@
-"""Each particle's posterior over a thousand candidate shapes, under a distribution that is estimated from all of them.
+"""Each particle's posterior over up to a thousand candidate shapes, under a distribution estimated from all of them.
 
 The candidates are other particles' shapes. Their weights are found by expectation maximisation, with no assumption on
 the distribution's form. It may have separate states, a rare one, a curved path or a closed loop.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -19,14 +19,16 @@ from spectralchain.fit.motions import Motions
 from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.imaging.probe import FINE_SHELLS, MOST_VOLUMES, Probe, within_tables
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.imaging.scores import OWN, in_parts, positive_part
+from spectralchain.imaging.scores import OWN, positive_part
 from spectralchain.particles.amounts import Amounts
 from spectralchain.particles.refinement import Refinement, pose_doubt
 from spectralchain.particles.span import Candidates, Span, family_of, span_of
+from spectralchain.particles.summaries import BANDS, summarised
 from spectralchain.runtime.parallel import Team
 from spectralchain.runtime.progress import progress
 
-_CANDIDATES = 1000
+# Each candidate's weight is learnt from some images. The fewest still give a state of 1% a few candidates.
+_CANDIDATES, _IMAGES_EACH = (400, 1000), 3
 _BLOCK, _BLOCKS_SAMPLED = 2000, 5
 _BLOCKS_KEPT = 50  # which take up to 250 MB
 # Each step of the weights sharpens the distribution. This many undo a blur of a third of one image's noise, and more
@@ -34,9 +36,7 @@ _BLOCKS_KEPT = 50  # which take up to 250 MB
 _STEPS = 40
 # After a few plain steps, each is stretched to do the work of nearly two. At two they would no longer settle.
 _PLAIN_STEPS, _STRETCH = 4, 1.8
-_MEDIAN_STEPS = 12  # between two nearly equal peaks, fewer stop short of the likelier
 _CACHED_ROWS = 500  # of a table of candidates, that a thread takes at a time
-_BANDS = 8  # the draws then lose a twentieth of their variance
 
 
 @dataclass(frozen=True)
@@ -61,22 +61,30 @@ class Chart:
     rows: np.ndarray  # all that are to be placed
     blocks: list[np.ndarray]  # the sample's rows
     seen: list[Amounts]
-    _kept: dict[int, Amounts] = field(default_factory=dict)
+    _kept: dict[int, list[Amounts]] = field(default_factory=dict)
 
-    def all_blocks(self, keep: bool = False) -> Iterator[tuple[np.ndarray, Amounts]]:
-        """Of all its rows. With `keep`, the first few are kept for another pass."""
-        yield from zip(self.blocks, self.seen)
+    @cached_property
+    def logarithms(self) -> torch.Tensor:
+        """(sample, c) the candidates' log-likelihoods."""
+        return self.likelihoods(self.amounts)
+
+    def all_blocks(self, keep: bool = False) -> Iterator[tuple[np.ndarray, torch.Tensor]]:
+        """The same for all its rows, some at a time. With `keep`, the first few are kept for another pass."""
+        yield np.concatenate(self.blocks), self.logarithms
         others = np.setdiff1d(self.rows, np.concatenate(self.blocks))
         for start in range(0, len(others), _BLOCK):
             block = others[start : start + _BLOCK]
             amounts = self._kept.pop(start, None) or _amounts_in(self.probe, self.refinement, block)
             if keep and len(self._kept) < _BLOCKS_KEPT:
                 self._kept[start] = amounts
-            yield block, amounts
+            yield block, self._likelihoods(amounts, self.amounts)
+
+    def _likelihoods(self, seen: list[Amounts], amounts: np.ndarray) -> torch.Tensor:
+        return torch.cat(self.task.team.together(*(partial(each.likelihoods, amounts) for each in seen)))
 
     def likelihoods(self, amounts: np.ndarray) -> torch.Tensor:
         """(sample, c) logarithms."""
-        return torch.cat(self.task.team.together(*(partial(each.likelihoods, amounts) for each in self.seen)))
+        return self._likelihoods(self.seen, amounts)
 
     @property
     def weight(self) -> torch.Tensor:
@@ -84,14 +92,17 @@ class Chart:
         return torch.from_numpy(self.task.scene.views.weight[np.concatenate(self.blocks)]).float()
 
 
-def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> Amounts:
-    poses = np.column_stack([refinement.shifts[rows], refinement.turns[rows]])
-    scores, team = probe.weigh(rows), probe.likelihood.scene.images.team
+def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> list[Amounts]:
+    """In parts, for the threads."""
+    poses, scores = np.column_stack([refinement.shifts[rows], refinement.turns[rows]]), probe.weigh(rows)
     none = np.zeros((len(rows), probe.channels - OWN))
-    parts = in_parts(
-        lambda some: Amounts.of(scores.of(some), OWN, none[some], poses[some], refinement.spread), len(rows), team
-    )
-    return Amounts(torch.cat([each.score for each in parts]), torch.cat([each.information for each in parts]))
+
+    def work(start: int) -> Amounts:
+        some = slice(start, start + _CACHED_ROWS)
+        return Amounts.of(scores.of(some), OWN, none[some], poses[some], refinement.spread)
+
+    team = probe.likelihood.scene.images.team
+    return team.together(*(partial(work, start) for start in range(0, len(rows), _CACHED_ROWS)))
 
 
 def chart_of(
@@ -104,7 +115,8 @@ def chart_of(
     """
     rng, placed = np.random.default_rng(task.seed), task.placed
     shuffled = rng.permutation(placed)
-    chosen = shuffled[np.argsort(refinement.sound[shuffled] < 0.5, kind="stable")][:_CANDIDATES]
+    count = int(np.clip(len(placed) // _IMAGES_EACH, *_CANDIDATES))
+    chosen = shuffled[np.argsort(refinement.sound[shuffled] < 0.5, kind="stable")][:count]
     values, others = task.values[chosen], np.roll(chosen, 1)[::2]
     values[::2] += doubts[others]
     candidates = Candidates(values, chosen)
@@ -124,10 +136,10 @@ def chart_of(
     probe = Probe.of(likelihood, mean, volumes)
     sample = sample_rows(placed, _BLOCK * _BLOCKS_SAMPLED, rng)
     blocks = np.array_split(sample, -(-len(sample) // _BLOCK))
-    seen = []
+    seen: list[Amounts] = []
     with progress("Weighing places", len(sample), "image") as bar:
         for block in blocks:
-            seen.append(_amounts_in(probe, refinement, block))
+            seen += _amounts_in(probe, refinement, block)
             bar.update(len(block))
     return Chart(task, moves, candidates, amounts, span, probe, refinement, rows, blocks, seen)
 
@@ -200,64 +212,37 @@ def square_distances(first: np.ndarray | torch.Tensor, second: np.ndarray | torc
     )
 
 
-def _about_the_median(posterior: torch.Tensor, places: torch.Tensor, spacing: float) -> torch.Tensor:
-    """Weights (n, c) whose mean is the place with the least expected distance from the truth.
-
-    That is the posterior's mean if it has one peak. Between two peaks the mean would be a shape that no particle has.
-    """
-    weights = posterior
-    for _ in range(_MEDIAN_STEPS):
-        centres = weights @ places / weights.sum(1, keepdim=True)
-        weights = square_distances(centres, places).add_(4 * spacing**2).rsqrt_().mul_(posterior)
-    return weights / weights.sum(1, keepdim=True)
-
-
-def _drawn(posterior: torch.Tensor, places: np.ndarray, bands: np.ndarray) -> torch.Tensor:
-    """Weights (n, c) whose mean is a draw from the posterior: its random band (q, n) along each motion in turn.
-
-    A slight change of the posterior then changes each draw slightly. If single candidates were drawn, rounding would
-    decide some of them, and the next fit more.
-    """
-    for order, band in zip(torch.from_numpy(np.argsort(places.T, 1, kind="stable")), torch.from_numpy(bands)):
-        running = posterior.gather(1, order.expand(posterior.shape)).cumsum_(1)
-        running.mul_(_BANDS / running[:, -1:]).sub_(band[:, None]).clamp_(0, 1)
-        posterior = running.diff(dim=1, prepend=torch.zeros(len(running), 1)).gather(
-            1, order.argsort().expand(posterior.shape)
-        )
-    return posterior
-
-
 def place(chart: Chart, motions: Motions, predictors: np.ndarray | None, keep: bool = False) -> Posteriors:
     """`predictors` (n, K) are the eigenvectors of given latents that still count. `keep` is as for the chart."""
     task, values, sample = chart.task, chart.candidates.values, np.concatenate(chart.blocks)
     places, rows = values @ motions.loadings, chart.rows
     spacing = float(np.median(cKDTree(places).query(places, [3])[0])) / np.sqrt(places.shape[1]) + 1e-3
     hint = None if predictors is None else _Hint.of(predictors, task.values @ motions.loadings, sample, spacing)
-    likelihoods, nearness = chart.likelihoods(chart.amounts), None
+    likelihoods, nearness = chart.logarithms, None
     if hint is not None:
         nearness = relative(hint.nearness(sample, places))
-        likelihoods += nearness.log()
+        likelihoods = likelihoods + nearness.log()
     prior = task.team.agree(
         mixture_weights(relative(likelihoods), chart.weight[:, None], task.team, nearness=nearness)
     )[:, 0].log()
     centres, draws = np.full_like(task.values, np.nan), np.full_like(task.values, np.nan)
     rng = np.random.default_rng([task.seed, chart.refinement.passes])
-    bands = rng.integers(_BANDS, size=(places.shape[1], len(centres)), dtype=np.int8)
+    bands = rng.integers(BANDS, size=(places.shape[1], len(centres)), dtype=np.int8)
+    orders = np.argsort(places.T, 1, kind="stable").astype(np.uint32, "C")
+    candidates = values.astype(np.float32, "C"), places.astype(np.float32, "C"), orders
 
-    def settle(block: np.ndarray, scores: Amounts, start: int) -> None:
-        part = slice(start, start + _CACHED_ROWS)
-        some, own = block[part], Amounts(scores.score[part], scores.information[part])
-        logarithms = own.likelihoods(chart.amounts).add_(prior)
+    def settle(block: np.ndarray, table: torch.Tensor, start: int) -> None:
+        some, logarithms = block[start : start + _CACHED_ROWS], table[start : start + _CACHED_ROWS] + prior
         posterior = relative(logarithms if hint is None else logarithms.add_(hint.nearness(some, places)))
-        centres[some] = _about_the_median(posterior, torch.from_numpy(places).float(), spacing).numpy() @ values
-        draws[some] = _drawn(posterior, places, bands[:, some]).numpy() @ values
+        own = np.ascontiguousarray(bands.T[some])
+        centres[some], draws[some] = summarised(posterior.numpy(), *candidates, own, np.float32(spacing))
         if hint is not None:
             for each in (centres, draws):
                 each[some] += motions.values_for(hint.held_back(some, each[some] @ motions.loadings))
 
     with progress("Placing particles", len(rows), "image") as bar:
-        for block, scores in chart.all_blocks(keep):
-            task.team.each(partial(settle, block, scores), range(0, len(block), _CACHED_ROWS))
+        for block, table in chart.all_blocks(keep):
+            task.team.each(partial(settle, block, table), range(0, len(block), _CACHED_ROWS))
             bar.update(len(block))
     centres[rows, 0] = draws[rows, 0] = 1
     return task.team.agree(Posteriors(centres, draws))

@@ -7,7 +7,6 @@ Only the images count here. Gaps between clusters of latents may be the work of 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from itertools import chain, islice
 
 import numpy as np
 import torch
@@ -274,12 +273,7 @@ def _of_site(number: int, site: Site, label: np.ndarray, places: np.ndarray, sha
 
 def _cells_on(count: _Count, partitions: list[Partition]) -> Cells:
     chart = count.chart
-    others = islice(chart.all_blocks(), len(chart.blocks), None)
-    blocks = chain(
-        [(np.concatenate(chart.blocks), count.logarithms)],
-        ((rows, amounts.likelihoods(chart.amounts)) for rows, amounts in others),
-    )
-    likelihoods = ((rows, relative(logarithms).numpy()) for rows, logarithms in blocks)
+    likelihoods = ((rows, relative(logarithms).numpy()) for rows, logarithms in chart.all_blocks())
     return cells_of(partitions, count.weights, likelihoods, len(chart.task.values))
 
 
@@ -289,7 +283,7 @@ def populations_on(
 ) -> Populations:  # fmt: skip
     """`centres` (n, K) are the particles' own values, and `doubts` their likely errors."""
     task, candidates, sample = chart.task, chart.candidates, np.concatenate(chart.blocks)
-    logarithms = chart.likelihoods(chart.amounts)
+    logarithms = chart.logarithms
     counts = np.random.default_rng(task.seed).poisson(1, (image_ids.max() + 1, 1 + _REPLICATES))[image_ids[sample]]
     counts[:, 0] = 1
     weights = (

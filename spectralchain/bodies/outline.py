@@ -79,15 +79,15 @@ def _cheapest_side(gains: np.ndarray, pairs: np.ndarray, costs: np.ndarray) -> n
 
 def outlined(
     contacts: Contacts, weights: np.ndarray, members: np.ndarray, free: np.ndarray, grid: Grid,
-    maps: Sequence[ClassMap], is_last: bool,
+    maps: Sequence[ClassMap], is_sure: bool,
 ) -> np.ndarray:  # fmt: skip
     """(m,) bool: better `members`, from among the `free` residues. `weights` (m,) are the residues' densities.
 
-    Until the last time the poses are rough, and pull on right residues too. So only a whole pull changes the outline.
+    Rough poses pull on right residues too. So unless their classes are sure, only a whole pull changes the outline.
     """
     points, (first, second) = contacts.points, contacts.pairs.T
     pull, whole = np.sum([_gains(grid, found, points, weights) for found in maps], 0)
-    whole *= _SHOWN if is_last else 1
+    whole *= _SHOWN if is_sure else 1
     gains = (pull + (members - 0.5) * whole) / max(np.quantile(whole[members], 0.75), 1e-30)
     stretch = np.average([_stretch(contacts, found.pose) for found in maps], 0, [found.share for found in maps])
     # A contact just breaks. The chain has to give up the length, so it parts where it is stretched least.

@@ -122,7 +122,9 @@ def _members(
     weights = np.bincount(mixture.residue[carried], mixture.task.scene.bead_weights.numpy()[carried])
     held = [each.members for each in mixture.domains if not _yields_to(each, domain)]
     free = domain.members | ~np.any(held, 0)
-    return outlined(mixture.contacts, weights, domain.members, free, grid, shown, is_last)
+    # One class is a fault of the model, which all the images show. No particle can be in the wrong one.
+    is_sure = is_last or (len(classes.leaders) == 1 and shown[0].pose is not None)
+    return outlined(mixture.contacts, weights, domain.members, free, grid, shown, is_sure)
 
 
 def _refitted(

@@ -128,7 +128,7 @@ def _redrawn(
         hole=float(weight @ np.log(at_home_or_absent / unmoved[:, 0])),
         arrival=float(weight @ (_expected(likelihoods.double().numpy(), shares) - _expected(unmoved, unmoved_shares))),
         likelihoods=table,
-        latest=logarithms.numpy() if table is None else None,
+        latest=(rows, logarithms.numpy()) if table is None else None,
     )
 
 
@@ -232,12 +232,13 @@ def classified(
     return mixture
 
 
-def thinned(mixture: Mixture, rows: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """With just the poses that the rows could tell apart when they were last classified, so that others meet few."""
+def thinned(mixture: Mixture, images: int, rng: np.random.Generator) -> Mixture:
+    """Before so many `images` are classified, with just the poses that any fewer could tell apart in the last round."""
     domains = list(mixture.domains)
     for number, domain in enumerate(domains):
-        if domain.latest is not None:
-            chosen = _pruned(_redrawn(mixture, domain, torch.from_numpy(domain.latest), rows, rng, is_last=True))
+        if domain.latest is not None and len(domain.latest[0]) < images:
+            rows, logarithms = domain.latest
+            chosen = _pruned(_redrawn(mixture, domain, torch.from_numpy(logarithms), rows, rng, is_last=True))
             domains[number] = mixture.task.team.agree(chosen)
     return replace(mixture, domains=tuple(domains))
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from spectralchain.embedding.landmarks import spread_out
 from spectralchain.fit.springs import Network
@@ -17,6 +17,7 @@ SMALLEST_DOMAIN = 20  # residues; shorter pieces are loops
 _LOOP, LOOP_STEP = 10, 5  # residues in a stretch of chain that is tried as a loop, and between two of those
 _RESIDUES_PER_MODE, _MODES = 60, (12, 48)  # a mode for each domain that could be told apart, within these limits
 _SEEDS_PER_MODE = 4
+_SHIFT = 0.1  # about the slow modes' eigenvalues, which makes the Laplacian invertible and them stand out
 _COMPACTNESS = 0.8  # a cut's cost is divided by its size to this power: a little above a ball's 2/3, to prefer domains
 _ALIKE = 0.75  # the share of their residues that two cuts have in common, if they are one domain
 
@@ -76,15 +77,21 @@ def _slow_modes(contacts: Contacts) -> np.ndarray:
     if size < 10 * count:
         values, vectors = eigh(laplacian.toarray(), subset_by_index=(0, count - 1))
     else:
-        values, vectors = eigsh(laplacian.tocsc(), count, sigma=-0.1, v0=np.cos(np.arange(size)))
+        # SciPy would factorise it as if it were not symmetric, which fills in far more.
+        shifted = (laplacian + _SHIFT * sparse.identity(size)).tocsc()
+        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        inverse = LinearOperator(shifted.shape, factors.solve, dtype=float)
+        values, vectors = eigsh(laplacian, count, sigma=-_SHIFT, v0=np.cos(np.arange(size)), OPinv=inverse, tol=1e-6)
     return vectors * np.exp(-0.5 * values / max(np.median(values), 1e-9))
 
 
 def _sweep_cuts(contacts: Contacts, closeness: np.ndarray) -> list[tuple[float, np.ndarray]]:
     """Of the sets of the residues that are closest (m,), the cheapest to cut off in each octave of sizes."""
     count = len(closeness)
-    rank = np.argsort(np.argsort(-closeness, kind="stable"))
-    first, last = np.sort(rank[contacts.pairs], 1).T
+    rank = np.empty(count, int)
+    rank[np.argsort(-closeness, kind="stable")] = np.arange(count)
+    ends = rank.take(contacts.pairs.T)
+    first, last = np.minimum(*ends), np.maximum(*ends)
     cut = np.cumsum(np.bincount(first, contacts.stiffness, count) - np.bincount(last, contacts.stiffness, count))
     cost = cut / np.arange(1, count + 1) ** _COMPACTNESS
     found = []

@@ -45,7 +45,7 @@ class Domain:
     variation: float = 0.0  # standard errors by which the images vary along its main motion
     stray: float = 0.0  # standard errors by which the images prefer other density, in all particles, to its far poses
     likelihoods: np.ndarray | None = None  # (n, c + 1), which are kept once its poses are final
-    latest: np.ndarray | None = None  # (rows, c + 1) until then, their logarithms in the latest round
+    latest: tuple[np.ndarray, np.ndarray] | None = None  # until then, the latest round's rows and their logarithms
 
     @classmethod
     def at_home(cls, members: np.ndarray, others: np.ndarray, particles: int) -> Domain:

@@ -44,6 +44,7 @@ _FIRST_STEPS = np.array([-6, -3, 3, 6])  # Å along the motion that a lead shows
 _MOST_KNOWN = 4  # poses to start from, as many as those steps
 _MOST_LEADS, _MOST_WAVES = 12, 4  # which bound the maps' memory and the time; a run that reaches them says so
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # the first finds the place and the second the orientation; a full turn takes five
+_AMPLE_GAIN = 4000.0  # nats: a gain is then known to 2%, well within what counts as settled
 _SETTLED = 0.05  # of a domain's gain, that two rounds add
 _CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand poses gains in noise; standard errors
 _ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it arrives, and stray density does not
@@ -138,8 +139,14 @@ def _with_residues(mixture: Mixture, numbers: list[int]) -> list[int]:
     return [number for number in numbers if mixture.domains[number].members.any()]
 
 
+def _ample(mixture: Mixture, active: list[int], rows: np.ndarray) -> np.ndarray:
+    """The first of the rows that these domains were classified in, as far as the faintest of them needs."""
+    gain = min(mixture.domains[number].gain for number in active)
+    return rows[: max(mixture.scene.images.few(_FEWEST_IMAGES), int(len(rows) * _AMPLE_GAIN / max(gain, 1)))]
+
+
 def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """Rounds, until no new domain gains any more. One that goes nowhere is kept only if it goes missing."""
+    """Rounds on shuffled rows, until no new domain gains any more. One that goes nowhere stays if it goes missing."""
     old = mixture.domains
     domains = [*old, *new]
     active = list(range(len(old), len(domains)))
@@ -148,13 +155,14 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
         while active and len(gains) <= _MOST_ROUNDS:
             mixture = replace(mixture, domains=tuple(domains))
             if gains:
-                mixture = merged(mixture, active, rows) if len(gains) > 1 else mixture
+                mixture = merged(mixture, active, np.sort(rows)) if len(gains) > 1 else mixture
                 if active := _with_residues(mixture, active):
-                    mixture = refitted(mixture, active, rows, int(rng.integers(2**31)))
+                    rows = _ample(mixture, active, rows)
+                    mixture = refitted(mixture, active, np.sort(rows), int(rng.integers(2**31)))
                 active = _with_residues(mixture, active)
-            mixture = classified(mixture, active, rows, rng) if active else mixture
+            mixture = classified(mixture, active, np.sort(rows), rng) if active else mixture
             domains = list(mixture.domains)
-            gains.append([each.gain for each in domains])
+            gains.append([each.gain / len(rows) for each in domains])
             is_searched = len(gains) > _FEWEST_ROUNDS
             for number in list(active):
                 domain = domains[number]
@@ -162,7 +170,7 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
                 if is_at_hand or (is_searched and not _moves(mixture, domain)):
                     domains[number] = _at_home_or_absent(domain)
                     active.remove(number)
-                elif is_searched and domain.gain < (1 + _SETTLED) * gains[-3][number]:
+                elif is_searched and gains[-1][number] < (1 + _SETTLED) * gains[-3][number]:
                     active.remove(number)
             bar.update()
     left = [each for each in domains[len(old) :] if each.members.any()]
@@ -261,10 +269,9 @@ def find_bodies(
             clarity = min(clarity, max(found.significance[number], found.lack_significance[number] / 2))
             tried |= members
         count = min(len(sample), MOST_IMAGES // 2, max(fewest, int(len(sample) * (_WANTED / clarity) ** 2)))
-        docking = np.sort(rows[:count])
-        mixture = _followed(mixture, new, docking, rng)
+        mixture = _followed(mixture, new, rows[:count], rng)
         if len(mixture.domains) > earlier and not (with_parts and _lacks_several(mixture)):
-            mixture = thinned(mixture, docking, rng) if count < len(sample) else mixture
+            mixture = thinned(mixture, len(sample), rng)
             mixture = classified(mixture, range(earlier, len(mixture.domains)), sample, rng, is_last=True)
         if with_parts and (_lacks_several(mixture) or _strays(mixture)):
             return find_bodies(with_parts(), residue, image_ids, known, None)

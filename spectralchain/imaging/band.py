@@ -13,6 +13,7 @@ from spectralchain.imaging.window import Waves, waves_for
 
 # The grid has this many pixels per period of the finest shell, which keeps the spline's aliases small.
 _PIXELS_PER_PERIOD = 2.6
+_FFT_PAYS = 1 / 8  # shells for each pixel of an image's width, from which an FFT is quicker than matrix products
 
 
 def monomials(frequencies: np.ndarray) -> torch.Tensor:
@@ -108,6 +109,12 @@ def spectra_of(images: torch.Tensor, pixel_size: float, band: Band) -> torch.Ten
 
     Two matrix products give just the wanted frequencies, at any pixel size. Pixels outside the band's box are left out.
     """
+    size, (x, y) = images.shape[2], band.indices.T
+    is_its_box = images.shape[1] == size and abs(size * pixel_size / band.length - 1) < 1e-9
+    if is_its_box and _FFT_PAYS * size < band.shells < size / 2:
+        phases = torch.from_numpy(np.exp(2j * np.pi * (x + y) * (size // 2) / size).astype(np.complex64))
+        whole = torch.fft.rfft2(images).flatten(1).numpy()
+        return torch.from_numpy(whole.take(y % size * (size // 2 + 1) + x, 1)).mul_(phases)
 
     def waves(count: int, orders: np.ndarray) -> torch.Tensor:
         cycles = (np.arange(count) - count // 2) * pixel_size / band.length
@@ -118,7 +125,7 @@ def spectra_of(images: torch.Tensor, pixel_size: float, band: Band) -> torch.Ten
     along_x = torch.view_as_real(waves(images.shape[2], np.arange(top + 1))).flatten(1)
     rows = torch.view_as_complex((images @ along_x).unflatten(-1, (-1, 2)))
     both = rows.transpose(1, 2) @ waves(images.shape[1], np.arange(-top, top + 1))
-    return both[:, band.indices[:, 0], band.indices[:, 1] + top]
+    return both[:, x, y + top]
 
 
 def images_of(spectra: torch.Tensor, band: Band, size: int) -> torch.Tensor:

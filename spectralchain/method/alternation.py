@@ -188,10 +188,15 @@ class Alternation:
         if state.embedding.from_images and self.settings.refine_latents:
             fields = self.journal.once("faint motions", Fields, partial(with_faint_motions, state.task, state.fields))
             state = replace(state, fields=fields, refinement=replace(state.refinement, latents=Use.REPLACED))
-            state = replace(state, task=_with_a_sample(state.task))
-        motions = supported_motions(state.task, state.fields)
-        state = self._refined(state, motions, self.given.values, "first")
-        return (self._with_poses if state.refinement.latents is Use.KEPT else self._with_places)(state, motions)
+        some = replace(state, task=_with_a_sample(state.task)) if self.settings.refine_latents else state
+        motions = supported_motions(some.task, some.fields)
+        first = self._refined(some, motions, self.given.values, "first" if some.task is state.task else "sample")
+        if first.refinement.latents is not Use.KEPT:
+            return self._with_places(first, motions)
+        if some.task is not state.task:  # latents that stay are fitted to all the particles throughout
+            keeping = replace(self, settings=replace(self.settings, refine_latents=False))
+            return keeping.refined(state)
+        return self._with_poses(first, motions)
 
     def concluded(self, state: State, has_motion: bool, focus: Focus | None) -> tuple[State, Populations]:
         """Place the particles under the final fields, and count them unless they then hardly differ."""

@@ -32,6 +32,9 @@ from spectralchain.particles.modes import elastic_model, soft_modes
 
 _MODES_SAMPLE = 10_000
 _LOOKS = (1250, 3500)  # images, after which a test ends if more could not change its outcome
+# Images that judge a fit's eigenvectors, and their gain beyond which no more are asked. An eigenvector that brings a
+# thousandth of it then shows by two standard errors.
+_JUDGES, _AMPLE_NATS = 3000, 8000.0
 SIGNIFICANT = 4.0  # standard errors
 _BEYOND_SELECTION = 15.0  # choosing the noisiest of q directions yields about √(2q), and few fits determine 100
 _BEYOND_POSES = 8.0  # a docked domain had only some thousand poses to choose from, which yields about 4
@@ -221,11 +224,14 @@ def validate(trials: Sequence[Trial], image_ids: np.ndarray, residues: int) -> V
     """Judge one fit on its held-out images, or two half-set fits on each other's."""
     gains, ids, free = [], [], []
     for trial in trials:
-        task, rows = trial.task, trial.judges(3000)
+        task, rows = trial.task, trial.judges(_JUDGES)
         likelihood = Likelihood(task.scene, calibrated(task, shapes_of(task, trial.moves)))
-        losses = _nested_losses(trial, likelihood, rows)
-        gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
-        ids.append(image_ids[rows])
+        for block in np.array_split(np.random.default_rng(0).permutation(rows), max(1, len(rows) // _JUDGES)):
+            losses = _nested_losses(trial, likelihood, np.sort(block))
+            gains.append(-np.diff(losses, axis=1, prepend=losses[:, :1]))
+            ids.append(image_ids[np.sort(block)])
+            if task.team.agree(gains[-1].sum() > _AMPLE_NATS):
+                break
         free.append(_variation_along_fit(trial, likelihood, image_ids))
     gain, all_ids = np.concatenate(gains), np.concatenate(ids)
     total, total_error = mean_and_error(gain.sum(1, keepdims=True), all_ids)

@@ -21,6 +21,9 @@ from spectralchain.workflow.job import FolderJournal, Job, images_digest
 from spectralchain.workflow.setup import set_up
 
 log = logging.getLogger(__name__)
+# Our own latents are noisy, so each eigenvector beyond their linear terms needs so many particles to be worth a field.
+# Fewer than eight would save no time.
+_PARTICLES_EACH, _FEWEST_OFFERED = 150, 8
 
 
 def _embed_into(
@@ -79,7 +82,9 @@ def embed_own(job: Job, model: Stage, particles: Particles) -> None:
         journal = FolderJournal(folder, job.team)
         setup = set_up(job, model, particles, np.ones(len(particles), bool), journal, given=None)
         latents = own_latents(setup.whole, setup.sample, setup.bodies, settings.own_embedding)
-        figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, settings, own=True))
+        useful = max(_FEWEST_OFFERED, 1 + latents.shape[1], len(latents) // _PARTICLES_EACH)
+        offered = replace(settings, eigenvectors=min(settings.eigenvectors, useful))
+        figures = job.team.by_leader(lambda: _embed_into(folder, job, latents, offered, own=True))
         return {
             "inputs": {"particles": str(particles.path.resolve())},
             "made_from": job.sources(model),

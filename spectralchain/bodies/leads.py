@@ -22,7 +22,7 @@ from spectralchain.imaging.projection import weigh_and_project_back
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import amplitude_channels, unexplained
 from spectralchain.runtime.compiled import LANES, kernel
-from spectralchain.runtime.tiles import tile_product
+from spectralchain.runtime.tiles import strip_product
 
 _CHANNELS = 7  # of a pull: the amount, three shifts and three turns
 _GONE = 4.0  # Å: a piece that is gone changes an image about as much as one that has shifted by this
@@ -81,7 +81,7 @@ def _pull_products(layout: _Layout, amounts: np.ndarray, forces: np.ndarray, roo
                     flat[each] += sign * row[each]
             for image in range(count):
                 pulls[image, _CHANNELS] = roots[start + image]
-            tile_product(pulls, (0, 0), pulls, (0, 0), count, products, (LANES * piece, 0), True)
+            strip_product(pulls, (0, 0), pulls, (0, 0), (count, LANES), products, (LANES * piece, 0), True)
     return products.reshape(-1, LANES, LANES)
 
 

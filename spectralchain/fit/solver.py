@@ -15,7 +15,7 @@ import numpy as np
 from spectralchain.fit.blocks import Blocks, multiply, multiply_rows
 from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel
 from spectralchain.runtime.parallel import Team
-from spectralchain.runtime.tiles import tile_product_by_rows
+from spectralchain.runtime.tiles import strip_product_by_rows
 
 _RUN = 8 * LANES  # numbers in a row: what holds for each lane is repeated to that length, so that loops use vectors
 _TINY = np.float32(1e-30)
@@ -70,12 +70,12 @@ def _smooth(system: System, strengths: np.ndarray, inverse: np.ndarray, residual
     coarse, soft = np.zeros((count, LANES), np.float32), np.empty((count, LANES), np.float32)
     multiply(system.patches_back, residual, coarse)
     for row in range(0, count, LANES):
-        tile_product_by_rows(system.soft_motions_back, (row, 0), coarse, (0, 0), count, soft, (row, 0), False)
+        strip_product_by_rows(system.soft_motions_back, (row, 0), coarse, (0, 0), coarse.shape, soft, (row, 0), False)
     for row in range(count):
         for lane in range(LANES):
             soft[row, lane] /= np.float32(1) + strengths[lane] * system.soft_stiffness[row]
     for row in range(0, count, LANES):
-        tile_product_by_rows(system.soft_motions, (row, 0), soft, (0, 0), count, coarse, (row, 0), False)
+        strip_product_by_rows(system.soft_motions, (row, 0), soft, (0, 0), soft.shape, coarse, (row, 0), False)
     multiply(system.patches, coarse, out)
     sums, terms, factors = out.ravel(), residual.ravel(), inverse.ravel()
     for each in range(len(sums)):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spectralchain.runtime.compiled import LANES, kernel
-from spectralchain.runtime.tiles import tile_product_by_rows
+from spectralchain.runtime.tiles import strip_product_by_rows
 
 
 class Springs(NamedTuple):
@@ -41,8 +41,7 @@ def _fill_terms(
             lengths[row, lane] = _length(points, a, b, lane)
         for lane in range(points.shape[2]):
             stretch[row, lane] = lengths[row, lane] - _length(rest, a, b, lane)
-    for column in range(0, projector.shape[1], LANES):
-        tile_product_by_rows(stretch, (0, 0), projector, (0, column), len(projector), terms, (0, column), False)
+    strip_product_by_rows(stretch, (0, 0), projector, (0, 0), projector.shape, terms, (0, 0), False)
     for row in range(count):
         if springs.ties[start + row]:
             terms[row, 0] = 0
@@ -73,8 +72,7 @@ def add_tension(
     tension, lengths, energy = np.empty_like(stretch), np.empty_like(stretch), 0.0
     for start in range(0, len(stiffness), LANES):
         _fill_terms(points, springs, start, projector, lengths, stretch, terms)
-        for column in range(0, len(projector), LANES):
-            tile_product_by_rows(terms, (0, 0), back, (0, column), len(back), tension, (0, column), False)
+        strip_product_by_rows(terms, (0, 0), back, (0, 0), back.shape, tension, (0, 0), False)
         for row in range(min(LANES, len(stiffness) - start)):
             factor, work = stiffness[start + row], np.float32(0)
             for lane in range(points.shape[2]):

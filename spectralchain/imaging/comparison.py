@@ -12,7 +12,7 @@ from spectralchain.imaging.kernels import fill_forces, locate, room_for, spread
 from spectralchain.imaging.projection import as_pairs, given_once, is_compiled, project, project_back
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
 from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel, sine
-from spectralchain.runtime.tiles import tile_product
+from spectralchain.runtime.tiles import strip_product
 
 
 @kernel
@@ -52,8 +52,7 @@ def _compare_fields(
         for image in range(count):
             for field in range(len(fields)):
                 by_field[field, image] = by_image[image, field] = values[start + image, field]
-        for column in range(0, fields.shape[1], LANES):
-            tile_product(by_field, (0, 0), fields, (0, column), len(fields), points, (0, column), False)
+        strip_product(by_field, (0, 0), fields, (0, 0), fields.shape, points, (0, 0), False)
         for index in range(start, start + count):
             own, weight = points[index - start], weights[index % len(weights)]
             reach = locate(own, cameras[index], waves, corners, fractions)
@@ -64,8 +63,7 @@ def _compare_fields(
                 transform_back(waves, back, reach, spectrum)
                 fill_forces(back.grid, corners, fractions, weight, cameras[index], own)
         for row in range(0, len(gradient), LANES):
-            for column in range(0, fields.shape[1], LANES):
-                tile_product(by_image, (0, row), points, (0, column), count, gradient, (row, column), True)
+            strip_product(by_image, (0, row), points, (0, 0), (count, fields.shape[1]), gradient, (row, 0), True)
     return total
 
 

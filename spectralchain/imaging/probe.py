@@ -18,8 +18,8 @@ from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import OWN, Scores, along_particles, wedge_of
 from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice, slope_of
-from spectralchain.runtime.compiled import LANES, kernel
-from spectralchain.runtime.tiles import tile_product
+from spectralchain.runtime.compiled import LANES, kernel, zeros_on_lines
+from spectralchain.runtime.tiles import strip_product
 
 MOST_VOLUMES = 33  # with the other channels, five vectors wide
 # Shells of a table of so many volumes, which then takes 60 and 170 MB. A search makes many passes, and needs no detail.
@@ -35,7 +35,7 @@ def _products(
 ) -> None:  # fmt: skip
     """The products of `Probe._compared`, a few frequencies at a time. Only `indices` are in the wedges' `order` yet."""
     width, count = table.shape[3], products.shape[2] - 1
-    columns, total = np.empty((2 * _FREQUENCIES_AT_ONCE, width), np.float32), np.empty((width, width), np.float32)
+    columns, total = zeros_on_lines(2 * _FREQUENCIES_AT_ONCE, width), zeros_on_lines(width, width)
     for image in range(len(axes)):
         gains, model, seen = transfer[image][order], base[image], observed[image]
         corners, fractions = locate_slice(table, axes[image], indices)
@@ -52,10 +52,8 @@ def _products(
                     columns[imaginary, 0], columns[imaginary, 1], columns[imaginary, 2] = b, a * u, a * v
                     columns[real, count], columns[imaginary, count] = seen[place, 0] - a, seen[place, 1] - b
                 for row in range(0, width, LANES):
-                    for column in range(row, width, LANES):
-                        tile_product(
-                            columns, (0, row), columns, (0, column), 2 * (stop - start), total, (row, column), True
-                        )
+                    size = 2 * (stop - start), width - row
+                    strip_product(columns, (0, row), columns, (0, row), size, total, (row, row), True)
             own = products[image, wedge]
             for row in range(count + 1):
                 for column in range(row, count + 1):

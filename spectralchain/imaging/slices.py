@@ -22,13 +22,14 @@ from scipy import ndimage
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.kernels import stamp
 from spectralchain.imaging.projection import is_compiled
-from spectralchain.runtime.compiled import LANES, VECTOR, aligned_zeros, broadcast, kernel, multiply_add
+from spectralchain.runtime.compiled import LANES, aligned_zeros, broadcast, kernel, multiply_add
 from spectralchain.runtime.parallel import Team
 
 OVERSAMPLING = 1.5  # of the box, which is about twice for a particle that fills three quarters of it
 _EDGE = np.float32(1e-3)  # voxels, that keep a place inside the table
 _APART = 16  # points that are spread between two neighbours, whose overlapping stores would stall
 _AHEAD = 6  # frequencies, which take about as long as the memory does to answer
+_PAIR = 2 * LANES  # words in a cache line, and in the widest registers
 _CORNERS = list(product((0, 1), repeat=3))
 
 
@@ -77,16 +78,19 @@ def slope_of(points: np.ndarray, weights: np.ndarray, field: np.ndarray, band: B
 
 @intrinsic
 def _blend(
-    typing: Any, table: Any, corner: Any, strides: Any, fractions: Any, gains: Any, out: Any, places: Any
+    typing: Any, table: Any, corner: Any, strides: Any, fractions: Any, gains: Any, out: Any, place: Any, lanes: Any
 ) -> Any:
-    """Write vectors of real and of imaginary parts, interpolated between eight corners, to two places in `out`.
+    """Write so many `lanes` of real parts, interpolated between eight corners, to a place in `out`.
 
-    Each has its own gain. A word of the table holds both parts, each as the upper half of a float.
+    The imaginary parts go a row further, and each has its own gain. A word of the table holds both parts, each as the
+    upper half of a float.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         source, target = (context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 5))
-        words, totals = ir.VectorType(ir.IntType(32), LANES), [ir.Constant(VECTOR, [0.0] * LANES)] * 2
+        count, width = lanes.literal_value, builder.extract_value(arguments[2], 2)
+        words, vector = ir.VectorType(ir.IntType(32), count), ir.VectorType(ir.FloatType(), count)
+        totals = [vector([-0.0] * count)] * 2
         for corner in _CORNERS:
             offset, weight = arguments[1], ir.FloatType()(1)
             for axis, far in enumerate(corner):
@@ -94,18 +98,20 @@ def _blend(
                 weight = builder.fmul(weight, share if far else builder.fsub(share.type(1), share))
                 offset = builder.add(offset, builder.extract_value(arguments[2], axis)) if far else offset
             both = builder.load(builder.bitcast(builder.gep(source, [offset]), words.as_pointer()), align=4)
-            parts = builder.shl(both, words([16] * LANES)), builder.and_(both, words([-(1 << 16)] * LANES))
+            parts = builder.shl(both, words([16] * count)), builder.and_(both, words([-(1 << 16)] * count))
             totals = [
-                multiply_add(builder, builder.bitcast(part, VECTOR), broadcast(builder, weight), total)
+                multiply_add(builder, builder.bitcast(part, vector), broadcast(builder, weight, count), total)
                 for part, total in zip(parts, totals)
             ]
-        for number, total in enumerate(totals):
-            gain, place = (builder.extract_value(arguments[i], number) for i in (4, 6))
-            pointer = builder.bitcast(builder.gep(target, [place]), VECTOR.as_pointer())
-            builder.store(builder.fmul(total, broadcast(builder, gain)), pointer, align=4)
+        for number, (total, start) in enumerate(zip(totals, (arguments[6], builder.add(arguments[6], width)))):
+            gain = broadcast(builder, builder.extract_value(arguments[4], number), count)
+            pointer = builder.bitcast(builder.gep(target, [start]), vector.as_pointer())
+            builder.store(builder.fmul(total, gain), pointer, align=4)
 
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
     whole, real = (partial(types.UniTuple, each) for each in (types.int64, types.float32))
-    return types.void(table, types.int64, whole(3), real(3), real(2), out, whole(2)), generate
+    return types.void(table, types.int64, whole(3), real(3), real(2), out, types.int64, lanes), generate
 
 
 @intrinsic
@@ -159,13 +165,15 @@ def fill_slice(
     strides = (table.shape[1] * table.shape[2] * width, table.shape[2] * width, width)
     for point in range(np.uint64(span[0]), np.uint64(span[1])):
         coming = corners[point + np.uint64(_AHEAD)] * width
-        for line in range(coming, coming + 2 * width, 2 * LANES):
+        for line in range(coming, coming + 2 * width, _PAIR):
             for offset in (0, strides[1], strides[0], strides[0] + strides[1]):
                 _fetch(table, line + offset)
         corner, shares = corners[point] * width, (fractions[0, point], fractions[1, point], fractions[2, point])
         both = gains[point], gains[point] * fractions[3, point]
-        for lane in range(0, width, LANES):
-            _blend(table, corner + lane, strides, shares, both, out, (start + lane, start + width + lane))
+        for lane in range(0, width - LANES, _PAIR):
+            _blend(table, corner + lane, strides, shares, both, out, start + lane, _PAIR)
+        if width % _PAIR:
+            _blend(table, corner + width - LANES, strides, shares, both, out, start + width - LANES, LANES)
         start += 2 * width
 
 

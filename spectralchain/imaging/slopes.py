@@ -16,10 +16,11 @@ from numba.extending import intrinsic
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.kernels import locate, room_for, spline_taps
 from spectralchain.imaging.window import Waves
-from spectralchain.runtime.compiled import LANES, VECTOR, aligned_zeros, broadcast, kernel, multiply_add
-from spectralchain.runtime.tiles import tile_product
+from spectralchain.runtime.compiled import LANES, VECTOR, aligned_zeros, broadcast, kernel, multiply_add, zeros_on_lines
+from spectralchain.runtime.tiles import strip_product
 
 FIRST_FIELD = 4  # lanes before it hold the projection and its turns
+_TOGETHER = 4  # lines that are transformed at once, which fill the widest registers
 
 
 class Lines(NamedTuple):
@@ -124,30 +125,39 @@ def _spread(
 
 
 @kernel
-def _transform_line(
-    table: np.ndarray, origin: int, reach: int, waves: Waves, needed: int, folded: np.ndarray, out: np.ndarray,
-    column: int,
+def _transform_lines(
+    table: np.ndarray, lines: tuple[int, int, int], reach: int, waves: Waves, needed: int, folded: np.ndarray,
+    out: np.ndarray, column: int,
 ) -> None:  # fmt: skip
-    """Fill a column of `out` with the sums of cosines and of sines of the flattened table's vectors about an origin."""
-    one, lower = np.float32(1), len(folded) // 2
-    for step in range(reach):
-        _mix(table, (origin + step, origin - step), (one, np.float32(step > 0)), folded, step)
-        _mix(table, (origin + step, origin - step), (one, -one), folded, lower + step)
-    for order in range(0, needed, LANES):
-        sine = waves.orders + order
-        tile_product(waves.forth, (0, order), folded, (0, 0), reach, out, (order, LANES * column), False)
-        tile_product(waves.forth, (0, sine), folded, (lower, 0), reach, out, (sine, LANES * column), False)
+    """Fill vectors of `out`, from a column on, with the sums of cosines and of sines along lines of the flat table.
+
+    `lines` are the first one's origin, the step to the next one's, and how many there are.
+    """
+    one, lower, (first, apart, count) = np.float32(1), len(folded) // 2, lines
+    for line in range(count):
+        for step in range(reach):
+            places = first + line * apart + step, first + line * apart - step
+            _mix(table, places, (one, np.float32(step > 0)), folded, _TOGETHER * step + line)
+            _mix(table, places, (one, -one), folded, _TOGETHER * (lower + step) + line)
+    size = reach, LANES * count
+    for side in range(2):
+        for order in range(side * waves.orders, side * waves.orders + needed, LANES):
+            strip_product(waves.forth, (0, order), folded, (side * lower, 0), size, out, (order, LANES * column), False)
 
 
 @kernel
 def _put_line(
-    both: np.ndarray, lines: Lines, span: tuple[int, int], gains: np.ndarray, columns: np.ndarray, group: int
-) -> None:
-    """Fill one vector of the rows (2f, w) of a span of frequencies, from the sums of their line's cosines and sines."""
+    both: np.ndarray, first: int, lines: Lines, span: tuple[int, int], gains: np.ndarray, columns: np.ndarray,
+    group: int,
+) -> None:  # fmt: skip
+    """Fill one vector of the rows (2f, w) of a span of frequencies, from the sums of their line's cosines and sines.
+
+    Those are the vectors `first` and the next in each row of `both`.
+    """
     tiles, place = columns.shape[1] // LANES, group
     for each in range(np.uint64(span[0]), np.uint64(span[1])):
-        cosines, gain = 2 * np.int64(lines.heights[each]), gains[lines.order[each]]
-        sines, signed = cosines + len(both), -gain * lines.signs[each]
+        cosines, gain = _TOGETHER * np.int64(lines.heights[each]) + first, gains[lines.order[each]]
+        sines, signed = cosines + _TOGETHER * (len(both) // 2), -gain * lines.signs[each]
         _mix(both, (cosines, sines + 1), (gain, signed), columns, place)
         _mix(both, (cosines + 1, sines), (-gain, signed), columns, place + tiles)
         place += 2 * tiles
@@ -174,14 +184,6 @@ def _put_images(
 
 
 @kernel
-def _on_lines(rows: int, width: int) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    room = np.zeros(rows * width + 16, np.float32)
-    start = -(room.ctypes.data // 4) % 16
-    return room[start : start + rows * width].reshape(rows, width)
-
-
-@kernel
 def weigh(
     points: np.ndarray, weights: np.ndarray, cameras: np.ndarray, waves: Waves, lines: Lines, fields: np.ndarray,
     turning: np.ndarray, spread: int, images: np.ndarray, transfer: np.ndarray, products: np.ndarray,
@@ -192,9 +194,9 @@ def weigh(
     last of those is the observed one, and gives the residual. `turning` (batch, 7, 8) is as for `_stamp`.
     """
     width, orders, origin, groups = waves.width, waves.orders, waves.origin, len(fields)
-    grid, halves = _on_lines(width * width, LANES), _on_lines(groups * 2 * orders, width * LANES)
-    folded, both = _on_lines(width, LANES), _on_lines(2 * orders, 2 * LANES)
-    columns, still = _on_lines(4 * orders, products.shape[2]), np.zeros_like(turning[0])
+    grid, halves = zeros_on_lines(width * width, LANES), zeros_on_lines(groups * 2 * orders, width * LANES)
+    folded, both = zeros_on_lines(width, _TOGETHER * LANES), zeros_on_lines(2 * orders, _TOGETHER * LANES)
+    columns, still = zeros_on_lines(4 * orders, products.shape[2]), np.zeros_like(turning[0])
     corners, fractions = room_for(points.shape[1])
     for image in range(len(cameras)):
         beads, sizes = points[image % len(points)], weights[image % len(weights)]
@@ -204,22 +206,23 @@ def weigh(
             own = still if group else turning[image]
             half = halves[2 * orders * group :]
             _spread(grid, width, beads, sizes, cameras[image], corners, fractions, fields[group], own)
-            for row in range(origin + 1 - down, origin + down):
-                middle = row * width + origin
-                _transform_line(grid, middle, across, waves, len(lines.starts) // 2, folded, half, row)
-                grid[middle + 1 - across : middle + across].ravel()[:] = 0
+            for row in range(origin + 1 - down, origin + down, _TOGETHER):
+                rows = row * width + origin, width, min(_TOGETHER, origin + down - row)
+                _transform_lines(grid, rows, across, waves, len(lines.starts) // 2, folded, half, row)
+                for middle in range(rows[0], rows[0] + rows[2] * width, width):
+                    grid[middle + 1 - across : middle + across].ravel()[:] = 0
         for x in range(len(lines.starts) // 2):
             start, stop = lines.starts[2 * x], lines.starts[2 * x + 2]
             needed = lines.heights[start:stop].max() + 1
-            for group in range(groups):
-                for side in range(2):
-                    middle = ((2 * group + side) * orders + x) * width + origin
-                    _transform_line(halves, middle, down, waves, needed, folded, both, side)
-                _put_line(both, lines, (start, stop), gains, columns, group)
+            for side in range(0, 2 * groups, _TOGETHER):  # each group has its cosines and its sines along x
+                sides = (side * orders + x) * width + origin, orders * width, min(_TOGETHER, 2 * groups - side)
+                _transform_lines(halves, sides, down, waves, needed, folded, both, 0)
+                for pair in range(0, sides[2], 2):
+                    _put_line(both, pair, lines, (start, stop), gains, columns, (side + pair) // 2)
             _put_images(lines, (start, stop), gains, seen, columns, spread)
             for wedge in range(2):
                 first, total = 2 * (lines.starts[2 * x + wedge] - start), products[image, wedge]
                 depth = 2 * (lines.starts[2 * x + wedge + 1] - start) - first
                 for row in range(0, len(total), LANES):
-                    for column in range(row, len(total), LANES):
-                        tile_product(columns, (first, row), columns, (first, column), depth, total, (row, column), True)
+                    size = depth, len(total) - row
+                    strip_product(columns, (first, row), columns, (first, row), size, total, (row, row), True)

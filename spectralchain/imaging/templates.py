@@ -8,7 +8,7 @@ import torch
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice
 from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel
-from spectralchain.runtime.tiles import tile_product
+from spectralchain.runtime.tiles import strip_product
 
 _FREQUENCIES_AT_ONCE = 96  # whose slices and shifted images fit the first cache
 
@@ -18,7 +18,7 @@ def _match(
     table: np.ndarray, axes: np.ndarray, indices: np.ndarray, gains: np.ndarray, spectra: np.ndarray,
     waves: np.ndarray, products: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill products (batch, t, s + 8, 8): of the slices with s shifted images, and then with themselves."""
+    """Fill products (batch, t, 8, s + 8): of the slices with s shifted images, and then with themselves."""
     width = waves.shape[3]
     shifted = np.empty((2 * _FREQUENCIES_AT_ONCE, width), np.float32)
     columns = np.empty((2 * _FREQUENCIES_AT_ONCE, LANES), np.float32)
@@ -36,9 +36,8 @@ def _match(
             for turn in range(axes.shape[1]):
                 (corners, fractions), sums = locate_slice(table, axes[image, turn], own), products[image, turn]
                 fill_slice(table, corners, fractions, gain, (0, len(own)), columns)
-                for row in range(0, width, LANES):
-                    tile_product(shifted, (0, row), columns, (0, 0), 2 * len(own), sums, (row, 0), True)
-                tile_product(columns, (0, 0), columns, (0, 0), 2 * len(own), sums, (width, 0), True)
+                strip_product(columns, (0, 0), shifted, (0, 0), (2 * len(own), width), sums, (0, 0), True)
+                strip_product(columns, (0, 0), columns, (0, 0), (2 * len(own), LANES), sums, (0, width), True)
 
 
 def matched(
@@ -53,10 +52,10 @@ def matched(
     shifts, waves = phases.shape[2], torch.stack([phases.cos(), phases.sin()], 1)
     if is_compiled(axes):
         waves = torch.nn.functional.pad(waves, (0, -shifts % LANES))
-        products = aligned_zeros((*axes.shape[:2], waves.shape[3] + LANES, LANES))
+        products = aligned_zeros((*axes.shape[:2], LANES, waves.shape[3] + LANES))
         arrays = OVERSAMPLING * axes, indices, gains, torch.view_as_real(spectra), waves
         _match(table.words, *(each.contiguous().numpy() for each in arrays), products)
-        both = 2 * torch.from_numpy(products)
+        both = 2 * torch.from_numpy(products).transpose(2, 3)
         return both[:, :, :shifts], both[:, :, -LANES:].diagonal(0, 2, 3)[:, :, None]
     scores, information = [], []
     for number, (own, gain, spectrum) in enumerate(zip(axes, gains, spectra)):

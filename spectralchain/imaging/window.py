@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel
-from spectralchain.runtime.tiles import tile_product
+from spectralchain.runtime.tiles import strip_product
 
 
 class Waves(NamedTuple):
@@ -89,14 +89,16 @@ def transform(waves: Waves, space: Space, reach: tuple[int, int], spectrum: np.n
     start, columns, lower = origin + 1 - across, 2 * across - 1, waves.width // 2
     _fold(grid, origin, down, start, columns, folded)
     grid[origin + 1 - down : origin + down].ravel()[:] = 0
-    for y in range(0, 2 * orders, LANES):
+    for side in range(2):
+        y = side * orders
         for x in range(0, columns, LANES):
-            tile_product(folded, (lower * (y >= orders), x), waves.forth, (0, y), down, half, (start + x, y), False)
+            strip_product(folded, (side * lower, x), waves.forth, (0, y), (down, orders), half, (start + x, y), False)
     _fold(half, origin, across, 0, 2 * orders, folded)
     for y in range(0, 2 * orders, LANES):
-        for x in range(0, waves.needed[y % orders // LANES], LANES):
-            tile_product(folded, (0, y), waves.forth, (0, x), across, both, (y, x), False)
-            tile_product(folded, (lower, y), waves.forth, (0, orders + x), across, both, (y, orders + x), False)
+        size = across, waves.needed[y % orders // LANES]
+        for side in range(2):
+            x = side * orders
+            strip_product(folded, (side * lower, y), waves.forth, (0, x), size, both, (y, x), False)
     flat, sine_x, sine_y = both.ravel(), np.uint64(orders), np.uint64(orders * waves.width)
     for each in range(len(waves.places)):
         place, sign = waves.places[each], waves.signs[each]
@@ -120,18 +122,20 @@ def transform_back(waves: Waves, space: Space, reach: tuple[int, int], spectrum:
         flat[place + sine_x] -= imaginary
         flat[place + sine_y] -= sign * imaginary
     for y in range(0, 2 * orders, LANES):
-        depth = waves.needed[y % orders // LANES]
-        for x in range(0, across, LANES):
-            tile_product(both, (0, y), waves.back, (0, x), depth, folded, (y, x), False)
-            tile_product(both, (orders, y), waves.back, (orders, x), depth, folded, (y, lower + x), False)
+        size = waves.needed[y % orders // LANES], across
+        for side in range(2):
+            x = side * orders
+            strip_product(both, (x, y), waves.back, (x, 0), size, folded, (y, side * lower), False)
     for y in range(2 * orders):
         sums, row = folded[y], half[y]
         for x in range(np.uint64(across)):
             row[np.uint64(across - 1) + x] = sums[x] + sums[np.uint64(lower) + x]
         for x in range(np.uint64(across)):
             row[np.uint64(across - 1) - x] = sums[x] - sums[np.uint64(lower) + x]
-    for x in range(0, columns, LANES):
+    for side in range(2):
+        first = side * orders
         for y in range(0, down, LANES):
-            tile_product(waves.back, (0, y), half, (0, x), orders, folded, (y, x), False)
-            tile_product(waves.back, (orders, y), half, (orders, x), orders, folded, (lower + y, x), False)
+            strip_product(
+                waves.back, (first, y), half, (first, 0), (orders, columns), folded, (side * lower + y, 0), False
+            )
     _unfold(folded, origin, down, start, columns, grid)

@@ -44,11 +44,24 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarra
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
+@kernel
+def zeros_on_lines(rows: int, width: int) -> np.ndarray:
+    """`aligned_zeros` inside a kernel."""
+    room = np.zeros(rows * width + 16, np.float32)
+    start = -(room.ctypes.data // 4) % 16
+    return room[start : start + rows * width].reshape(rows, width)
+
+
 def padded(matrix: np.ndarray) -> np.ndarray:
     """With zeros up to whole vectors along both axes."""
     whole = aligned_zeros(tuple(size + -size % LANES for size in matrix.shape))
     whole[: len(matrix), : matrix.shape[1]] = matrix
     return whole
+
+
+def has_wide_vectors(context: Any) -> bool:
+    """Whether a kernel is compiled for 32 registers of 16 floats. numba keeps kernels apart by their processors."""
+    return "+avx512f" in context.codegen().magic_tuple()[2]
 
 
 def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:

@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spectralchain.runtime.compiled import LANES, VECTOR, broadcast, multiply_add
+from spectralchain.runtime.compiled import LANES, broadcast, has_wide_vectors, multiply_add
+
+
+class _Operands(NamedTuple):
+    """In LLVM's terms. The matrices are functions from a row and a column of their part to the pointer to that."""
+
+    left: Callable[[Any, Any], Any]  # by depth, and then by the strip's row
+    right: Callable[[Any, Any], Any]
+    out: Callable[[Any, Any], Any]
+    depth: Any
+    adds: Any
 
 
 def _keep_rolled(builder: Any, back_edge: Any) -> None:
@@ -20,56 +31,69 @@ def _keep_rolled(builder: Any, back_edge: Any) -> None:
     back_edge.set_metadata("llvm.loop", node)
 
 
-def _tile(left: Any, right: Any, out: Any, by_rows: bool) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        whole = arguments[4].type
+def _tile(builder: Any, given: _Operands, column: Any, lanes: int) -> None:
+    """Eight rows of so many lanes from a column on, whose sums stay in registers."""
+    vector = ir.VectorType(ir.FloatType(), lanes)
+    rows = [column.type(row) for row in range(LANES)]
+    targets = [builder.bitcast(given.out(row, column), vector.as_pointer()) for row in rows]
+    sums = [cgutils.alloca_once(builder, vector) for _ in rows]
+    for total, target in zip(sums, targets):
+        builder.store(builder.select(given.adds, builder.load(target, align=4), vector([0.0] * lanes)), total)
+    with cgutils.for_range(builder, given.depth) as loop:
+        values = builder.load(builder.bitcast(given.right(loop.index, column), vector.as_pointer()), align=4)
+        for row, total in zip(rows, sums):
+            factor = broadcast(builder, builder.load(given.left(loop.index, row)), lanes)
+            builder.store(multiply_add(builder, factor, values, builder.load(total)), total)
+        body = builder.block
+    _keep_rolled(builder, body.terminator)
+    for total, target in zip(sums, targets):
+        builder.store(builder.load(total), target, align=4)
 
-        def rows_of(number: int) -> Any:
+
+def _strip(left: Any, right: Any, out: Any, by_rows: bool) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def part(number: int) -> Callable[[Any, Any], Any]:
             array = context.make_array(signature.args[number])(context, builder, arguments[number])
             width = builder.extract_value(array.shape, 1)
-            row, column = cgutils.unpack_tuple(builder, arguments[number + 1])
-            start = builder.gep(array.data, [builder.add(builder.mul(row, width), column)])
-            return lambda step: builder.gep(start, [builder.mul(step, width)])
 
-        def as_vector(pointer: Any) -> Any:
-            return builder.bitcast(pointer, VECTOR.as_pointer())
+            def at(start: Any, row: Any, column: Any) -> Any:
+                return builder.gep(start, [builder.add(builder.mul(row, width), column)])
 
-        first, second, result = rows_of(0), rows_of(2), rows_of(5)
-        targets = [as_vector(result(whole(row))) for row in range(LANES)]
-        sums = [cgutils.alloca_once(builder, VECTOR) for _ in targets]
-        for total, target in zip(sums, targets):
-            nothing = ir.Constant(VECTOR, [0.0] * LANES)
-            builder.store(builder.select(arguments[7], builder.load(target, align=4), nothing), total)
-        with cgutils.for_range(builder, arguments[4]) as loop:
-            values = builder.load(as_vector(second(loop.index)), align=4)
-            for row, total in enumerate(sums):
-                down, across = (whole(row), loop.index) if by_rows else (loop.index, whole(row))
-                factor = broadcast(builder, builder.load(builder.gep(first(down), [across])))
-                builder.store(multiply_add(builder, factor, values, builder.load(total)), total)
-            body = builder.block
-        _keep_rolled(builder, body.terminator)
-        for total, target in zip(sums, targets):
-            builder.store(builder.load(total), target, align=4)
+            first = at(array.data, *cgutils.unpack_tuple(builder, arguments[number + 1]))
+            return lambda row, column: at(first, row, column)
 
-    place = types.UniTuple(types.int64, 2)
-    return types.void(left, place, right, place, types.int64, out, place, types.boolean), generate
+        depth, columns = cgutils.unpack_tuple(builder, arguments[4])
+        factors = part(0)
+        by_depth = (lambda step, row: factors(row, step)) if by_rows else factors
+        given = _Operands(by_depth, part(2), part(5), depth, arguments[7])
+        whole, done = builder.add(columns, columns.type(LANES - 1)), columns.type(0)
+        for lanes in (4 * LANES, 2 * LANES, LANES) if has_wide_vectors(context) else (LANES,):
+            stop = builder.and_(whole, whole.type(-lanes))
+            with cgutils.for_range_slice(builder, done, stop, stop.type(lanes)) as (column, _):
+                _tile(builder, given, column, lanes)
+                body = builder.block
+            _keep_rolled(builder, body.terminator)
+            done = stop
+
+    pair = types.UniTuple(types.int64, 2)
+    return types.void(left, pair, right, pair, pair, out, pair, types.boolean), generate
 
 
 @intrinsic
-def tile_product(
-    typing: Any, left: Any, left_at: Any, right: Any, right_at: Any, depth: Any, out: Any, out_at: Any, adds: Any
+def strip_product(
+    typing: Any, left: Any, left_at: Any, right: Any, right_at: Any, size: Any, out: Any, out_at: Any, adds: Any
 ) -> Any:
-    """Set a tile of 8 x 8 in `out` to leftᵀ @ right, each `depth` x 8, or add that to it.
+    """Set eight rows of `out` to leftᵀ @ right, or add that to them. `right` has this `size`, and `left` 8 columns.
 
     The arrays are contiguous float32 matrices, and each is followed by the row and column at which its part starts.
-    The 64 sums stay in vector registers. Nothing checks the bounds.
+    The columns are rounded up to a multiple of 8. Nothing checks the bounds.
     """
-    return _tile(left, right, out, by_rows=False)
+    return _strip(left, right, out, by_rows=False)
 
 
 @intrinsic
-def tile_product_by_rows(
-    typing: Any, left: Any, left_at: Any, right: Any, right_at: Any, depth: Any, out: Any, out_at: Any, adds: Any
+def strip_product_by_rows(
+    typing: Any, left: Any, left_at: Any, right: Any, right_at: Any, size: Any, out: Any, out_at: Any, adds: Any
 ) -> Any:
-    """The same for left @ right, where the part of `left` is 8 x `depth`."""
-    return _tile(left, right, out, by_rows=True)
+    """The same for left @ right, where `left` has 8 rows."""
+    return _strip(left, right, out, by_rows=True)

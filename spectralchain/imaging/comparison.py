@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from spectralchain.imaging.band import Band
-from spectralchain.imaging.kernels import fill_forces, locate, room_for, spread
+from spectralchain.imaging.kernels import fill_forces, interpolate, locate, room_for, spread
 from spectralchain.imaging.projection import as_pairs, given_once, is_compiled, project, project_back
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
 from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel, sine
@@ -61,7 +61,8 @@ def _compare_fields(
             total += counts[index] * _compare_one(spectrum, observed[index], transfer[index], counts[index])
             if len(gradient):
                 transform_back(waves, back, reach, spectrum)
-                fill_forces(back.grid, corners, fractions, weight, cameras[index], own)
+                interpolate(back.grid, corners, fractions)
+                fill_forces(fractions, weight, cameras[index], own)
         for row in range(0, len(gradient), LANES):
             strip_product(by_image, (0, row), points, (0, 0), (count, fields.shape[1]), gradient, (row, 0), True)
     return total

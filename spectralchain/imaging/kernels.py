@@ -1,6 +1,6 @@
 """Compiled loops that spread beads on a periodic grid with a cubic B-spline and transform it, and their gradients.
 
-A bead covers 4 x 4 pixels. Each row of four, or that of two beads, is one vector instruction, written in LLVM's
+A bead covers 4 x 4 pixels. Each row of four, or that of four beads, is one vector instruction, written in LLVM's
 terms because the compiler does not find it.
 Grids carry spare rows and columns, so that no bead is cut by the edge.
 """
@@ -15,9 +15,10 @@ from numba import types
 from numba.extending import intrinsic
 
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
-from spectralchain.runtime.compiled import LANES, VECTOR, broadcast, kernel, multiply_add
+from spectralchain.runtime.compiled import LANES, broadcast, kernel, multiply_add
 
 _APART = 24  # beads that are spread between two neighbours: about as many as the processor has under way
+_TOGETHER = 4  # beads that are interpolated at once, whose rows fill the widest registers
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _FOUR = ir.VectorType(_FLOAT, 4)
 # Coefficients of t³, t², t and 1 in the four weights of the spline, and in their derivatives.
@@ -35,8 +36,8 @@ def _repeated(builder: Any, vector: Any, lane: int) -> Any:
 
 
 def _polynomial(builder: Any, table: np.ndarray, fractions: Any) -> Any:
-    """Four weights for each bead, whose fraction is in all its four places."""
-    rows = np.tile(table, fractions.type.count // 4).astype(np.float32).tolist()
+    """A weight for each of the table's columns and each bead, whose fraction is in all those places."""
+    rows = np.tile(table, fractions.type.count // table.shape[1]).astype(np.float32).tolist()
     value, *rest = (ir.Constant(fractions.type, row) for row in rows)
     for row in rest:
         value = multiply_add(builder, value, fractions, row)
@@ -46,9 +47,7 @@ def _polynomial(builder: Any, table: np.ndarray, fractions: Any) -> Any:
 def spline_taps(builder: Any, fraction: Any) -> list[list[Any]]:
     """A bead's four weights and their four slopes, each in all the lanes of a vector."""
     table = np.hstack([_SPLINE, np.pad(_SLOPE, ((1, 0), (0, 0)))])
-    value, *rest = (ir.Constant(VECTOR, row) for row in table.astype(np.float32).tolist())
-    for row in rest:
-        value = multiply_add(builder, value, broadcast(builder, fraction), row)
+    value = _polynomial(builder, table, broadcast(builder, fraction))
     return [[_shuffled(builder, value, value, [first + tap] * LANES) for tap in range(4)] for first in (0, 4)]
 
 
@@ -74,47 +73,58 @@ def stamp(typing: Any, grid: Any, corner: Any, across: Any, down: Any, weight: A
     return types.void(grid, types.int64, types.float32, types.float32, types.float32), generate
 
 
-def _contracted(builder: Any, rows: list[Any], along_x: Any, along_y: Any) -> Any:
+def _contracted(builder: Any, rows: list[Any], along_y: Any) -> Any:
     total = builder.fmul(rows[0], _repeated(builder, along_y, 0))
     for row in range(1, 4):
         total = multiply_add(builder, rows[row], _repeated(builder, along_y, row), total)
-    return builder.fmul(total, along_x)
+    return total
+
+
+def _joined(builder: Any, vectors: list[Any]) -> Any:
+    """Four vectors of four as one."""
+    first, second = (_shuffled(builder, *vectors[start : start + 2], list(range(8))) for start in (0, 2))
+    return _shuffled(builder, first, second, list(range(16)))
+
+
+def _paired_sums(builder: Any, first: Any, second: Any) -> Any:
+    """For each bead, the sums of the two pairs in its four places of the first vector, and then of the second."""
+    evens = [4 * bead + place for bead in range(_TOGETHER) for place in (0, 2, 16, 18)]
+    return builder.fadd(*(_shuffled(builder, first, second, [each + odd for each in evens]) for odd in (0, 1)))
 
 
 @intrinsic
-def _interpolate(typing: Any, grid: Any, corners: Any, across: Any, down: Any, bead: Any, slopes: Any) -> Any:
-    """For a bead and the next, put the grid's two slopes in place of their fractions, or else its value in both."""
+def _interpolate(typing: Any, grid: Any, corners: Any, across: Any, down: Any, values: Any, bead: Any) -> Any:
+    """For four beads from this one on, put the grid's two slopes in place of their fractions, and fill its values."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        starts, *fractions = (
-            builder.gep(context.make_array(signature.args[i])(context, builder, arguments[i]).data, [arguments[4]])
-            for i in (1, 2, 3)
+        starts, *others = (
+            builder.gep(context.make_array(signature.args[i])(context, builder, arguments[i]).data, [arguments[5]])
+            for i in range(1, 5)
         )
-        pairs = [builder.bitcast(each, ir.VectorType(_FLOAT, 2).as_pointer()) for each in fractions]
-        loaded = [builder.load(each, align=4) for each in pairs]
-        x, y = (_shuffled(builder, each, each, [0] * 4 + [1] * 4) for each in loaded)
-        places = [builder.sext(builder.load(builder.gep(starts, [_INDEX(i)])), arguments[4].type) for i in (0, 1)]
-        rows = [
-            _shuffled(builder, builder.load(first, align=4), builder.load(second, align=4), list(range(8)))
-            for first, second in zip(*(_rows(context, builder, signature, arguments[0], place) for place in places))
-        ]
-        tables = [(_SLOPE, _SPLINE), (_SPLINE, _SLOPE)] if slopes.literal_value else [(_SPLINE, _SPLINE)] * 2
-        u, v = (_contracted(builder, rows, _polynomial(builder, a, x), _polynomial(builder, b, y)) for a, b in tables)
-        halves = (_shuffled(builder, u, v, [i + each for each in (0, 1, 8, 9, 4, 5, 12, 13)]) for i in (0, 2))
-        sums = builder.fadd(*halves)
-        sums = builder.fadd(sums, _shuffled(builder, sums, sums, [1, 0, 3, 2, 5, 4, 7, 6]))
-        for pair, first in zip(pairs, (0, 2)):
-            builder.store(_shuffled(builder, sums, sums, [first, first + 4]), pair, align=4)
+        fours = [builder.bitcast(each, _FOUR.as_pointer()) for each in others]
 
-    if isinstance(slopes, types.BooleanLiteral):
-        return types.void(grid, corners, across, down, types.int64, slopes), generate
-    return None
+        def rows_of(number: int) -> list[Any]:
+            corner = builder.sext(builder.load(builder.gep(starts, [_INDEX(number)])), arguments[5].type)
+            return [builder.load(each, align=4) for each in _rows(context, builder, signature, arguments[0], corner)]
+
+        loaded = [builder.load(each, align=4) for each in fours[:2]]
+        x, y = (_shuffled(builder, each, each, [place // 4 for place in range(4 * _TOGETHER)]) for each in loaded)
+        rows = [_joined(builder, list(each)) for each in zip(*map(rows_of, range(_TOGETHER)))]
+        level, rising = (_contracted(builder, rows, _polynomial(builder, table, y)) for table in (_SPLINE, _SLOPE))
+        taps, slopes = (_polynomial(builder, table, x) for table in (_SPLINE, _SLOPE))
+        both = _paired_sums(builder, builder.fmul(level, slopes), builder.fmul(rising, taps))
+        value = builder.fmul(level, taps)
+        sums = _paired_sums(builder, both, _paired_sums(builder, value, value))
+        for place, pointer in enumerate(fours):
+            builder.store(_shuffled(builder, sums, sums, list(range(place, 4 * _TOGETHER, 4))), pointer, align=4)
+
+    return types.void(grid, corners, across, down, values, types.int64), generate
 
 
 @kernel
 def room_for(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For `locate`, with a spare bead to make up the last pair."""
-    return np.zeros(count + 1, np.int32), np.zeros((2, count + 1), np.float32)
+    """For `locate` and `interpolate`, with spare beads to make up the last four."""
+    return np.zeros(count + _TOGETHER, np.int32), np.zeros((3, count + _TOGETHER), np.float32)
 
 
 @kernel
@@ -126,7 +136,7 @@ def locate(
     (ux, uy, uz, u0), (vx, vy, vz, v0) = camera[0], camera[1]
     across, down, last, width = fractions[0], fractions[1], np.int32(waves.size - 1), np.int32(waves.width)
     left, right, top, bottom = last, np.int32(0), last, np.int32(0)
-    for bead in range(len(corners) - 1):
+    for bead in range(len(corners) - _TOGETHER):
         x, y, z = flat[3 * bead], flat[3 * bead + 1], flat[3 * bead + 2]
         u, v = ux * x + uy * y + uz * z + (u0 + middle), vx * x + vy * y + vz * z + (v0 + middle)
         u, v = u - period * np.floor(u / period), v - period * np.floor(v / period)
@@ -152,19 +162,18 @@ def spread(grid: np.ndarray, corners: np.ndarray, fractions: np.ndarray, weight:
 
 
 @kernel
-def fill_forces(
-    grid: np.ndarray,
-    corners: np.ndarray,
-    fractions: np.ndarray,
-    weight: np.ndarray,
-    axes: np.ndarray,
-    force: np.ndarray,
-) -> None:
-    """Fill the flattened force (3p,) from the grid's slopes at the beads. Spoils the fractions."""
-    across, down = fractions[0], fractions[1]
-    for bead in range(0, len(weight), 2):
-        _interpolate(grid, corners, across, down, bead, True)
+def interpolate(grid: np.ndarray, corners: np.ndarray, fractions: np.ndarray) -> None:
+    """Replace the rows of the fractions by the grid's slopes along x and y, and its value, at each bead."""
+    across, down, values = fractions[0], fractions[1], fractions[2]
+    for bead in range(0, len(corners) - _TOGETHER, _TOGETHER):
+        _interpolate(grid, corners, across, down, values, bead)
+
+
+@kernel
+def fill_forces(slopes: np.ndarray, weight: np.ndarray, axes: np.ndarray, force: np.ndarray) -> None:
+    """Fill the flattened force (3p,) from the slopes that were interpolated."""
     (ux, uy, uz, _), (vx, vy, vz, _) = axes[0], axes[1]
+    across, down = slopes[0], slopes[1]
     for bead in range(len(weight)):
         u, v = across[bead] * weight[bead], down[bead] * weight[bead]
         force[3 * bead], force[3 * bead + 1], force[3 * bead + 2] = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
@@ -192,18 +201,14 @@ def gather(
 
     These are values (batch, p) and forces (batch, p, 3). Either may be empty.
     """
-    count, space = points.shape[1], space_for(waves)
-    grid, (corners, fractions), spare = space.grid, room_for(count), room_for(count)[1]
+    space, (corners, fractions) = space_for(waves), room_for(points.shape[1])
     for index in range(len(cameras)):
         reach = locate(points[index % len(points)].ravel(), cameras[index], waves, corners, fractions)
         transform_back(waves, space, reach, spectra[index])
+        interpolate(space.grid, corners, fractions)
         if len(values):
-            across, down, value = spare[0], spare[1], values[index]
-            for bead in range(count + 1):
-                across[bead], down[bead] = fractions[0, bead], fractions[1, bead]
-            for bead in range(0, count, 2):
-                _interpolate(grid, corners, across, down, bead, False)
-            for bead in range(count):
-                value[bead] = across[bead]
+            value, found = values[index], fractions[2]
+            for bead in range(len(value)):
+                value[bead] = found[bead]
         if len(forces):
-            fill_forces(grid, corners, fractions, weights[index % len(weights)], cameras[index], forces[index].ravel())
+            fill_forces(fractions, weights[index % len(weights)], cameras[index], forces[index].ravel())

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -24,6 +25,13 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
+def _drained(waiting: deque[Item]) -> Iterator[Item]:
+    """Its items, which other threads may be taking too."""
+    with suppress(IndexError):
+        while True:
+            yield waiting.popleft()
+
+
 @dataclass(frozen=True)
 class Team:
     """This process's threads and device, and its place among the processes of a job."""
@@ -39,24 +47,44 @@ class Team:
         return self.rank == 0
 
     def lanes(self, work: Callable[[Sequence[Item]], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """Deal the items out to the threads in a fixed way, so that sums come out the same every time."""
+        """Deal the items out in a fixed way, so that sums come out the same every time.
+
+        The caller takes back any lane that no thread was free for. So the work may itself be shared out in turn.
+        """
         count = max(1, min(self.threads, len(items)))
         if self.pool is None or count == 1:
             return [work(items)]
-        others = [self.pool.submit(work, items[lane::count]) for lane in range(1, count)]
+        others = {lane: self.pool.submit(work, items[lane::count]) for lane in range(1, count)}
         try:
-            return [work(items[::count]), *(each.result() for each in others)]
+            own = {0: work(items[::count])}
+            own |= {lane: work(items[lane::count]) for lane, each in others.items() if each.cancel()}
+            return [own[lane] if lane in own else others[lane].result() for lane in range(count)]
         finally:
-            wait(others)
+            wait([each for each in others.values() if not each.cancel()])
 
     def each(self, work: Callable[[Item], object], items: Sequence[Item]) -> None:
-        self.lanes(lambda lane: [work(item) for item in lane], items)
+        """Whichever thread is free takes the next item."""
+        waiting = deque(items)
+
+        def lane(_: object) -> None:
+            try:
+                for item in _drained(waiting):
+                    work(item)
+            finally:
+                waiting.clear()  # so that a failure stops the others too
+
+        self.lanes(lane, items)
 
     def together(self, *jobs: Callable[[], Any]) -> list[Any]:
         """The outcomes of some jobs that need nothing of one another, or of the other processes."""
         outcomes: list[Any] = [None] * len(jobs)
         self.each(lambda number: outcomes.__setitem__(number, jobs[number]()), range(len(jobs)))
         return outcomes
+
+    def side_by_side(self, *jobs: Callable[[], Any]) -> list[Any]:
+        """The same for jobs that pass over images, the longest first. One's serial steps then leave no core idle."""
+        is_alone = self.size == 1 and self.device.type == "cpu"
+        return self.together(*jobs) if is_alone else [job() for job in jobs]
 
     def meanwhile(self, work: Callable[[], object]) -> None:
         """Start work that only saves the CPU time later, if there is a spare thread for it."""
@@ -148,9 +176,8 @@ def assemble(settings: ComputeSettings) -> Iterator[Team]:
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with threadpool_limits(1), ThreadPoolExecutor(
-            threads, initializer=torch.set_num_threads, initargs=(1,)
-        ) as pool:
+        helpers = ThreadPoolExecutor(max(1, threads - 1), initializer=torch.set_num_threads, initargs=(1,))
+        with threadpool_limits(1), helpers as pool:
             yield Team(threads, device, torch.distributed.get_rank() if size > 1 else 0, size, pool)
     finally:
         torch.set_num_threads(before)

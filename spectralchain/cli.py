@@ -291,6 +291,7 @@ def _leave(status: list[int]) -> None:
 def console() -> int:
     """The program's entry point. Importing torch makes many lasting objects, which the collector can leave alone."""
     gc.set_threshold(1_000_000)
+    sys.setswitchinterval(5e-4)  # a thread that is back from a kernel would wait ten times as long for its turn
     keep_freed_memory()
     avoid_huge_pages()
     status: list[int] = []

@@ -216,7 +216,7 @@ def _pass(
         domains[span.number] = team.agree(domain)
         scores.add_volumes(span.amounts[domains[span.number].drawn[rows]] - span.amounts[before], channels)
         start = channels.stop
-    refinement = team.agree(refine_views(scores.only(np.arange(OWN)).double(), rows, mixture.refinement))
+    refinement = team.agree(refine_views(scores.only(np.arange(OWN)).double(), rows, mixture.refinement, team))
     for span in spans * is_last:
         domains[span.number] = _pruned(domains[span.number])
     return replace(mixture, domains=tuple(domains), refinement=refinement)

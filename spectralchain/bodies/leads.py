@@ -21,68 +21,69 @@ from spectralchain.fit.task import Task
 from spectralchain.imaging.projection import weigh_and_project_back
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import amplitude_channels, unexplained
-from spectralchain.runtime.compiled import LANES, kernel
-from spectralchain.runtime.tiles import strip_product
+from spectralchain.runtime.compiled import LANES, kernel, zeros_on_lines
+from spectralchain.runtime.tiles import strip_product, strip_product_by_rows, sum_rows
 
 _CHANNELS = 7  # of a pull: the amount, three shifts and three turns
 _GONE = 4.0  # Å: a piece that is gone changes an image about as much as one that has shifted by this
 _CHANCE = 3.0  # standard errors that the best of seven channels' combinations has in noise
-_AT_ONCE = 16  # images, whose running sums stay in the cache
 
 
 class _Layout(NamedTuple):
-    """The beads of b blocks of residues, in order, and the blocks that d pieces have."""
+    """p beads in b blocks of residues, and the blocks that d pieces have."""
 
-    beads: np.ndarray  # (v,)
-    places: np.ndarray  # (v, 4) their positions, and their weights over `_GONE`
-    stops: np.ndarray  # (b,) where each block's beads end
+    of_amounts: np.ndarray  # (p, 8) what each bead's amount adds to a pull about the map's centre
+    of_forces: np.ndarray  # (3p, 8) the same for its force
+    runs: np.ndarray  # (r, 3) by block: the first of some beads in a row, how many they are, and their block
     ends: np.ndarray  # the blocks at which the pieces' stretches start and end. Even a large piece has few of those.
     signs: np.ndarray  # -1 for a start and 1 for an end
     firsts: np.ndarray  # (d + 1,) where each piece's ends start
 
 
 @kernel
-def _fill_running(layout: _Layout, amounts: np.ndarray, forces: np.ndarray, sums: np.ndarray) -> None:
-    """Fill sums (1 + b, 8) with the amounts (p,), the forces (p, 3) and the torques of all beads before each block."""
-    start = 0
-    for block, stop in enumerate(layout.stops):
-        m = u = v = w = i = j = k = np.float32(0)
-        for each in range(np.uint64(start), np.uint64(stop)):
-            bead, x, y, z = layout.beads[each], layout.places[each, 0], layout.places[each, 1], layout.places[each, 2]
-            a, b, c = forces[bead, 0], forces[bead, 1], forces[bead, 2]
-            m, u, v, w = m + amounts[bead] * layout.places[each, 3], u + a, v + b, w + c
-            i, j, k = i + (y * c - z * b), j + (z * a - x * c), k + (x * b - y * a)
-        for channel, term in enumerate((m, u, v, w, i, j, k)):
-            sums[block + 1, channel] = sums[block, channel] + term
-        start = stop
+def _fill_running(layout: _Layout, amounts: np.ndarray, forces: np.ndarray, image: int, running: np.ndarray) -> None:
+    """Fill (1 + b, 64) with the pulls of all beads before each block, for eight images from this one on."""
+    total = np.zeros((LANES, LANES), np.float32)
+    flat, of_amounts, of_forces = total.ravel(), layout.of_amounts, layout.of_forces
+    for run in range(len(layout.runs)):
+        first, count, block = layout.runs[run, 0], layout.runs[run, 1], layout.runs[run, 2]
+        strip_product_by_rows(amounts, (image, first), of_amounts, (first, 0), (count, LANES), total, (0, 0), True)
+        first, count = 3 * first, 3 * count
+        strip_product_by_rows(forces, (image, first), of_forces, (first, 0), (count, LANES), total, (0, 0), True)
+        for place in range(np.uint64(len(flat))):
+            running[np.uint64(block + 1), place] = flat[place]
 
 
 @kernel
 def _pull_products(layout: _Layout, amounts: np.ndarray, forces: np.ndarray, roots: np.ndarray) -> np.ndarray:
     """(d, 8, 8) sums of products of the pieces' pulls and a last channel of 1, times the squares of roots (batch,).
 
-    The pulls are about the map's centre, from the beads' amounts (batch, p) and forces (batch, p, 3).
+    The pulls are from the beads' amounts (batch, p) and forces (batch, 3p), of eight images or more.
     """
     products = np.zeros((LANES * (len(layout.firsts) - 1), LANES), np.float32)
-    sums, pulls = np.zeros((len(layout.stops) + 1, LANES), np.float32), np.empty((_AT_ONCE, LANES), np.float32)
-    running, flat = np.zeros((len(sums), pulls.size), np.float32), pulls.ravel()
-    for start in range(0, len(roots), _AT_ONCE):
-        count = min(_AT_ONCE, len(roots) - start)
-        for image in range(count):
-            _fill_running(layout, amounts[start + image], forces[start + image], sums)
-            for block in range(len(sums)):
-                for channel in range(LANES):
-                    running[block, np.uint64(LANES * image + channel)] = roots[start + image] * sums[block, channel]
+    running, pulls = zeros_on_lines(layout.runs[-1, 2] + 2, LANES**2), zeros_on_lines(LANES, LANES)
+    factors, flat = np.empty(pulls.size, np.float32), pulls.ravel()
+    for start in range(0, len(roots), LANES):
+        first = min(start, len(roots) - LANES)  # the last eight overlap those before, which count once
+        _fill_running(layout, amounts, forces, first, running)
+        for image in range(LANES):
+            factors[LANES * image : LANES * (image + 1)] = roots[first + image] * (first + image >= start)
         for piece in range(len(layout.firsts) - 1):
-            flat[:] = 0
-            for end in range(layout.firsts[piece], layout.firsts[piece + 1]):
-                row, sign = running[layout.ends[end]], layout.signs[end]
-                for each in range(len(flat)):
-                    flat[each] += sign * row[each]
-            for image in range(count):
-                pulls[image, _CHANNELS] = roots[start + image]
-            strip_product(pulls, (0, 0), pulls, (0, 0), (count, LANES), products, (LANES * piece, 0), True)
+            sum_rows(running, layout.ends, layout.signs, (layout.firsts[piece], layout.firsts[piece + 1]), flat)
+            for image in range(LANES):
+                pulls[image, _CHANNELS] = 1
+            for place in range(len(flat)):
+                flat[place] *= factors[place]
+            strip_product(pulls, (0, 0), pulls, (0, 0), pulls.shape, products, (LANES * piece, 0), True)
     return products.reshape(-1, LANES, LANES)
+
+
+def _products_of(layout: _Layout, amounts: torch.Tensor, forces: torch.Tensor, roots: np.ndarray) -> torch.Tensor:
+    """The same for any number of images."""
+    arrays = [amounts.numpy(), forces.flatten(1).numpy(), roots]
+    if len(roots) < LANES:
+        arrays = [np.pad(each, [(0, LANES - len(roots)), (0, 0)][: each.ndim]) for each in arrays]
+    return torch.from_numpy(_pull_products(layout, *map(np.ascontiguousarray, arrays))).double()
 
 
 @dataclass(frozen=True)
@@ -102,11 +103,16 @@ class Pieces:
         starts = np.flatnonzero(np.diff(block, prepend=-1))
         held = np.add.reduceat(self.members, starts, 1, dtype=int) > np.bincount(block) / 2
         ends = sparse.csr_matrix(-np.diff(held.astype(np.float32), prepend=np.float32(0), append=np.float32(0)))
-        beads = np.flatnonzero(self.residue >= 0)
-        beads = beads[np.argsort(block[self.residue[beads]], kind="stable")]
-        places = np.column_stack([self.points, self.weights / _GONE])[beads].astype(np.float32)
-        stops = np.bincount(block[self.residue[beads]]).cumsum()
-        return _Layout(beads.astype(np.uint32), places, stops, ends.indices, ends.data, ends.indptr)
+        of_bead = np.where(self.residue >= 0, block[self.residue], -1)
+        firsts = np.flatnonzero(np.diff(of_bead, prepend=-2))
+        runs = np.column_stack([firsts, np.diff(firsts, append=len(of_bead)), of_bead[firsts]])
+        runs = runs[np.argsort(runs[:, 2], kind="stable")]
+        of_amounts = np.outer(self.weights / _GONE, np.eye(LANES)[0]).astype(np.float32)
+        of_forces = np.zeros((len(of_bead), 3, LANES), np.float32)
+        of_forces[..., 1:4] = np.eye(3)
+        of_forces[..., 4:_CHANNELS] = np.cross(self.points[:, None], np.eye(3))
+        tables = of_amounts, of_forces.reshape(-1, LANES), runs[runs[:, 2] >= 0]
+        return _Layout(*tables, ends.indices, ends.data, ends.indptr)
 
     @cached_property
     def _extents(self) -> tuple[np.ndarray, np.ndarray]:
@@ -184,8 +190,9 @@ def variation_of(
         products = []
         for own in (first + second, first - second):
             amounts, forces = weigh_and_project_back(points, weights, cameras, band, own)
-            amounts, forces = (scene.images.summed(each, batch).cpu() for each in (amounts.mul_(held), forces))
-            products.append(torch.from_numpy(_pull_products(layout, amounts.numpy(), forces.numpy(), root)).double())
+            amounts = amounts.mul_(held) if scene.presence else amounts
+            amounts, forces = (scene.images.summed(each, batch).cpu() for each in (amounts, forces))
+            products.append(_products_of(layout, amounts, forces, root))
         return products
 
     total, centring = scene.views.weight[rows].sum(), pieces.centring

@@ -22,12 +22,12 @@ FEW = 0.05  # of the particles: junk and faults of the model find so many some p
 
 
 @kernel
-def _put(table: np.ndarray, poses: np.ndarray, beads: np.ndarray, whole: np.ndarray) -> None:
-    """whole[:, beads] = table[poses], which takes NumPy longer than it takes to project them."""
+def _put(table: np.ndarray, poses: np.ndarray, places: np.ndarray, whole: np.ndarray) -> None:
+    """whole[:, places] = table[poses], which takes NumPy longer than it takes to project them."""
     for row in range(len(poses)):
-        for place in range(len(beads)):
-            for axis in range(3):
-                whole[row, beads[place], axis] = table[poses[row], place, axis]
+        own, target = table[poses[row]], whole[row]
+        for place in range(len(places)):
+            target[places[place]] = own[place]
 
 
 @dataclass(frozen=True)
@@ -104,12 +104,13 @@ class Mixture:
         beads = [self.beads_in(domain.members) for domain in self.domains]
         tables = [posed(domain.poses, points[own]).astype(np.float32) for domain, own in zip(self.domains, beads)]
         drawn = [domain.drawn_poses for domain in self.domains]
+        places = [np.uint32(3 * own[:, None] + np.arange(3)).ravel() for own in beads]
         reference = np.float32(points)
 
         def shapes(rows: np.ndarray) -> torch.Tensor:
             whole = np.tile(reference, (len(rows), 1, 1))
-            for own, table, poses in zip(beads, tables, drawn):
-                _put(table, poses[rows], own, whole)
+            for own, table, poses in zip(places, tables, drawn):
+                _put(table.reshape(len(table), len(own)), poses[rows], own, whole.reshape(len(rows), points.size))
             return scene.on_device(whole)
 
         return shapes

@@ -213,7 +213,7 @@ def _is_followed(
         return False
     shapes = shapes_of(task, moves)
     likelihood = within_tables(Likelihood(task.scene, calibrated(task, shapes)))
-    refinement = refine_views(weigh_images(likelihood, shapes, rows, []), rows, unrefined(len(task.values)))
+    refinement = refine_views(weigh_images(likelihood, shapes, rows, []), rows, unrefined(len(task.values)), task.team)
     views = task.team.agree(refinement).applied_to(task.scene.views)
     likelihood = replace(likelihood, scene=replace(task.scene, views=views))
     found = variation_of(likelihood, shapes, replace(pieces, points=pieces.points + moves[0]), rows, image_ids)

@@ -18,6 +18,7 @@ from spectralchain.fit.springs import TETHER, Network, Prior
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import Task
 from spectralchain.imaging.scene import Likelihood
+from spectralchain.runtime.compiled import aligned_zeros
 
 _FIRST_SUBSET = 600
 _COLLAPSED = 0.5  # of a bond's length
@@ -62,8 +63,11 @@ def zero_fields(task: Task) -> Fields:
 
 def landmark_points(network: Network, landmarks: Landmarks, moves: np.ndarray | torch.Tensor) -> np.ndarray:
     """(p, 3, landmarks)."""
-    points = torch.as_tensor(moves).permute(1, 2, 0) @ torch.from_numpy(landmarks.values.T).float()
-    return points.add_(torch.from_numpy(network.positions[..., None])).numpy()
+    fields = np.array(moves.numpy() if isinstance(moves, torch.Tensor) else moves, np.float32)
+    fields[0] += network.positions  # the first eigenvector is 1
+    points = aligned_zeros((*fields.shape[1:], len(landmarks.values)))
+    np.matmul(fields.reshape(len(fields), -1).T, np.float32(landmarks.values.T), out=points.reshape(-1, points.shape[2]))
+    return points
 
 
 def spring_landmarks(task: Task) -> Landmarks:

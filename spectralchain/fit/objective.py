@@ -48,8 +48,8 @@ class Round:
         energy, forces = prior.energy_and_forces(shapes, with_gradient)
         of_warp, on_warp = self.warp.energy_and_forces(self._warp(point)) if self.warp else (0.0, None)
         if with_gradient:
-            of_springs = torch.from_numpy(forces) @ torch.from_numpy(prior.landmarks.values).float()
-            gradient = torch.cat([gradient + of_springs.permute(2, 0, 1), gradient[: len(point) - self._count]])
+            of_springs = np.float32(prior.landmarks.values.T) @ forces.reshape(-1, forces.shape[2]).T
+            gradient = torch.cat([gradient + torch.from_numpy(of_springs).view_as(gradient), gradient[: len(point) - self._count]])
             gradient[0, modelled:] = 0
             if on_warp is not None:
                 gradient[-1, :modelled] += torch.from_numpy(on_warp)

@@ -19,7 +19,7 @@ from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit.distances import distances
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.tension import Springs, add_tension, fill_strain
-from spectralchain.runtime.compiled import aligned_zeros, padded
+from spectralchain.runtime.compiled import LANES, aligned_zeros, padded
 from spectralchain.runtime.parallel import Outcome, Team
 
 REACH = 13.0  # Å between main beads
@@ -224,6 +224,12 @@ def with_fillers(network: Network, mean: np.ndarray, fillers: Fillers, protein_d
     )
 
 
+def _whole_vectors(points: np.ndarray) -> np.ndarray:
+    """Points (p, 3, landmarks) as the kernels take them."""
+    spare = -points.shape[2] % LANES
+    return np.pad(points, ((0, 0), (0, 0), (0, spare))) if spare else np.ascontiguousarray(points)
+
+
 @dataclass(frozen=True)
 class Prior:
     """The network's energy at fixed stiffnesses (e,) and strengths, measured on landmarks."""
@@ -241,27 +247,33 @@ class Prior:
         """(landmarks, K), padded."""
         return padded(self.landmarks.projector.T)
 
+    @cached_property
+    def _rest(self) -> np.ndarray:
+        return _whole_vectors(self.rest)
+
     def _lanes(self, work: Callable[[list[tuple[slice, Springs]]], Outcome]) -> list[Outcome]:
         network, parts = self.network, range(0, len(self.stiffness), _SPRINGS_AT_ONCE)
         cuts = [slice(start, start + parts.step) for start in parts]
         return self.team.lanes(
-            lambda own: work([(cut, Springs(network.pairs[cut], self.rest, network.ties[cut])) for cut in own]), cuts
+            lambda own: work([(cut, Springs(network.pairs[cut], self._rest, network.ties[cut])) for cut in own]), cuts
         )
 
     def strain(self, points: np.ndarray) -> np.ndarray:
         """(e, K) each spring's terms, for the landmarks' beads (p, 3, landmarks)."""
         strain = np.empty((len(self.stiffness), len(self.landmarks.projector)), np.float32)
+        points = _whole_vectors(points)
         self._lanes(lambda parts: [fill_strain(points, some, self._projector, strain[cut]) for cut, some in parts])
         return strain
 
     def energy_and_forces(self, points: np.ndarray, with_forces: bool = True) -> tuple[float, np.ndarray]:
         """For the landmarks' beads (p, 3, landmarks). The gradient has the same shape, or is empty."""
         projector, stiffness = self.landmarks.projector.astype(np.float32), self.stiffness.astype(np.float32)
-        strengths, back = np.float32(self.strengths.matrix), padded(self.strengths.matrix @ self.landmarks.projector)
+        strengths, whole = np.float32(self.strengths.matrix), _whole_vectors(points)
+        tables = self._projector, padded(strengths), padded(projector)
 
         def lane(parts: list[tuple[slice, Springs]]) -> tuple[float, np.ndarray]:
-            forces = aligned_zeros((len(points) * with_forces, *points.shape[1:]))
-            energies = [add_tension(points, some, stiffness[cut], self._projector, back, forces) for cut, some in parts]
+            forces = aligned_zeros((len(points) * with_forces, *whole.shape[1:]))
+            energies = [add_tension(whole, some, stiffness[cut], *tables, forces) for cut, some in parts]
             return sum(energies), forces
 
         moves = (points - self.rest).reshape(-1, points.shape[2]) @ projector.T
@@ -270,5 +282,5 @@ class Prior:
         forces = (pull[: len(pull) * with_forces] @ projector).reshape(-1, *points.shape[1:])
         for lane_energy, lane_forces in self._lanes(lane):
             energy += lane_energy
-            forces += lane_forces
+            forces += lane_forces[..., : points.shape[2]]
         return energy, forces

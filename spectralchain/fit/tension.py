@@ -1,16 +1,22 @@
 """Compiled loops over springs in many conformations at once, eight springs at a time.
 
-Points are (p, 3, conformations). The projector (conformations, K) takes a spring's changes of length to its terms, and
-is padded to whole vectors both ways.
+Points are (p, 3, conformations). The projector (conformations, K) takes a spring's changes of length to its terms. Both
+are padded to whole vectors. The loops over the conformations are written in LLVM's terms, as they are too short for the
+compiler to make the most of.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from spectralchain.runtime.compiled import LANES, kernel
+from spectralchain.runtime.compiled import LANES, broadcast, kernel, multiply_add, zeros_on_lines
 from spectralchain.runtime.tiles import strip_product_by_rows
 
 
@@ -20,12 +26,85 @@ class Springs(NamedTuple):
     ties: np.ndarray  # (e,) bool: those whose first term does not count
 
 
-@kernel
-def _length(points: np.ndarray, a: np.uint64, b: np.uint64, lane: int) -> np.float32:
-    x = points[a, 0, lane] - points[b, 0, lane]
-    y = points[a, 1, lane] - points[b, 1, lane]
-    z = points[a, 2, lane] - points[b, 2, lane]
-    return np.sqrt(x * x + y * y + z * z + np.float32(1e-6))
+class _Lanes(NamedTuple):
+    """Some conformations of an intrinsic's arrays, whose last axis is that of the conformations."""
+
+    builder: Any
+    starts: list[Any]  # pointers to the first of those in each array
+    width: Any
+    vector: Any
+
+    def at(self, array: int, row: Any) -> Any:
+        pointer = self.builder.gep(self.starts[array], [self.builder.mul(row, self.width)])
+        return self.builder.bitcast(pointer, self.vector.as_pointer())
+
+    def load(self, array: int, row: Any) -> Any:
+        return self.builder.load(self.at(array, row), align=4)
+
+    def store(self, array: int, row: Any, values: Any) -> None:
+        self.builder.store(values, self.at(array, row), align=4)
+
+    def rows_of(self, bead: Any) -> list[Any]:
+        return [self.builder.add(self.builder.mul(bead, bead.type(3)), bead.type(axis)) for axis in range(3)]
+
+    def apart(self, array: int, a: Any, b: Any) -> list[Any]:
+        rows = zip(self.rows_of(a), self.rows_of(b))
+        return [self.builder.fsub(self.load(array, first), self.load(array, second)) for first, second in rows]
+
+    def length(self, array: int, a: Any, b: Any) -> Any:
+        square = self.vector([float(np.float32(1e-6))] * self.vector.count)
+        for each in self.apart(array, a, b):
+            square = multiply_add(self.builder, each, each, square)
+        kind, name = ir.FunctionType(self.vector, [self.vector]), f"llvm.sqrt.v{self.vector.count}f32"
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), [square])
+
+
+def _over_conformations(arrays: int, work: Callable[..., None]) -> Any:
+    """The code of an intrinsic whose first arguments are so many arrays. `work` gets `_Lanes` and the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        given = [context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(arrays)]
+        width = builder.extract_value(given[0].shape, 2)
+        done = width.type(0)
+        for count in (2 * LANES, LANES):
+            stop = builder.and_(width, width.type(-count))
+            with cgutils.for_range_slice(builder, done, stop, stop.type(count)) as (lane, _):
+                starts = [builder.gep(each.data, [lane]) for each in given]
+                work(_Lanes(builder, starts, width, ir.VectorType(ir.FloatType(), count)), *arguments[arrays:])
+            done = stop
+
+    return generate
+
+
+@intrinsic
+def _measure(typing: Any, points: Any, rest: Any, lengths: Any, stretch: Any, a: Any, b: Any, row: Any) -> Any:
+    """Fill a row with the lengths between two beads, and with their changes."""
+
+    def work(lanes: _Lanes, a: Any, b: Any, row: Any) -> None:
+        length, slack = lanes.length(0, a, b), lanes.length(1, a, b)
+        lanes.store(2, row, length)
+        lanes.store(3, row, lanes.builder.fsub(length, slack))
+
+    return types.void(points, rest, lengths, stretch, *[types.int64] * 3), _over_conformations(4, work)
+
+
+@intrinsic
+def _pull(
+    typing: Any, points: Any, forces: Any, lengths: Any, tension: Any, a: Any, b: Any, row: Any, stiffness: Any
+) -> Any:
+    """Add the forces of a row of tensions to two beads."""
+
+    def work(lanes: _Lanes, a: Any, b: Any, row: Any, stiffness: Any) -> None:
+        builder = lanes.builder
+        size = builder.fmul(lanes.load(3, row), broadcast(builder, stiffness, lanes.vector.count))
+        size = builder.fdiv(size, lanes.load(2, row))
+        for along, first, second in zip(lanes.apart(0, a, b), lanes.rows_of(a), lanes.rows_of(b)):
+            force = builder.fmul(along, size)
+            lanes.store(1, first, builder.fadd(lanes.load(1, first), force))
+            lanes.store(1, second, builder.fsub(lanes.load(1, second), force))
+
+    kinds = points, forces, lengths, tension, *[types.int64] * 3, types.float32
+    return types.void(*kinds), _over_conformations(4, work)
 
 
 @kernel
@@ -34,13 +113,9 @@ def _fill_terms(
     terms: np.ndarray,
 ) -> None:  # fmt: skip
     """Fill the lengths and their changes (8, conformations), and the terms (8, K), of the springs from `start` on."""
-    count, rest = min(LANES, len(springs.pairs) - start), springs.rest
+    count, pairs = min(LANES, len(springs.pairs) - start), springs.pairs
     for row in range(count):
-        a, b = np.uint64(springs.pairs[start + row, 0]), np.uint64(springs.pairs[start + row, 1])
-        for lane in range(points.shape[2]):
-            lengths[row, lane] = _length(points, a, b, lane)
-        for lane in range(points.shape[2]):
-            stretch[row, lane] = lengths[row, lane] - _length(rest, a, b, lane)
+        _measure(points, springs.rest, lengths, stretch, pairs[start + row, 0], pairs[start + row, 1], row)
     strip_product_by_rows(stretch, (0, 0), projector, (0, 0), projector.shape, terms, (0, 0), False)
     for row in range(count):
         if springs.ties[start + row]:
@@ -61,28 +136,29 @@ def fill_strain(points: np.ndarray, springs: Springs, projector: np.ndarray, str
 
 @kernel
 def add_tension(
-    points: np.ndarray, springs: Springs, stiffness: np.ndarray, projector: np.ndarray, back: np.ndarray,
-    forces: np.ndarray,
+    points: np.ndarray, springs: Springs, stiffness: np.ndarray, projector: np.ndarray, strengths: np.ndarray,
+    back: np.ndarray, forces: np.ndarray,
 ) -> float:  # fmt: skip
-    """The springs' energy. Its gradient is added to the forces, unless they are empty.
+    """The springs' energy, for padded strengths (K, K). Its gradient is added to the forces, unless they are empty.
 
-    `back` (K, conformations) takes a spring's terms to its tensions, for a stiffness of 1.
+    `back` is the projector's transpose.
     """
-    stretch, terms = np.zeros((LANES, len(projector)), np.float32), np.empty((LANES, projector.shape[1]), np.float32)
-    tension, lengths, energy = np.empty_like(stretch), np.empty_like(stretch), 0.0
+    stretch, lengths = zeros_on_lines(LANES, len(projector)), zeros_on_lines(LANES, len(projector))
+    terms, pulls = zeros_on_lines(LANES, len(back)), zeros_on_lines(LANES, len(back))
+    pairs, energy = springs.pairs, 0.0
     for start in range(0, len(stiffness), LANES):
+        count = min(LANES, len(stiffness) - start)
         _fill_terms(points, springs, start, projector, lengths, stretch, terms)
-        strip_product_by_rows(terms, (0, 0), back, (0, 0), back.shape, tension, (0, 0), False)
-        for row in range(min(LANES, len(stiffness) - start)):
-            factor, work = stiffness[start + row], np.float32(0)
-            for lane in range(points.shape[2]):
-                work += tension[row, lane] * stretch[row, lane]
-                tension[row, lane] *= factor / lengths[row, lane]
-            energy += 0.5 * factor * work
-            a, b = np.uint64(springs.pairs[start + row, 0]), np.uint64(springs.pairs[start + row, 1])
-            for axis in range(3 if len(forces) else 0):
-                for lane in range(points.shape[2]):
-                    force = tension[row, lane] * (points[a, axis, lane] - points[b, axis, lane])
-                    forces[a, axis, lane] += force
-                    forces[b, axis, lane] -= force
+        strip_product_by_rows(terms, (0, 0), strengths, (0, 0), strengths.shape, pulls, (0, 0), False)
+        for row in range(count):
+            work = np.float32(0)
+            for first in range(np.uint64(0), np.uint64(len(back)), np.uint64(LANES)):
+                for term in range(np.uint64(LANES)):
+                    work += terms[row, first + term] * pulls[row, first + term]
+            energy += 0.5 * stiffness[start + row] * work
+        if len(forces):
+            strip_product_by_rows(pulls, (0, 0), back, (0, 0), back.shape, stretch, (0, 0), False)
+            for row in range(count):
+                own = start + row
+                _pull(points, forces, lengths, stretch, pairs[own, 0], pairs[own, 1], row, stiffness[own])
     return energy

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from spectralchain.imaging.band import Band
@@ -39,64 +40,93 @@ class Box:
 
 
 @intrinsic
-def _add_to_two(typing: Any, volume: Any, start: Any, values: Any, fraction: Any, weight: Any) -> Any:
-    """Share three values, times the weight, between two neighbouring voxels of the flattened volume."""
+def _add_to_four(typing: Any, volume: Any, starts: Any, values: Any, fraction: Any, weights: Any) -> Any:
+    """Share three values between two pairs of neighbouring voxels of the flattened volume, each with its weight."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        six, index = ir.VectorType(ir.FloatType(), 6), ir.IntType(32)
-        vector = six(None)
-        for place in range(6):
-            share = arguments[3] if place >= 3 else builder.fsub(ir.FloatType()(1), arguments[3])
-            value = builder.fmul(builder.extract_value(arguments[2], place % 3), share)
-            vector = builder.insert_element(vector, value, index(place))
+        real, index = ir.FloatType(), ir.IntType(32)
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), six.as_pointer())
-        total = multiply_add(builder, vector, broadcast(builder, arguments[4], 6), builder.load(pointer, align=4))
-        builder.store(total, pointer, align=4)
+        given = ir.VectorType(real, 4)([0.0] * 4)
+        for place, value in enumerate(cgutils.unpack_tuple(builder, arguments[2])):
+            given = builder.insert_element(given, value, index(place))
+        for first, order, slopes in ((0, [0, 1, 2, 0], [-1, -1, -1, 1]), (4, [1, 2], [1, 1])):
+            vector = ir.VectorType(real, len(order))
+            near, fraction = vector([float(each < 0) for each in slopes]), broadcast(builder, arguments[3], len(order))
+            shares = multiply_add(builder, vector([float(each) for each in slopes]), fraction, near)
+            terms = builder.fmul(builder.shuffle_vector(given, given, ir.VectorType(index, len(order))(order)), shares)
+            for start, weight in zip(*(cgutils.unpack_tuple(builder, arguments[i]) for i in (1, 4))):
+                pointer = builder.gep(data, [builder.add(start, start.type(first))])
+                pointer, factor = builder.bitcast(pointer, vector.as_pointer()), broadcast(builder, weight, len(order))
+                builder.store(multiply_add(builder, terms, factor, builder.load(pointer, align=4)), pointer, align=4)
 
-    return types.void(volume, types.int64, types.UniTuple(types.float32, 3), types.float32, types.float32), generate
+    starts, values, weights = (types.UniTuple(*each) for each in ((types.int64, 2), (types.float32, 3), (types.float32, 2)))
+    return types.void(volume, starts, values, types.float32, weights), generate
+
+
+@kernel
+def _locate(indices: np.ndarray, axes: np.ndarray, size: int, voxels: np.ndarray, offsets: np.ndarray) -> None:
+    """Fill the first voxels (3, p) of frequencies (p, 2) in a half-space, and (4, p) their offsets from those.
+
+    The fourth is the sign of z, or 0 beyond the edge. Negative voxels count from the end.
+    """
+    (a, b, c), (d, e, f), flat, limit = axes[0], axes[1], indices.ravel(), np.float32(size // 2)
+    signs = offsets[3]
+    for place in range(len(indices)):
+        u, v = flat[2 * place], flat[2 * place + 1]
+        x, y, z = u * a + v * d, u * b + v * e, u * c + v * f
+        is_inside = (abs(x) < limit) & (abs(y) < limit) & (abs(z) < limit)
+        signs[place] = np.float32(-1 if z < 0 else 1) * np.float32(is_inside)
+    for axis in range(3):
+        along_u, along_v, own, rest = axes[0, axis], axes[1, axis], voxels[axis], offsets[axis]
+        for place in range(len(indices)):
+            value = signs[place] * (flat[2 * place] * along_u + flat[2 * place + 1] * along_v)
+            value = max(value, np.float32(0)) if axis == 2 else value  # which rounding might have made negative
+            whole = np.floor(value)
+            own[place], rest[place] = np.int32(whole + np.float32(size if whole < 0 else 0)), value - whole
 
 
 @kernel
 def insert(
     indices: np.ndarray, axes: np.ndarray, slices: np.ndarray, sides: np.ndarray, mine: np.ndarray, volumes: np.ndarray
 ) -> None:
-    """Add slices (batch, p, 3) to the half-spaces `sides` (batch,) of volumes (s, size, size, size // 2 + 1, 3).
+    """Add slices (batch, p, 3) to their half-spaces `sides` (batch, k) of volumes (s, size, size, size // 2 + 1, 3).
 
     The slices' frequencies (p, 2) times axes (batch, 2, 3) are their voxels. Only the planes `mine` (size,) change.
     """
-    size = volumes.shape[1]
+    size, depth, one = volumes.shape[1], volumes.shape[3], np.float32(1)
+    voxels, offsets = np.empty((3, len(indices)), np.int32), np.empty((4, len(indices)), np.float32)
     for image in range(len(slices)):
-        if sides[image] < 0:
-            continue
-        volume, (a, b, c), (d, e, f) = volumes[sides[image]], axes[image, 0], axes[image, 1]
-        for place in range(len(indices)):
-            u, v = indices[place, 0], indices[place, 1]
-            x, y, z = u * a + v * d, u * b + v * e, u * c + v * f
-            real, imaginary, power = slices[image, place, 0], slices[image, place, 1], slices[image, place, 2]
-            if z < 0:
-                x, y, z, imaginary = -x, -y, -z, -imaginary
-            if not max(abs(x), abs(y), z) < size // 2:
-                continue
-            i, j, k, one = int(np.floor(x)), int(np.floor(y)), int(z), np.float32(1)
-            x, y, z = x - np.float32(i), y - np.float32(j), z - np.float32(k)
-            values = (real, imaginary, power)
-            for plane, share in ((i, one - x), (i + 1, x)):
-                if mine[plane]:
-                    for line, weight in ((j, share * (one - y)), (j + 1, share * y)):
-                        start = ((plane + size * (plane < 0)) * size + line + size * (line < 0)) * volume.shape[2] + k
-                        _add_to_two(volume, 3 * start, values, z, weight)
+        _locate(indices, axes[image], size, voxels, offsets)
+        own = slices[image]
+        for side in sides[image]:
+            volume = volumes[max(side, 0)]
+            for place in range(np.uint64(len(indices) * (side >= 0))):
+                x, y, z, sign = offsets[0, place], offsets[1, place], offsets[2, place], offsets[3, place]
+                if sign == 0:
+                    continue
+                i, j, k = np.int64(voxels[0, place]), np.int64(voxels[1, place]), voxels[2, place]
+                values = own[place, 0], sign * own[place, 1], own[place, 2]
+                near, far = 3 * (j * depth + k), 3 * ((j + 1 if j + 1 < size else 0) * depth + k)
+                for step in range(2):
+                    plane, share = i + step if i + step < size else 0, x if step else one - x
+                    if mine[np.uint64(plane)]:
+                        start = 3 * plane * size * depth
+                        _add_to_four(volume, (start + near, start + far), values, z, (share - share * y, share * y))
 
 
 def add_slices(
     indices: torch.Tensor, axes: torch.Tensor, slices: torch.Tensor, sides: np.ndarray, volumes: torch.Tensor
 ) -> None:
     """`insert` on any device, for all planes. A side of -1 leaves a slice out."""
-    size = volumes.shape[1]
     if is_compiled(slices):
-        insert(indices.numpy(), axes.numpy(), slices.numpy(), sides, np.ones(size, bool), volumes.numpy())
+        insert(indices.numpy(), axes.numpy(), slices.numpy(), sides, np.ones(volumes.shape[1], bool), volumes.numpy())
         return
-    places = indices @ axes
+    for column in sides.T:
+        _add_with_torch(indices @ axes, slices, column, volumes)
+
+
+def _add_with_torch(places: torch.Tensor, slices: torch.Tensor, sides: np.ndarray, volumes: torch.Tensor) -> None:
+    size = volumes.shape[1]
     signs = torch.where(places[..., 2:] < 0, -1.0, 1.0)
     places = places * signs
     side = torch.from_numpy(sides[:, None].astype(int)).to(slices.device)
@@ -181,7 +211,8 @@ class Sums:
 
         def work(thread: int) -> None:
             for axes, slices in batches:
-                insert(indices, PADDING * axes, slices, np.zeros(len(axes), int), owner == thread, self.volume[None])
+                sides = np.zeros((len(axes), 1), int)
+                insert(indices, PADDING * axes, slices, sides, owner == thread, self.volume[None])
 
         team.each(work, range(team.threads))
 

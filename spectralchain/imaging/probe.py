@@ -17,7 +17,7 @@ from spectralchain.imaging.comparison import unshifted
 from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.imaging.scores import OWN, Scores, along_particles, wedge_of
-from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice, slope_of
+from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice, room_for_slice, slope_of
 from spectralchain.runtime.compiled import LANES, kernel, zeros_on_lines
 from spectralchain.runtime.tiles import strip_product
 
@@ -36,14 +36,15 @@ def _products(
     """The products of `Probe._compared`, a few frequencies at a time. Only `indices` are in the wedges' `order` yet."""
     width, count = table.shape[3], products.shape[2] - 1
     columns, total = zeros_on_lines(2 * _FREQUENCIES_AT_ONCE, width), zeros_on_lines(width, width)
+    corners, weights = room_for_slice(len(indices))
     for image in range(len(axes)):
         gains, model, seen = transfer[image][order], base[image], observed[image]
-        corners, fractions = locate_slice(table, axes[image], indices)
+        locate_slice(table, axes[image], indices, gains, corners, weights)
         for wedge, (first, last) in enumerate(((0, split), (split, len(indices)))):
             total[:] = 0
             for start in range(first, last, _FREQUENCIES_AT_ONCE):
                 stop = min(start + _FREQUENCIES_AT_ONCE, last)
-                fill_slice(table, corners, fractions, gains, (start, stop), columns)
+                fill_slice(table, corners, weights, (start, stop), columns)
                 for each in range(np.uint64(start), np.uint64(stop)):
                     place, real = np.uint64(order[each]), np.uint64(2) * (each - np.uint64(start))
                     imaginary, u, v = real + np.uint64(1), angle * indices[each, 0], angle * indices[each, 1]

@@ -89,9 +89,7 @@ def add_into_maps(
         for batch in np.array_split(share, -(-len(share) // max(1, _COMPONENTS_AT_ONCE // len(band)))):
             slices, axes = slices_of(batch), scene.cameras_in(batch)[..., :3]
             for number, own in enumerate(volumes.split(count)):
-                weighted = regressed(slices, batch, number)
-                for column in classes[owners(batch)].T:
-                    add_slices(indices, axes, weighted, column, own)
+                add_slices(indices, axes, regressed(slices, batch, number), classes[owners(batch)], own)
         return [volumes]
 
     volumes = scene.images.add_up(work, rows, None)[0].numpy()  # one share for each thread, as the volumes are large

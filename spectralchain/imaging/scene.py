@@ -70,11 +70,11 @@ class Views:
 def _held_weights(weights: np.ndarray, beads: np.ndarray, part: np.ndarray, held: np.ndarray) -> np.ndarray:
     table = np.empty((len(held), len(weights)), np.float32)
     for row in range(len(held)):
-        own = table[row]
+        own, shares = table[row], held[row]
         for bead in range(len(weights)):
             own[bead] = weights[bead]
-        for bead in beads:
-            own[bead] *= held[row, part[bead]]
+        for each in range(len(beads)):
+            own[beads[each]] *= shares[part[each]]
     return table
 
 
@@ -91,12 +91,13 @@ class Presence:
         return self.part == np.arange(1, self.held.shape[1])[:, None]
 
     @cached_property
-    def _coming(self) -> np.ndarray:
-        return np.flatnonzero(self.part)
+    def _coming(self) -> tuple[np.ndarray, np.ndarray]:
+        """The beads that come and go, and their parts."""
+        return np.flatnonzero(self.part).astype(np.uint32), self.part[self.part > 0].astype(np.uint32)
 
     def times(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(rows, p) for the beads' weights (p,)."""
-        return _held_weights(weights, self._coming, self.part, self.held[rows].astype(np.float32))
+        return _held_weights(weights, *self._coming, self.held[rows].astype(np.float32))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from spectralchain.imaging.comparison import filtered_table
+from spectralchain.imaging.comparison import compared, filtered_table
 from spectralchain.imaging.projection import given_once, is_compiled, project
 from spectralchain.imaging.scene import Likelihood, Shapes
 from spectralchain.runtime.compiled import kernel
@@ -260,7 +260,10 @@ def unexplained(
     likelihood: Likelihood, points: torch.Tensor, batch: np.ndarray, channels: Sequence[Channel], with_own: bool = True
 ) -> list[torch.Tensor]:
     """What the channels of `weigh_images` leave of each set of wedges, as pulls (batch, f) on a projection."""
-    in_second = wedge_of(likelihood.band.indices)
+    in_second, scene = wedge_of(likelihood.band.indices), likelihood.scene
+    if not with_own and not channels:
+        pull = compared(scene.project(points, batch, likelihood.band), *likelihood.whitened(batch))[1]
+        return [pull * scene.on_device(np.where(wedge, -1, 0)) for wedge in (~in_second, in_second)]
     tables, transfer = _tables(likelihood, points, batch, _slopes_of(likelihood, channels, with_own), in_second)
     pulls = []
     for table, wedge in zip(tables, (~in_second, in_second)):

@@ -8,7 +8,7 @@ at voxel `band.grid // 2`.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -16,13 +16,14 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy import ndimage
 
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.kernels import stamp
 from spectralchain.imaging.projection import is_compiled
-from spectralchain.runtime.compiled import LANES, aligned_zeros, broadcast, kernel, multiply_add
+from spectralchain.runtime.compiled import LANES, aligned_zeros, broadcast, kernel, multiply_add, zeros_on_lines
 from spectralchain.runtime.parallel import Team
 
 OVERSAMPLING = 1.5  # of the box, which is about twice for a particle that fills three quarters of it
@@ -78,40 +79,37 @@ def slope_of(points: np.ndarray, weights: np.ndarray, field: np.ndarray, band: B
 
 @intrinsic
 def _blend(
-    typing: Any, table: Any, corner: Any, strides: Any, fractions: Any, gains: Any, out: Any, place: Any, lanes: Any
+    typing: Any, table: Any, corner: Any, strides: Any, weights: Any, sign: Any, out: Any, place: Any, lanes: Any
 ) -> Any:
     """Write so many `lanes` of real parts, interpolated between eight corners, to a place in `out`.
 
-    The imaginary parts go a row further, and each has its own gain. A word of the table holds both parts, each as the
-    upper half of a float.
+    The imaginary parts go a row further, times the sign. A word of the table holds both parts, each as the upper half
+    of a float.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        source, target = (context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 5))
-        count, width = lanes.literal_value, builder.extract_value(arguments[2], 2)
+        source, target = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 5))
+        count, width = lanes.literal_value, builder.extract_value(target.shape, 1)
         words, vector = ir.VectorType(ir.IntType(32), count), ir.VectorType(ir.FloatType(), count)
         totals = [vector([-0.0] * count)] * 2
-        for corner in _CORNERS:
-            offset, weight = arguments[1], ir.FloatType()(1)
-            for axis, far in enumerate(corner):
-                share = builder.extract_value(arguments[3], axis)
-                weight = builder.fmul(weight, share if far else builder.fsub(share.type(1), share))
-                offset = builder.add(offset, builder.extract_value(arguments[2], axis)) if far else offset
-            both = builder.load(builder.bitcast(builder.gep(source, [offset]), words.as_pointer()), align=4)
+        for corner, weight in zip(_CORNERS, cgutils.unpack_tuple(builder, arguments[3])):
+            offset = arguments[1]
+            for axis in np.flatnonzero(corner).tolist():
+                offset = builder.add(offset, builder.extract_value(arguments[2], axis))
+            both = builder.load(builder.bitcast(builder.gep(source.data, [offset]), words.as_pointer()), align=4)
             parts = builder.shl(both, words([16] * count)), builder.and_(both, words([-(1 << 16)] * count))
             totals = [
                 multiply_add(builder, builder.bitcast(part, vector), broadcast(builder, weight, count), total)
                 for part, total in zip(parts, totals)
             ]
-        for number, (total, start) in enumerate(zip(totals, (arguments[6], builder.add(arguments[6], width)))):
-            gain = broadcast(builder, builder.extract_value(arguments[4], number), count)
-            pointer = builder.bitcast(builder.gep(target, [start]), vector.as_pointer())
-            builder.store(builder.fmul(total, gain), pointer, align=4)
+        totals[1] = builder.fmul(totals[1], broadcast(builder, arguments[4], count))
+        for total, start in zip(totals, (arguments[6], builder.add(arguments[6], width))):
+            builder.store(total, builder.bitcast(builder.gep(target.data, [start]), vector.as_pointer()), align=4)
 
     if not isinstance(lanes, types.IntegerLiteral):
         return None
-    whole, real = (partial(types.UniTuple, each) for each in (types.int64, types.float32))
-    return types.void(table, types.int64, whole(3), real(3), real(2), out, types.int64, lanes), generate
+    three, eight = types.UniTuple(types.int64, 3), types.UniTuple(types.float32, 8)
+    return types.void(table, types.int64, three, eight, types.float32, out, types.int64, lanes), generate
 
 
 @intrinsic
@@ -134,15 +132,18 @@ def _within(value: np.float32, limit: np.float32) -> np.float32:
 
 
 @kernel
-def locate_slice(table: np.ndarray, axes: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def locate_slice(
+    table: np.ndarray, axes: np.ndarray, indices: np.ndarray, gains: np.ndarray, corners: np.ndarray,
+    weights: np.ndarray,
+) -> None:  # fmt: skip
     """For frequencies (f, 2) of one image, whose axes (2, 3) are in the voxels of `Table.words`.
 
-    Returns their first corners, with some spare ones, and (4, f) their offsets from those and the signs of their z.
+    Fills their first corners. The weights' rows are each corner's weight times the gains (f,), the signs of z, and the
+    three offsets from the first corner.
     """
-    corners, fractions = np.zeros(len(indices) + _AHEAD, np.int32), np.empty((4, len(indices)), np.float32)
     side, depth, reach = np.int32(table.shape[1]), np.int32(table.shape[2]), np.float32(table.shape[2] - 1)
     (a, b, c), (d, e, f), last, flat = axes[0], axes[1], reach - _EDGE, indices.ravel()
-    across, down, up, signs = fractions[0], fractions[1], fractions[2], fractions[3]
+    signs, across, down, up = weights[8], weights[9], weights[10], weights[11]
     for point in range(len(indices)):
         u, v = flat[2 * point], flat[2 * point + 1]
         sign = np.float32(-1 if u * c + v * f < 0 else 1)
@@ -152,15 +153,25 @@ def locate_slice(table: np.ndarray, axes: np.ndarray, indices: np.ndarray) -> tu
         corners[point] = np.int32(np.int32(i * side + j) * depth) + k
         across[point], down[point], up[point] = x - np.float32(i), y - np.float32(j), z - np.float32(k)
         signs[point] = sign
-    return corners, fractions
+    for corner in range(8):
+        x, y, z = np.float32(corner < 4), np.float32(corner % 4 < 2), np.float32(corner % 2 < 1)  # the opposite one
+        own = weights[corner]
+        for point in range(len(indices)):
+            own[point] = gains[point] * abs((x - across[point]) * (y - down[point]) * (z - up[point]))
+
+
+@kernel
+def room_for_slice(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The corners and the weights of up to so many frequencies."""
+    # An odd number of cache lines, or the rows would compete for a few places in the cache.
+    return np.zeros(count + _AHEAD, np.int32), zeros_on_lines(12, _PAIR * ((count // _PAIR + 1) | 1))
 
 
 @kernel
 def fill_slice(
-    table: np.ndarray, corners: np.ndarray, fractions: np.ndarray, gains: np.ndarray, span: tuple[int, int],
-    out: np.ndarray,
-) -> None:  # fmt: skip
-    """Fill the first rows of out (2f, width) with a span of the frequencies that were located."""
+    table: np.ndarray, corners: np.ndarray, weights: np.ndarray, span: tuple[int, int], out: np.ndarray
+) -> None:
+    """Fill the first rows and columns of out (2f, ...) with a span of the frequencies that were located."""
     width, start = table.shape[3], 0
     strides = (table.shape[1] * table.shape[2] * width, table.shape[2] * width, width)
     for point in range(np.uint64(span[0]), np.uint64(span[1])):
@@ -168,13 +179,14 @@ def fill_slice(
         for line in range(coming, coming + 2 * width, _PAIR):
             for offset in (0, strides[1], strides[0], strides[0] + strides[1]):
                 _fetch(table, line + offset)
-        corner, shares = corners[point] * width, (fractions[0, point], fractions[1, point], fractions[2, point])
-        both = gains[point], gains[point] * fractions[3, point]
+        near = weights[0, point], weights[1, point], weights[2, point], weights[3, point]
+        far = weights[4, point], weights[5, point], weights[6, point], weights[7, point]
+        corner, sign = corners[point] * width, weights[8, point]
         for lane in range(0, width - LANES, _PAIR):
-            _blend(table, corner + lane, strides, shares, both, out, start + lane, _PAIR)
+            _blend(table, corner + lane, strides, near + far, sign, out, start + lane, _PAIR)
         if width % _PAIR:
-            _blend(table, corner + width - LANES, strides, shares, both, out, start + width - LANES, LANES)
-        start += 2 * width
+            _blend(table, corner + width - LANES, strides, near + far, sign, out, start + width - LANES, LANES)
+        start += 2 * out.shape[1]
 
 
 def slice_with_torch(
@@ -220,7 +232,11 @@ class Table:
             torch.matmul(along_y, lines.permute(1, 2, 0).flatten(1), out=planes[x].flatten(1))
 
         def fill(y: int) -> None:
-            values[:, y] = torch.view_as_real(along_x @ planes[:, y].flatten(1)).view_as(values[:, y])
+            """No slice reaches the cube's corners."""
+            near = min(reach, int(np.sqrt((reach + 1) ** 2 - (y - reach) ** 2)))
+            rows = slice(reach - near, reach + near + 1)
+            own = values[rows, y, : near + 1]
+            own[:] = torch.view_as_real(along_x[rows] @ planes[:, y, : near + 1].flatten(1)).view(own.shape)
 
         team.each(fill_plane, range(len(planes)))
         team.each(fill, range(len(waves)))
@@ -236,8 +252,10 @@ class Table:
         axes = OVERSAMPLING * axes
         if is_compiled(axes):
             out = np.empty((*gains.shape, 2, self.values.shape[3]), np.float32)
+            room = room_for_slice(len(indices))
             for own, gain, rows in zip(axes.numpy(), gains.numpy(), out.reshape(len(out), -1, out.shape[3])):
-                fill_slice(self.words, *locate_slice(self.words, own, indices.numpy()), gain, (0, len(gain)), rows)
+                locate_slice(self.words, own, indices.numpy(), gain, *room)
+                fill_slice(self.words, *room, (0, len(gain)), rows)
             return torch.from_numpy(out)
         reach, places = self.values.shape[2] - 1, (indices @ axes).flatten(0, 1)
         signs = torch.where(places[:, 2] < 0, -1.0, 1.0)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from spectralchain.imaging.projection import is_compiled
-from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice
-from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel
+from spectralchain.imaging.slices import OVERSAMPLING, Table, fill_slice, locate_slice, room_for_slice
+from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel, zeros_on_lines
 from spectralchain.runtime.tiles import strip_product
 
 _FREQUENCIES_AT_ONCE = 96  # whose slices and shifted images fit the first cache
@@ -18,10 +18,9 @@ def _match(
     table: np.ndarray, axes: np.ndarray, indices: np.ndarray, gains: np.ndarray, spectra: np.ndarray,
     waves: np.ndarray, products: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill products (batch, t, 8, s + 8): of the slices with s shifted images, and then with themselves."""
-    width = waves.shape[3]
-    shifted = np.empty((2 * _FREQUENCIES_AT_ONCE, width), np.float32)
-    columns = np.empty((2 * _FREQUENCIES_AT_ONCE, LANES), np.float32)
+    """Fill products (batch, t, 8, 8 + s): of the slices with themselves, and then with s shifted images."""
+    columns = zeros_on_lines(2 * _FREQUENCIES_AT_ONCE, products.shape[3])
+    corners, weights = room_for_slice(_FREQUENCIES_AT_ONCE)
     for image in range(len(axes)):
         cosines, sines = waves[image % len(waves), 0], waves[image % len(waves), 1]
         for start in range(0, len(indices), _FREQUENCIES_AT_ONCE):
@@ -29,15 +28,15 @@ def _match(
             own, gain = indices[some], gains[image, some]
             for each in range(len(own)):
                 (real, imaginary), cos, sin = spectra[image, start + each], cosines[start + each], sines[start + each]
-                for shift in range(width):
-                    shifted[2 * each, shift] = real * cos[shift] - imaginary * sin[shift]
-                for shift in range(width):
-                    shifted[2 * each + 1, shift] = real * sin[shift] + imaginary * cos[shift]
+                for shift in range(len(cos)):
+                    columns[2 * each, LANES + shift] = real * cos[shift] - imaginary * sin[shift]
+                for shift in range(len(cos)):
+                    columns[2 * each + 1, LANES + shift] = real * sin[shift] + imaginary * cos[shift]
+            size = 2 * len(own), columns.shape[1]
             for turn in range(axes.shape[1]):
-                (corners, fractions), sums = locate_slice(table, axes[image, turn], own), products[image, turn]
-                fill_slice(table, corners, fractions, gain, (0, len(own)), columns)
-                strip_product(columns, (0, 0), shifted, (0, 0), (2 * len(own), width), sums, (0, 0), True)
-                strip_product(columns, (0, 0), columns, (0, 0), (2 * len(own), LANES), sums, (0, width), True)
+                locate_slice(table, axes[image, turn], own, gain, corners, weights)
+                fill_slice(table, corners, weights, (0, len(own)), columns)
+                strip_product(columns, (0, 0), columns, (0, 0), size, products[image, turn], (0, 0), True)
 
 
 def matched(
@@ -56,7 +55,7 @@ def matched(
         arrays = OVERSAMPLING * axes, indices, gains, torch.view_as_real(spectra), waves
         _match(table.words, *(each.contiguous().numpy() for each in arrays), products)
         both = 2 * torch.from_numpy(products).transpose(2, 3)
-        return both[:, :, :shifts], both[:, :, -LANES:].diagonal(0, 2, 3)[:, :, None]
+        return both[:, :, LANES : LANES + shifts], both[:, :, :LANES].diagonal(0, 2, 3)[:, :, None]
     scores, information = [], []
     for number, (own, gain, spectrum) in enumerate(zip(axes, gains, spectra)):
         slices = table.sliced(own, indices, gain.expand(len(own), -1)).flatten(1, 2)

@@ -10,6 +10,7 @@ from scipy import fft, ndimage
 
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.slices import spread_on
+from spectralchain.runtime.compiled import kernel
 
 _OVERSAMPLING = 2  # the spline's aliases are then 1% at the highest order, and fall as its fourth power
 _SPARE = 3  # voxels on each side, for what wraps around
@@ -29,6 +30,17 @@ def bead_transform(points: np.ndarray, weights: np.ndarray, size: int) -> np.nda
         sharpening = (np.sinc(used / fine) ** -4).astype(np.float32)[:, None, None]
         volume = np.moveaxis(change(volume[_SPARE:-_SPARE], axis=0)[used] * sharpening, 0, axis)
     return volume
+
+
+@kernel
+def _mark(points: np.ndarray, reach: float, marks: np.ndarray) -> None:
+    """Set the voxels of a cube that are nearer than `reach` to any of the points (p, 3), all in voxels."""
+    for x, y, z in points:
+        for i in range(max(int(np.ceil(x - reach)), 0), min(int(np.floor(x + reach)) + 1, len(marks))):
+            for j in range(max(int(np.ceil(y - reach)), 0), min(int(np.floor(y + reach)) + 1, len(marks))):
+                half = np.sqrt(max(reach**2 - (i - x) ** 2 - (j - y) ** 2, 0))
+                for k in range(max(int(np.floor(z - half)) + 1, 0), min(int(np.ceil(z + half)), len(marks))):
+                    marks[i, j, k] = True
 
 
 @dataclass(frozen=True)
@@ -87,11 +99,10 @@ class Grid:
 
     def fine_density(self, spectrum: np.ndarray) -> np.ndarray:
         """The same on voxels of half the spacing, between which linear interpolation is close."""
-        half = self.size // 2
-        kept = np.r_[:half, -half:0]
-        padded = np.zeros((2 * self.size, 2 * self.size, self.size + 1), np.complex64)
-        padded[np.ix_(kept, kept, np.arange(half + 1))] = spectrum
-        return fft.irfftn(padded, (2 * self.size,) * 3) / np.float32((self.spacing / 2) ** 3)
+        size, volume = self.size, spectrum.astype(np.complex64)
+        for axis in (0, 1):  # each is padded only when its turn comes, which halves the work
+            volume = fft.ifft(np.insert(volume, [size // 2] * size, 0, axis), axis=axis, overwrite_x=True)
+        return fft.irfft(volume, 2 * size) / np.float32((self.spacing / 2) ** 3)
 
     def spectrum(self, density: np.ndarray) -> np.ndarray:
         return fft.rfftn(density.astype(np.float32)) * np.float32(self.spacing**3)
@@ -110,6 +121,12 @@ class Grid:
 
     def points_of(self, mask: np.ndarray) -> np.ndarray:
         return self.axis[np.argwhere(mask)]
+
+    def near(self, points: np.ndarray, distance: float) -> np.ndarray:
+        """The voxels within `distance` Å of any of the points (p, 3)."""
+        marks = np.zeros((self.size,) * 3, bool)
+        _mark(np.ascontiguousarray(points / self.spacing + self.size // 2, float), distance / self.spacing, marks)
+        return fft.ifftshift(marks)
 
     def distance_from(self, mask: np.ndarray) -> np.ndarray:
         """Of each voxel from the nearest in the mask, in Å."""

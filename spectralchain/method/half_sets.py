@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -73,17 +74,20 @@ def _with_enough(state: State) -> State:
 
 def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tuple[State, list[Trial]]:
     """Two fits that start apart and see different images, and their average as a start for the whole."""
-    task, split, trials, fits = state.task, state.sample.split, [], []
-    for side in (0, 1):
+    task, split, phases = state.task, state.sample.split, ("half 1", "half 2")
+
+    def fitted(side: int) -> tuple[Fields, Trial]:
         own = replace(task, training=split.within(task.training, side), held_out=split.within(task.held_out, side))
-        fits.append(fit_fields(sampled(own), state.fields, f"half {side + 1}", journal, most_rounds, is_trial=True))
-        trials.append(Trial(own, fits[-1].moves, split.within(task.training, 1 - side)))
-    first, second = fits
+        fields = fit_fields(sampled(own), state.fields, phases[side], journal, most_rounds, is_trial=True)
+        return fields, Trial(own, fields.moves, split.within(task.training, 1 - side))
+
+    journal.expect(*phases)
+    (first, second), trials = zip(*task.team.side_by_side(partial(fitted, 0), partial(fitted, 1)))
     strengths = Strengths.of((first.strengths.covariance + second.strengths.covariance) / 2, task.network.has_fillers)
     average = Fields(
         (first.moves + second.moves) / 2, first.docked, strengths, len(task.training), measured=first.measured
     )
-    return replace(state, fields=average), trials
+    return replace(state, fields=average), list(trials)
 
 
 def _judge(state: State, trials: list[Trial], journal: Journal) -> Validation:

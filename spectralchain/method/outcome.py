@@ -126,10 +126,11 @@ def checked(
     # A level that was fitted would hide a domain that is often elsewhere.
     task = state.made_of(replace(state.makeup, levels=np.ones_like(state.makeup.levels))).task
     work = partial(last_check, task, moves, sample.beads.residue, sample.split.image_ids, bodies.images)
-    check = journal.once("check", Check, work)
+    jobs = partial(journal.once, "check", Check, work), partial(_uncertainty, state, to_trace)
+    check, predicted = task.team.side_by_side(*jobs)
     fields = replace(state.fields, moves=np.concatenate([check.mean[None], moves[1:]]))
     # The check measures all that the shapes miss, and so also what the other terms predict.
-    uncertainty = np.maximum(_uncertainty(state, to_trace), check.doubt)
+    uncertainty = np.maximum(predicted, check.doubt)
     return replace(state, fields=fields), check, np.hypot(uncertainty, bodies.doubt * state.fields.docked.any())
 
 

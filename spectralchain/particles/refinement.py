@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -32,6 +33,7 @@ from spectralchain.imaging.scores import (
     root_of,
     weigh_images,
 )
+from spectralchain.runtime.parallel import Team
 from spectralchain.runtime.progress import progress
 from spectralchain.settings import FitSettings
 
@@ -130,10 +132,11 @@ def _own_contrast(scores: Scores) -> tuple[np.ndarray, np.ndarray]:
     return 1 + scores.score[:, :, 0].sum(1) * noise, noise
 
 
-def _spread(scores: Scores, refine_poses: bool) -> tuple[np.ndarray, np.ndarray]:
+def _spread(scores: Scores, refine_poses: bool, team: Team) -> tuple[np.ndarray, np.ndarray]:
     """A block-diagonal prior (c, c), and the signed covariance along the motions. Insignificant spreads become 0."""
     guess = positive_part(covariance_of(scores))
-    estimates = np.array([covariance_of(scores.of(slice(group, None, _GROUPS)), guess) for group in range(_GROUPS)])
+    groups = [scores.of(slice(group, None, _GROUPS)) for group in range(_GROUPS)]
+    estimates = np.array(team.together(*(partial(covariance_of, each, guess) for each in groups)))
 
     def variance(part: slice) -> float:
         values = np.einsum("gii->gi", estimates)[:, part].mean(1)
@@ -185,12 +188,13 @@ class _Sample:
     scores: Scores
     rows: np.ndarray
     population: _Population
+    team: Team
 
     def prior(self, expected: np.ndarray, refine_poses: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For expected places (n, q): means (n, c), their covariance, and the signed covariance along the motions."""
         means = np.column_stack([np.zeros((len(expected), OWN)), np.nan_to_num(expected)])
         means[:, CONTRAST] = self.population.mean - 1
-        covariance, unexplained = _spread(self.scores.about(-means[self.rows]), refine_poses)
+        covariance, unexplained = _spread(self.scores.about(-means[self.rows]), refine_poses, self.team)
         covariance[0, 0] = self.population.variance
         return means, covariance, unexplained
 
@@ -208,13 +212,13 @@ def pose_doubt(task: Task, likelihood: Likelihood, shapes: Shapes, refinement: R
     return task.team.agree(_UNDERSTATED * float(np.sqrt(variances[SHIFT].mean() + variances[TURN].mean() * arm)))
 
 
-def refine_views(scores: Scores, rows: np.ndarray, previous: Refinement) -> Refinement:
+def refine_views(scores: Scores, rows: np.ndarray, previous: Refinement, team: Team) -> Refinement:
     """Update the contrast, the soundness and the pose of some rows, from their scores about just those."""
     present = np.column_stack([np.zeros(len(rows)), previous.shifts[rows], previous.turns[rows]])
     population = _population(*_own_contrast(scores))
     soundness = population.soundness(*_own_contrast(scores))
     scores = scores.about(present - np.eye(OWN)[0] * (population.mean - 1))
-    covariance = _spread(scores.of(soundness > 0.5), refine_poses=True)[0]
+    covariance = _spread(scores.of(soundness > 0.5), refine_poses=True, team=team)[0]
     covariance[0, 0] = population.variance
     found = posterior(scores, covariance)[0] * soundness[:, None]
     contrast, sound, shifts, turns = (
@@ -255,7 +259,8 @@ def refine(
     first = weigh_motions(likelihood, shapes, chosen, fields)
     population = _population(*_own_contrast(first))
     sound = population.soundness(*_own_contrast(first)) > 0.5
-    sample, use = _Sample(first.of(sound).about(present[chosen[sound]]), chosen[sound], population), previous.latents
+    sample = _Sample(first.of(sound).about(present[chosen[sound]]), chosen[sound], population, task.team)
+    use = previous.latents
     expected = places if given_values is None else sample.expected(given_values)
     means, covariance, unexplained = sample.prior(expected, settings.refine_poses)
     if use is Use.KEPT and settings.refine_latents and len(fields):

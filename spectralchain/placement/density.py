@@ -92,13 +92,11 @@ class Survey:
         comparison, grid, beads = self.comparison, self.comparison.grid, self.comparison.beads
         gone = vacant[beads.residue]
         added = grid.of_beads(np.vstack([points, beads.positions[gone]]), np.append(weights, -beads.weights[gone]))
-        levels = comparison.level(comparison.volume - comparison.nominal - added * (grid.shell > 0))[grid.inside]
-        distance, nearest = cKDTree(beads.positions).query(
-            grid.points_of(grid.inside), distance_upper_bound=2 * _CLEARANCE
-        )
-        near = np.flatnonzero(np.isfinite(distance))
-        near, misfit = near[np.argsort(np.abs(levels[near]))], np.zeros(len(vacant))
-        misfit[beads.residue[nearest[near]]] = levels[near]  # the largest comes last, and stays
+        near = grid.inside & grid.near(beads.positions, 2 * _CLEARANCE)
+        levels = comparison.level(comparison.volume - comparison.nominal - added * (grid.shell > 0))[near]
+        nearest = cKDTree(beads.positions).query(grid.points_of(near))[1]
+        order, misfit = np.argsort(np.abs(levels)), np.zeros(len(vacant))
+        misfit[beads.residue[nearest[order]]] = levels[order]  # the largest comes last, and stays
         return misfit, max(_SEED, _SEED_NOISE * comparison.noise_level)
 
     def fillers(self) -> Fillers:
@@ -123,9 +121,7 @@ def _scale_of(volume: np.ndarray, model: np.ndarray, residual: Residual) -> np.n
 
 
 def _beyond(grid: Grid, beads: Beads, distance: float) -> np.ndarray:
-    far, tree = grid.inside.copy(), cKDTree(beads.positions[beads.weights > 0])
-    far[grid.inside] = tree.query(grid.points_of(grid.inside), distance_upper_bound=distance)[0] >= distance
-    return far
+    return grid.inside & ~grid.near(beads.positions[beads.weights > 0], distance)
 
 
 def _reach(points: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
+from threading import Event
 from typing import Any, TypeVar
 
 import torch
@@ -41,6 +42,7 @@ class Team:
     rank: int = 0
     size: int = 1
     pool: ThreadPoolExecutor | None = None
+    interrupted: Event = field(default_factory=Event, compare=False)  # only the main thread hears of Ctrl-C
 
     @property
     def leads(self) -> bool:
@@ -51,6 +53,8 @@ class Team:
 
         The caller takes back any lane that no thread was free for. So the work may itself be shared out in turn.
         """
+        if self.interrupted.is_set():
+            raise KeyboardInterrupt
         count = max(1, min(self.threads, len(items)))
         if self.pool is None or count == 1:
             return [work(items)]
@@ -59,6 +63,9 @@ class Team:
             own = {0: work(items[::count])}
             own |= {lane: work(items[lane::count]) for lane, each in others.items() if each.cancel()}
             return [own[lane] if lane in own else others[lane].result() for lane in range(count)]
+        except KeyboardInterrupt:
+            self.interrupted.set()
+            raise
         finally:
             wait([each for each in others.values() if not each.cancel()])
 

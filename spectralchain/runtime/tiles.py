@@ -97,3 +97,24 @@ def strip_product_by_rows(
 ) -> Any:
     """The same for left @ right, where `left` has 8 rows."""
     return _strip(left, right, out, by_rows=True)
+
+
+@intrinsic
+def sum_rows(typing: Any, table: Any, rows: Any, factors: Any, span: Any, out: Any) -> Any:
+    """Set out (64,) to the sum of table[rows[i]] * factors[i] over a span of i, for a table that is 64 wide."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        source, places, sizes, target = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1, 2, 4)
+        )
+        vector = ir.VectorType(ir.FloatType(), LANES**2)
+        total = cgutils.alloca_once_value(builder, vector([0.0] * vector.count))
+        start, stop = cgutils.unpack_tuple(builder, arguments[3])
+        with cgutils.for_range_slice(builder, start, stop, start.type(1)) as (each, _):
+            row, factor = (builder.load(builder.gep(data, [each])) for data in (places, sizes))
+            values = builder.load(builder.gep(builder.bitcast(source, vector.as_pointer()), [row]), align=4)
+            factor = broadcast(builder, factor, vector.count)
+            builder.store(multiply_add(builder, values, factor, builder.load(total)), total)
+        builder.store(builder.load(total), builder.bitcast(target, vector.as_pointer()), align=4)
+
+    return types.void(table, rows, factors, types.UniTuple(types.int64, 2), out), generate

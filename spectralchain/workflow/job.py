@@ -117,8 +117,8 @@ class FolderJournal(Journal):
         self._team.by_leader(lambda: save_record(self._path(name), record))
 
     def note(self, phase: str, step: int, training_loss: float, held_out_loss: float) -> None:
-        super().note(phase, step, training_loss, held_out_loss)
-        rows = [f"{phase},{step},{first:.6f},{second:.6f}\n" for (phase, step), (first, second) in self.losses.items()]
-        self._team.by_leader(
-            lambda: write_text(self._folder / LOSSES, "phase,round,training,held_out\n" + "".join(rows))
-        )
+        with self._lock:
+            super().note(phase, step, training_loss, held_out_loss)
+            rows = [f"{name},{at},{first:.6f},{second:.6f}\n" for (name, at), (first, second) in self.losses.items()]
+            text = "phase,round,training,held_out\n" + "".join(rows)
+            self._team.by_leader(lambda: write_text(self._folder / LOSSES, text))

@@ -206,7 +206,10 @@ def test_the_springs_energy_and_forces_are_those_of_their_definition(kinase, cou
 def test_slices_are_added_into_maps_alike_on_both_paths(monkeypatch):
     rng, band = np.random.default_rng(0), disc(100.0, 10)
     axes = torch.from_numpy(random_particles(9, 40, 2.5, rng).rotations[:, :2].copy()).float()
-    slices, sides = torch.from_numpy(rng.normal(size=(9, len(band), 3))).float(), np.arange(18).reshape(2, 9).T // [1, 2] % 3 - 1
+    slices, sides = (
+        torch.from_numpy(rng.normal(size=(9, len(band), 3))).float(),
+        np.arange(18).reshape(2, 9).T // [1, 2] % 3 - 1,
+    )
     compiled, plain = torch.zeros(2, 2, 24, 24, 13, 3)
     gridding.add_slices(torch.from_numpy(band.indices).float(), axes, slices, sides, compiled)
     monkeypatch.setattr(gridding, "is_compiled", lambda _: False)

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from spectralchain.bodies.overlap import overlaps
 from spectralchain.bodies.rigid import after, separations, turns_about
 from spectralchain.chain.superposition import posed
-from spectralchain.runtime.compiled import kernel
 
 _TRIES = 12_000  # orientations: each has another within about 8°
 _SLACK = 4.0  # Å, by which a try shifts along each axis, since a hinge is seldom just at an anchor
@@ -21,43 +21,6 @@ _FUNNEL = ((1000, 2), (250, 3))  # the tries that go on, and the steps that they
 _FINALISTS = 24
 _SEARCHED_POINTS = 120  # enough to outline a domain of any size
 _FIRST_STEP, _LAST_STEP = 3.0, 0.05  # Å
-
-
-@kernel
-def _in_plane(flat: np.ndarray, corner: np.uint64, side: np.uint64, y: np.float32, z: np.float32) -> np.float32:
-    """The value between four voxels of a flattened cube."""
-    below, beside = corner + side, np.uint64(1)
-    first = flat[corner] + z * (flat[corner + beside] - flat[corner])
-    second = flat[below] + z * (flat[below + beside] - flat[below])
-    return first + y * (second - first)
-
-
-@kernel
-def _overlaps(volume: np.ndarray, poses: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(c,) weighted sums of a volume at the points (3, v), for poses (c, 3, 4) that give voxels.
-
-    The volume is periodic, with its first two planes along each axis repeated at the end.
-    """
-    flat, side, period = volume.ravel(), np.uint64(len(volume)), np.float32(len(volume) - 2)
-    corners, fractions = np.empty(points.shape, np.int32), np.empty(points.shape, np.float32)
-    totals = np.zeros(len(poses))
-    for number in range(len(poses)):
-        for axis in range(3):
-            a, b, c, shift = poses[number, axis]
-            for point in range(len(weights)):
-                place = a * points[0, point] + b * points[1, point] + c * points[2, point] + shift
-                place -= period * np.floor(place / period)
-                corners[axis, point] = np.int32(place)
-                fractions[axis, point] = place - np.float32(np.int32(place))
-        total = np.float32(0)
-        for point in range(len(weights)):
-            i, j, k = np.uint64(corners[0, point]), np.uint64(corners[1, point]), np.uint64(corners[2, point])
-            x, y, z = fractions[0, point], fractions[1, point], fractions[2, point]
-            near = (i * side + j) * side + k
-            first, second = _in_plane(flat, near, side, y, z), _in_plane(flat, near + side * side, side, y, z)
-            total += weights[point] * (first + x * (second - first))
-        totals[number] = total
-    return totals
 
 
 @dataclass(frozen=True)
@@ -96,7 +59,7 @@ class Target:
     def overlaps(self, body: Body, poses: np.ndarray) -> np.ndarray:
         """(c,)."""
         arrays = poses / self.spacing, body.points.T, body.weights
-        return _overlaps(self._wrapped, *(np.ascontiguousarray(each, np.float32) for each in arrays))
+        return overlaps(self._wrapped, *(np.ascontiguousarray(each, np.float32) for each in arrays))
 
 
 def dock_nearby(target: Target, body: Body, poses: np.ndarray, most_steps: int = 40) -> np.ndarray:
@@ -148,16 +111,17 @@ def dock_anywhere(
     ends = body.anchors[rng.integers(len(body.anchors), size=(2, _TRIES))]
     rotations = Rotation.from_quat(rng.normal(size=(_TRIES, 4))).as_matrix()
     tried = turns_about(rotations, ends.mean(0), rng.normal(0, _SLACK, (_TRIES, 3)))
-    best = tried[np.argsort(-target.overlaps(rough, tried))[:_FINALISTS]]
+    scores = target.overlaps(rough, tried)
+    best = tried[np.argsort(-scores)[:_FINALISTS]]
     # These have about the right place, but seldom the right orientation. All orientations are tried there too.
     middle = body.points.mean(0)
     places = posed(best[rng.integers(_FINALISTS, size=_TRIES)], middle[None])[:, 0]
-    tried = np.concatenate([tried, turns_about(rotations, np.tile(middle, (_TRIES, 1)), places - middle)])
+    turned = turns_about(rotations, np.tile(middle, (_TRIES, 1)), places - middle)
+    tried, scores = np.concatenate([tried, turned]), np.append(scores, target.overlaps(rough, turned))
     for most, steps in _FUNNEL:
-        tried = dock_nearby(target, rough, tried[np.argsort(-target.overlaps(rough, tried))[:most]], steps)
-    peaks = dock_nearby(
-        target, rough, _distinct(tried[np.argsort(-target.overlaps(rough, tried))], body, apart, _FINALISTS), 12
-    )
+        tried = dock_nearby(target, rough, tried[np.argsort(-scores)[:most]], steps)
+        scores = target.overlaps(rough, tried)
+    peaks = dock_nearby(target, rough, _distinct(tried[np.argsort(-scores)], body, apart, _FINALISTS), 12)
     peaks = peaks[body.is_attached(peaks) & (separations(peaks, known, body.points).min(1) > apart)]
     peaks = peaks[np.argsort(-target.overlaps(body, peaks))]
     return dock_nearby(target, body, _distinct(peaks, body, apart, count)) if len(peaks) else peaks

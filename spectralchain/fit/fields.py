@@ -66,7 +66,9 @@ def landmark_points(network: Network, landmarks: Landmarks, moves: np.ndarray | 
     fields = np.array(moves.numpy() if isinstance(moves, torch.Tensor) else moves, np.float32)
     fields[0] += network.positions  # the first eigenvector is 1
     points = aligned_zeros((*fields.shape[1:], len(landmarks.values)))
-    np.matmul(fields.reshape(len(fields), -1).T, np.float32(landmarks.values.T), out=points.reshape(-1, points.shape[2]))
+    np.matmul(
+        fields.reshape(len(fields), -1).T, np.float32(landmarks.values.T), out=points.reshape(-1, points.shape[2])
+    )
     return points
 
 

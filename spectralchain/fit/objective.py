@@ -49,7 +49,9 @@ class Round:
         of_warp, on_warp = self.warp.energy_and_forces(self._warp(point)) if self.warp else (0.0, None)
         if with_gradient:
             of_springs = np.float32(prior.landmarks.values.T) @ forces.reshape(-1, forces.shape[2]).T
-            gradient = torch.cat([gradient + torch.from_numpy(of_springs).view_as(gradient), gradient[: len(point) - self._count]])
+            gradient = torch.cat(
+                [gradient + torch.from_numpy(of_springs).view_as(gradient), gradient[: len(point) - self._count]]
+            )
             gradient[0, modelled:] = 0
             if on_warp is not None:
                 gradient[-1, :modelled] += torch.from_numpy(on_warp)

@@ -268,7 +268,7 @@ class Prior:
     def energy_and_forces(self, points: np.ndarray, with_forces: bool = True) -> tuple[float, np.ndarray]:
         """For the landmarks' beads (p, 3, landmarks). The gradient has the same shape, or is empty."""
         projector, stiffness = self.landmarks.projector.astype(np.float32), self.stiffness.astype(np.float32)
-        strengths, whole = np.float32(self.strengths.matrix), _whole_vectors(points)
+        strengths, whole = self.strengths.matrix.astype(np.float32), _whole_vectors(points)
         tables = self._projector, padded(strengths), padded(projector)
 
         def lane(parts: list[tuple[slice, Springs]]) -> tuple[float, np.ndarray]:

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.projection import is_compiled
-from spectralchain.runtime.compiled import broadcast, kernel, multiply_add
+from spectralchain.runtime.compiled import broadcast, kernel, multiply_add, shuffled
 from spectralchain.runtime.parallel import Team
 
 PADDING = 2  # as RELION's
@@ -53,13 +53,15 @@ def _add_to_four(typing: Any, volume: Any, starts: Any, values: Any, fraction: A
             vector = ir.VectorType(real, len(order))
             near, fraction = vector([float(each < 0) for each in slopes]), broadcast(builder, arguments[3], len(order))
             shares = multiply_add(builder, vector([float(each) for each in slopes]), fraction, near)
-            terms = builder.fmul(builder.shuffle_vector(given, given, ir.VectorType(index, len(order))(order)), shares)
+            terms = builder.fmul(shuffled(builder, given, given, order), shares)
             for start, weight in zip(*(cgutils.unpack_tuple(builder, arguments[i]) for i in (1, 4))):
                 pointer = builder.gep(data, [builder.add(start, start.type(first))])
                 pointer, factor = builder.bitcast(pointer, vector.as_pointer()), broadcast(builder, weight, len(order))
                 builder.store(multiply_add(builder, terms, factor, builder.load(pointer, align=4)), pointer, align=4)
 
-    starts, values, weights = (types.UniTuple(*each) for each in ((types.int64, 2), (types.float32, 3), (types.float32, 2)))
+    starts, values, weights = (
+        types.UniTuple(*each) for each in ((types.int64, 2), (types.float32, 3), (types.float32, 2))
+    )
     return types.void(volume, starts, values, types.float32, weights), generate
 
 

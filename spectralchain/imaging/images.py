@@ -146,10 +146,15 @@ class Images:
         lanes = self.team.lanes(lane, self._batches(work, rows, floats_each))
         return [self.team.add(sum(parts[1:], parts[0])) for parts in zip(*lanes)]
 
-    def for_each(self, work: Work, rows: np.ndarray, floats_each: int) -> list[np.ndarray]:
-        """What `work` returns for each image, summed over each particle's, as arrays (len(rows), ...)."""
+    def for_each(
+        self, work: Work, rows: np.ndarray, floats_each: int, order: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """What `work` returns for each image, summed over each particle's, as arrays (len(rows), ...).
+
+        The rows may be taken in another `order`.
+        """
         tables: list[torch.Tensor] = []
-        lock = threading.Lock()
+        lock, order = threading.Lock(), np.arange(len(rows)) if order is None else order
 
         def store(places: np.ndarray) -> None:
             batch = self._batch(rows, places)
@@ -158,9 +163,9 @@ class Images:
                 if not tables:
                     tables.extend(torch.zeros(len(rows), *part.shape[1:], dtype=part.dtype) for part in parts)
             for table, part in zip(tables, parts):
-                table[places] = part[: len(places)].cpu()
+                table.numpy()[places] = part[: len(places)].cpu().numpy()
 
-        self.team.each(store, self._batches(work, rows, floats_each))
+        self.team.each(store, [order[each] for each in self._batches(work, rows[order], floats_each)])
         return [self.team.add(table).numpy() for table in tables]
 
     def for_each_image(self, work: Work, images: np.ndarray, floats_each: int) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from spectralchain.imaging.window import Waves, space_for, transform, transform_back
-from spectralchain.runtime.compiled import LANES, broadcast, kernel, multiply_add
+from spectralchain.runtime.compiled import LANES, broadcast, joined, kernel, multiply_add, shuffled
 
 _APART = 24  # beads that are spread between two neighbours: about as many as the processor has under way
 _TOGETHER = 4  # beads that are interpolated at once, whose rows fill the widest registers
@@ -26,13 +26,9 @@ _SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]])
 _SLOPE = _SPLINE[:3] * [[3], [2], [1]]
 
 
-def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
-
-
 def _repeated(builder: Any, vector: Any, lane: int) -> Any:
     """One of each bead's four entries, in all four places."""
-    return _shuffled(builder, vector, vector, [place // 4 * 4 + lane for place in range(vector.type.count)])
+    return shuffled(builder, vector, vector, [place // 4 * 4 + lane for place in range(vector.type.count)])
 
 
 def _polynomial(builder: Any, table: np.ndarray, fractions: Any) -> Any:
@@ -48,7 +44,7 @@ def spline_taps(builder: Any, fraction: Any) -> list[list[Any]]:
     """A bead's four weights and their four slopes, each in all the lanes of a vector."""
     table = np.hstack([_SPLINE, np.pad(_SLOPE, ((1, 0), (0, 0)))])
     value = _polynomial(builder, table, broadcast(builder, fraction))
-    return [[_shuffled(builder, value, value, [first + tap] * LANES) for tap in range(4)] for first in (0, 4)]
+    return [[shuffled(builder, value, value, [first + tap] * LANES) for tap in range(4)] for first in (0, 4)]
 
 
 def _rows(context: Any, builder: Any, signature: Any, grid: Any, corner: Any) -> list[Any]:
@@ -80,16 +76,10 @@ def _contracted(builder: Any, rows: list[Any], along_y: Any) -> Any:
     return total
 
 
-def _joined(builder: Any, vectors: list[Any]) -> Any:
-    """Four vectors of four as one."""
-    first, second = (_shuffled(builder, *vectors[start : start + 2], list(range(8))) for start in (0, 2))
-    return _shuffled(builder, first, second, list(range(16)))
-
-
 def _paired_sums(builder: Any, first: Any, second: Any) -> Any:
     """For each bead, the sums of the two pairs in its four places of the first vector, and then of the second."""
     evens = [4 * bead + place for bead in range(_TOGETHER) for place in (0, 2, 16, 18)]
-    return builder.fadd(*(_shuffled(builder, first, second, [each + odd for each in evens]) for odd in (0, 1)))
+    return builder.fadd(*(shuffled(builder, first, second, [each + odd for each in evens]) for odd in (0, 1)))
 
 
 @intrinsic
@@ -108,15 +98,15 @@ def _interpolate(typing: Any, grid: Any, corners: Any, across: Any, down: Any, v
             return [builder.load(each, align=4) for each in _rows(context, builder, signature, arguments[0], corner)]
 
         loaded = [builder.load(each, align=4) for each in fours[:2]]
-        x, y = (_shuffled(builder, each, each, [place // 4 for place in range(4 * _TOGETHER)]) for each in loaded)
-        rows = [_joined(builder, list(each)) for each in zip(*map(rows_of, range(_TOGETHER)))]
+        x, y = (shuffled(builder, each, each, [place // 4 for place in range(4 * _TOGETHER)]) for each in loaded)
+        rows = [joined(builder, list(each)) for each in zip(*map(rows_of, range(_TOGETHER)))]
         level, rising = (_contracted(builder, rows, _polynomial(builder, table, y)) for table in (_SPLINE, _SLOPE))
         taps, slopes = (_polynomial(builder, table, x) for table in (_SPLINE, _SLOPE))
         both = _paired_sums(builder, builder.fmul(level, slopes), builder.fmul(rising, taps))
         value = builder.fmul(level, taps)
         sums = _paired_sums(builder, both, _paired_sums(builder, value, value))
         for place, pointer in enumerate(fours):
-            builder.store(_shuffled(builder, sums, sums, list(range(place, 4 * _TOGETHER, 4))), pointer, align=4)
+            builder.store(shuffled(builder, sums, sums, list(range(place, 4 * _TOGETHER, 4))), pointer, align=4)
 
     return types.void(grid, corners, across, down, values, types.int64), generate
 

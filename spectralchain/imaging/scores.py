@@ -53,7 +53,7 @@ def add_volumes_to_one(score: np.ndarray, information: np.ndarray, first: int, a
 @kernel
 def _add_volumes(score: np.ndarray, information: np.ndarray, first: int, amounts: np.ndarray) -> None:
     for row in range(len(score)):
-        for wedge in range(2):
+        for wedge in range(2 * amounts[row].any()):
             add_volumes_to_one(score[row, wedge], information[row, wedge], first, amounts[row])
 
 

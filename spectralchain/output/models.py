@@ -53,6 +53,7 @@ class ModelWriter:
     relaxer: Relaxer | None
     written: np.ndarray  # (a,) bool: the atoms that the template has
     knots_named: set[int] = field(default_factory=set)  # residues, so that each gets one warning
+    threads: int = field(default_factory=core_count)
 
     def for_trajectory(self) -> ModelWriter:
         """As ChimeraX can play it.
@@ -88,7 +89,7 @@ class ModelWriter:
                 start = carried[frame] + models[frame - step] - carried[frame - step]
                 models[frame] = relaxer.relaxed(carried[frame], occupancies[frame], start)
 
-        with ThreadPoolExecutor(min(2, len(models))) as pool:
+        with ThreadPoolExecutor(min(2, self.threads)) as pool:
             list(pool.map(outward, (1, -1)))
         return models
 
@@ -117,7 +118,7 @@ class ModelWriter:
         """Models (k, K) that are no path, so each is relaxed on its own. Their occupancies are (m,)."""
 
         def atoms(values: np.ndarray, occupancies: list[np.ndarray]) -> list[np.ndarray]:
-            with ThreadPoolExecutor(core_count()) as pool:
+            with ThreadPoolExecutor(self.threads) as pool:
                 return list(pool.map(lambda own, held: self.atoms([own], [held])[0], values, occupancies))
 
         self._write(values, occupancies, atoms, path)
@@ -166,12 +167,12 @@ def frames_for(atoms: int) -> int:
 
 
 def put_in_parallel(
-    destination: Destination, files: Iterable[tuple[str, Writer]], done: Callable[[], object] = int
+    destination: Destination, files: Iterable[tuple[str, Writer]], done: Callable[[], object] = int, threads: int = 0
 ) -> None:
-    """Write files that have been checked, on all cores."""
+    """Write files that have been checked, on so many threads or else on all cores."""
     announce("Relaxing and writing models")
     remaining = iter(files)
-    with threadpool_limits(1), ThreadPoolExecutor(core_count()) as pool:
+    with threadpool_limits(1), ThreadPoolExecutor(threads or core_count()) as pool:
         while some := list(islice(remaining, 16 * core_count())):
             for _ in pool.map(lambda file: destination.put(*file), some):
                 done()
@@ -204,10 +205,11 @@ def export_models(run: Path, out: Path, select: Selection, settings: ExportSetti
 
 
 def export_trajectory(
-    run: Path, out: Path, settings: TrajectorySettings, export: ExportSettings, overwrite: bool
+    run: Path, out: Path, settings: TrajectorySettings, export: ExportSettings, overwrite: bool, threads: int = 0
 ) -> Path:
     """Write the mean structure, a multi-model trajectory, and its ChimeraX script, whose path is returned."""
     stage, result, writer = finished(run, "fit"), read_result(run), model_writer(run, export)
+    writer = replace(writer, threads=threads or writer.threads)
     groups = path_groups(result, settings.along, settings.frames)
     values = [typical_values(result, group) for group in groups]
     stem = f"trajectory_eigenvector_{settings.along}" if settings.along else "trajectory"
@@ -216,7 +218,7 @@ def export_trajectory(
     script = trajectory_script(out, models[1][0], stage)
     destination = destination_for(run, out, overwrite)
     destination.check([*models, *script.items()])
-    put_in_parallel(destination, models)
+    put_in_parallel(destination, models, threads=threads)
     put_in_parallel(destination, script.items())  # last, as it opens the others
     log.info(
         "To see the %s, open %s in ChimeraX.", "motion" if result.places.size else "structure", out / f"{stem}.cxc"

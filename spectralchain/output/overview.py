@@ -25,7 +25,7 @@ def check_overview(run: Path, inputs: Sequence[Path]) -> None:
     Destination(run / "results", inputs, overwrite=True).check((name, None) for name in _MODELS)
 
 
-def write_overview(run: Path, plotter: Plotter, overwrite: bool) -> None:
+def write_overview(run: Path, plotter: Plotter, overwrite: bool, threads: int) -> None:
     """Write the plots, the mean structure and the main trajectory, unless those of this very fit are there."""
     folder, digest = run / "results", finished(run, "fit").description["digest"]
     stamp = folder / ".digest"
@@ -37,7 +37,7 @@ def write_overview(run: Path, plotter: Plotter, overwrite: bool) -> None:
         )  # an earlier fit's, which this one might not write
         plotter.prepare("fit")
         frames = frames_for(finished(run, "fit").description["figures"]["model_file_bytes"] // BYTES_PER_ATOM)
-        export_trajectory(run, folder, TrajectorySettings(frames=frames), ExportSettings(), overwrite)
+        export_trajectory(run, folder, TrajectorySettings(frames=frames), ExportSettings(), overwrite, threads)
         plotter.finish()
         write_text(stamp, digest)
     log.info("Plots and the mean structure are in %s.", folder)

@@ -24,6 +24,7 @@ from spectralchain.particles.amounts import Amounts
 from spectralchain.particles.refinement import Refinement, pose_doubt
 from spectralchain.particles.span import Candidates, Span, family_of, span_of
 from spectralchain.particles.summaries import BANDS, summarised
+from spectralchain.runtime.compiled import kernel
 from spectralchain.runtime.parallel import Team
 from spectralchain.runtime.progress import progress
 
@@ -149,6 +150,28 @@ def relative(logarithms: torch.Tensor) -> torch.Tensor:
     return (logarithms - logarithms.amax(1, keepdim=True)).clamp_(min=-40).exp_()
 
 
+@kernel
+def _claims_of_one(likelihoods: np.ndarray, counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`_claims` for counts (n,) and weights (c,). Each row is used twice while it is in the first cache."""
+    claims = np.zeros(len(weights), np.float32)
+    for row in range(len(counts)):
+        total = np.float32(0)
+        for each in range(len(weights)):
+            total += likelihoods[row, each] * weights[each]
+        share = counts[row] / total
+        for each in range(len(weights)):
+            claims[each] += share * likelihoods[row, each]
+    return claims
+
+
+def _claims(likelihoods: torch.Tensor, counts: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    """(b, c) how many of the images each candidate claims, over its weight."""
+    if weights.shape[1] > 1:
+        return (counts / (likelihoods @ weights)).T @ likelihoods
+    arrays = (np.ascontiguousarray(each.numpy(), np.float32) for each in (likelihoods, counts, weights))
+    return torch.from_numpy(_claims_of_one(next(arrays), *(each.ravel() for each in arrays)))[None]
+
+
 def mixture_weights(
     likelihoods: torch.Tensor,
     counts: torch.Tensor,
@@ -164,9 +187,7 @@ def mixture_weights(
 
     def claims(table: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
         parts = list(zip(table.split(_CACHED_ROWS), counts.split(_CACHED_ROWS)))
-        sums = team.lanes(
-            lambda lane: torch.stack([(own / (rows @ weights)).T @ rows for rows, own in lane]).sum(0), parts
-        )
+        sums = team.lanes(lambda lane: torch.stack([_claims(rows, own, weights) for rows, own in lane]).sum(0), parts)
         return torch.stack(sums).sum(0).T
 
     for stretch in [1.0] * _PLAIN_STEPS + [_STRETCH] * round((steps - _PLAIN_STEPS) / _STRETCH):

@@ -71,5 +71,17 @@ def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), lanes), [0] * lanes))
 
 
+def shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    """These places of two vectors in a row."""
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+
+
+def joined(builder: Any, vectors: list[Any]) -> Any:
+    """Four equal vectors as one."""
+    count = vectors[0].type.count
+    first, second = (shuffled(builder, vectors[i], vectors[i + 1], list(range(2 * count))) for i in (0, 2))
+    return shuffled(builder, first, second, list(range(4 * count)))
+
+
 def multiply_add(builder: Any, first: Any, second: Any, third: Any) -> Any:
     return builder.fadd(builder.fmul(first, second, flags=("contract",)), third, flags=("contract",))

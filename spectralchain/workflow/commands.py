@@ -67,7 +67,7 @@ def _fit(job: Job, files: Files, particles: Particles, plotter: Plotter) -> None
     model = finished(files.model_run or files.out, "model")
     make_fit(job, model, finished(files.embedding_run or files.out, "embedding"), particles)
     job.shared.clear()
-    job.team.by_leader(lambda: write_overview(job.run, plotter, job.settings.write.overwrite))
+    job.team.by_leader(lambda: write_overview(job.run, plotter, job.settings.write.overwrite, job.team.threads))
 
 
 def model_command(files: Files, settings: RunSettings) -> None:

@@ -7,9 +7,11 @@ import pytest
 import torch
 from noise import likelihood_of_noise
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 
+from spectralchain.bodies import leads
 from spectralchain.chain.atoms import all_atoms, rig_of
 from spectralchain.chain.beads import Fillers, beads_of
 from spectralchain.chain.frenet import chain_of, core_anchors
@@ -19,6 +21,7 @@ from spectralchain.fit.blocks import sandwich, times
 from spectralchain.fit.curvature import Curvature, smooth_motions, spring_matrix
 from spectralchain.fit.springs import Prior, network_of, with_fillers
 from spectralchain.fit.strengths import Strengths
+from spectralchain.imaging import band as bands
 from spectralchain.imaging import comparison, ctf, gridding, probe, projection, slices
 from spectralchain.imaging.band import disc
 from spectralchain.imaging.ctf import transfer_of
@@ -31,6 +34,7 @@ from spectralchain.imaging.volumes import Grid
 from spectralchain.particles.amounts import Amounts
 from spectralchain.particles.clusters import states_among
 from spectralchain.particles.posteriors import mixture_weights, relative
+from spectralchain.particles.summaries import BANDS, summarised
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED
@@ -91,9 +95,10 @@ def test_the_probes_kernel_gives_the_products_of_the_torch_path(kinase, monkeypa
     likelihood = likelihood_of_noise(weights)
     volumes = [slices.density_of(points[each::11], weights[each::11], likelihood.band) for each in range(11)]
     tried = probe.Probe.of(likelihood, points, volumes, surplus=volumes[0])
-    compiled = tried.weigh(np.arange(20))
+    compiled, rest = tried.weigh(np.arange(20)), tried.unexplained(np.arange(20))
     monkeypatch.setattr(probe, "is_compiled", lambda _: False)
     plain = tried.weigh(np.arange(20))
+    assert (tried.unexplained(np.arange(20)) - rest).abs().max() < 1e-3 * rest.abs().max()
     size = np.sqrt(np.einsum("nhii->nhi", plain.information))
     assert np.abs((compiled.information - plain.information) / size[..., None] / size[..., None, :]).max() < 1e-4
     np.testing.assert_allclose(compiled.score / size, plain.score / size, atol=1e-2, rtol=1e-3)
@@ -225,6 +230,47 @@ def test_the_transform_of_beads_is_their_sum_even_beyond_the_box():
     x, y, z = np.exp(-2j * np.pi * points.T[:, None] * (grid.axis / grid.spacing)[:, None] / grid.length)
     exact = np.einsum("xp,yp,zp,p->xyz", x, y, z[: grid.size // 2 + 1], weights)[grid.shell > 0]
     assert np.linalg.norm(grid.of_beads(points, weights)[grid.shell > 0] - exact) < 3e-3 * np.linalg.norm(exact)
+
+
+def test_the_voxels_near_some_points_are_those_within_the_distance():
+    points, grid = np.random.default_rng(0).uniform(-60, 60, (30, 3)), Grid.of(disc(100.0, 10))
+    voxels = grid.points_of(np.ones((grid.size,) * 3, bool))
+    assert np.array_equal(grid.near(points, 9.0).ravel(), cdist(voxels, points).min(1) < 9.0)
+
+
+def test_a_fine_density_passes_through_the_plain_one():
+    points, grid = np.random.default_rng(0).uniform(-40, 40, (30, 3)), Grid.of(disc(100.0, 10))
+    spectrum = grid.of_beads(points, np.ones(30)) * (grid.shell > 0)
+    np.testing.assert_allclose(grid.fine_density(spectrum)[::2, ::2, ::2], grid.density(spectrum), atol=1e-6)
+
+
+@pytest.mark.parametrize("images", [3, 8, 19])
+def test_the_pulls_on_pieces_are_the_sums_over_their_beads(images):
+    rng, residue = np.random.default_rng(0), np.r_[:30, np.repeat(np.arange(30), 2), -1, -1]
+    members = np.repeat(rng.random((4, 6)) < 0.5, 5, 1)
+    pieces = leads.Pieces(members, residue, rng.normal(0, 9, (92, 3)), rng.random(92), None)
+    amounts, forces = np.float32(rng.normal(size=(images, 92))), np.float32(rng.normal(size=(images, 92, 3)))
+    roots = rng.random(images, np.float32)
+    found = leads._products_of(pieces.layout, torch.from_numpy(amounts), torch.from_numpy(forces), roots)
+    of_beads = np.dstack([amounts * pieces.weights / leads._GONE, forces, np.cross(pieces.points, forces)])
+    pulls = np.insert((members[:, residue] & (residue >= 0)) @ of_beads, 7, 1, 2) * roots[:, None, None]
+    np.testing.assert_allclose(found, np.einsum("ndi,ndj->dij", pulls, pulls), rtol=1e-3, atol=0.1)
+
+
+def test_a_posterior_with_two_peaks_is_summarised_by_the_likelier_and_drawn_from_both():
+    places = np.float32([[0], [0.1], [10], [10.1]])
+    posteriors, which = np.tile(np.float32([1, 1, 1 / 3, 1 / 3]), (BANDS, 1)), np.arange(BANDS, dtype=np.int8)[:, None]
+    centres, draws = summarised(posteriors, places, places, np.uint32([[0, 1, 2, 3]]), which, np.float32(0.05))
+    assert np.abs(centres - 0.05).max() < 0.1
+    np.testing.assert_allclose(draws[:, 0], [0, 0, 0, 0.1, 0.1, 0.1, 10, 10.1], atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [32, 33])
+def test_the_fft_reads_images_as_the_matrix_products_do(monkeypatch, size):
+    images, band = torch.from_numpy(np.random.default_rng(0).random((3, size, size), np.float32)), disc(2.0 * size, 12)
+    by_fft = bands.spectra_of(images, 2.0, band)
+    monkeypatch.setattr(bands, "_FFT_PAYS", 1)
+    np.testing.assert_allclose(bands.spectra_of(images, 2.0, band), by_fft, atol=1e-3)
 
 
 def test_the_solver_holds_the_fillers_mean_and_solves_the_rest(kinase):

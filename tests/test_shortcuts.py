@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from helpers import QUICK, inputs_of
 from scipy.spatial.transform import Rotation
 
+import spectralchain
 from spectralchain.bodies.leads import Pieces, variation_of
 from spectralchain.chain.beads import Beads
 from spectralchain.fit import rounds
@@ -23,6 +25,7 @@ from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.scene import Likelihood, Presence, Scene, Views
 from spectralchain.imaging.stand_ins import stand_ins, tilted
+from spectralchain.method import alternation
 from spectralchain.particles.pose_search import searched
 from spectralchain.particles.refinement import unrefined
 from spectralchain.runtime.parallel import Team
@@ -129,3 +132,18 @@ def test_the_images_that_lack_a_part_add_nothing_to_the_evidence_that_it_moves(f
     of_all = variation_of(Likelihood(task.scene, calibration), shapes, pieces, rows, rows)
     assert of_holders.significance > 4
     assert of_all.significance == pytest.approx(of_holders.significance, rel=0.25)
+
+
+@pytest.mark.usefixtures("no_plots", "no_search")
+def test_latents_that_a_sample_shows_to_be_sharp_are_kept_and_every_particle_is_refined(data, tmp_path, monkeypatch):
+    refined, refine = [], alternation.refine
+
+    def counted(task, *arguments):
+        refined.append(len(task.placed))
+        return refine(task, *arguments)
+
+    monkeypatch.setattr(alternation, "MANY", 300)
+    monkeypatch.setattr(alternation, "refine", counted)
+    summary = spectralchain.run(**inputs_of(data), **QUICK, validation=False, out=tmp_path)
+    assert summary["latents_refinement"] == "kept"
+    assert refined[0] < 400 and set(refined[1:]) == {800}

@@ -1,0 +1,77 @@
+"""Work that is shared between threads, and kernels on processors other than this one."""
+
+import os
+import subprocess
+import sys
+import threading
+
+import pytest
+
+from spectralchain.runtime.parallel import assemble
+from spectralchain.settings import ComputeSettings
+from spectralchain.store.results import LOSSES, read_loss_file
+from spectralchain.workflow.job import FolderJournal
+
+PATIENCE = 60  # seconds, after which a thread that waits for another gives up
+
+STRIPS = """
+import numba, numpy as np
+from spectralchain.runtime.tiles import strip_product
+
+@numba.njit
+def strip(left, right, columns, out):
+    strip_product(left, (1, 3), right, (2, 1), (5, columns), out, (1, 2), True)
+
+left, right, start = np.random.default_rng(0).random((3, 10, 70), np.float32)
+for columns, filled in ((1, 8), (16, 16), (17, 24), (56, 56), (64, 64)):
+    out, expected = start.copy(), start.copy()
+    strip(left, right, columns, out)
+    expected[1:9, 2 : 2 + filled] += left[1:6, 3:11].T @ right[2:7, 1 : 1 + filled]
+    np.testing.assert_allclose(out, expected, rtol=1e-5)
+"""
+
+
+@pytest.fixture
+def team():
+    with assemble(ComputeSettings(threads=2)) as team:
+        yield team
+
+
+@pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}])
+def test_strips_are_matrix_products_with_wide_registers_and_without(processor):
+    subprocess.run([sys.executable, "-c", STRIPS], env=os.environ | processor, check=True)
+
+
+def test_jobs_side_by_side_deal_out_their_own_work_as_one_alone_would(team):
+    both_started = threading.Barrier(2, timeout=PATIENCE)
+
+    def job():
+        both_started.wait()
+        return team.lanes(list, range(5))
+
+    assert team.side_by_side(job, job) == [[[0, 2, 4], [1, 3]]] * 2
+
+
+def test_an_interrupt_stops_the_job_beside_it_at_its_next_pass(team):
+    both_started, passes = threading.Barrier(2, timeout=PATIENCE), []
+
+    def job():
+        both_started.wait()
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        team.interrupted.wait(PATIENCE)
+        team.each(passes.append, range(4))
+
+    with pytest.raises(KeyboardInterrupt):
+        team.side_by_side(job, job)
+    assert not passes
+
+
+def test_losses_that_come_in_mixed_are_kept_by_phase(team, tmp_path):
+    journal = FolderJournal(tmp_path, team)
+    journal.note("start", 0, 1, 1)
+    journal.expect("half 1", "half 2")
+    for phase, step in [("half 2", 0), ("half 1", 0), ("half 2", 1), ("half 1", 1), ("all", 0)]:
+        journal.note(phase, step, 1, 1)
+    found = [f"{each.phase}: {each.step}" for each in read_loss_file(tmp_path / LOSSES)]
+    assert found == ["start: 0", "half 1: 0", "half 1: 1", "half 2: 0", "half 2: 1", "all: 0"]

@@ -121,7 +121,8 @@ class EmbedSettings(Settings):
     eigenvectors: int = setting(
         16, "Eigenvectors",
         "How many eigenvectors to offer the fit, the constant included. "
-        "The fit shrinks those that the images do not support.", advanced=False, least=2, most=64,
+        "The fit shrinks those that the images do not support. Without latents, a small set starts with fewer.",
+        advanced=False, least=2, most=64,
     )  # fmt: skip
     graph: str = setting(
         "gaussian", "Graph weights", "Gaussian weights, or symmetric k-nearest-neighbour weights.",

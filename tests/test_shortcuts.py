@@ -25,11 +25,12 @@ from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.images import Images
 from spectralchain.imaging.scene import Likelihood, Presence, Scene, Views
 from spectralchain.imaging.stand_ins import stand_ins, tilted
-from spectralchain.method import alternation
+from spectralchain.method import alternation, half_sets
 from spectralchain.particles.pose_search import searched
 from spectralchain.particles.refinement import unrefined
 from spectralchain.runtime.parallel import Team
 from spectralchain.simulation import random_particles
+from spectralchain.store.results import read_losses
 
 COUNT, BEADS = 2000, 120
 
@@ -142,8 +143,10 @@ def test_latents_that_a_sample_shows_to_be_sharp_are_kept_and_every_particle_is_
         refined.append(len(task.placed))
         return refine(task, *arguments)
 
-    monkeypatch.setattr(alternation, "MANY", 300)
+    for module in (rounds, half_sets, alternation):
+        monkeypatch.setattr(module, "MANY", 300)
     monkeypatch.setattr(alternation, "refine", counted)
-    summary = spectralchain.run(**inputs_of(data), **QUICK, validation=False, out=tmp_path)
+    summary = spectralchain.run(**inputs_of(data), **QUICK, out=tmp_path)
     assert summary["latents_refinement"] == "kept"
     assert refined[0] < 400 and set(refined[1:]) == {800}
+    assert "kept" in {each.phase for each in read_losses(tmp_path)}

@@ -61,6 +61,11 @@ def _parked(task: Task, moves: np.ndarray) -> np.ndarray:
     return moves
 
 
+def is_worth_sampling(task: Task) -> bool:
+    """Whether far fewer images than its own will do for any step but the last."""
+    return min(task.enough, MANY) <= NEARLY_ALL * len(task.training)
+
+
 def _uses_all(task: Task, fields: Fields) -> bool:
     return fields.subset > NEARLY_ALL * len(task.training)
 

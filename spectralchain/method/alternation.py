@@ -13,7 +13,7 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.fields import Fields
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions
-from spectralchain.fit.rounds import MANY, NEARLY_ALL, refit_fields
+from spectralchain.fit.rounds import MANY, NEARLY_ALL, is_worth_sampling, refit_fields
 from spectralchain.fit.task import Task
 from spectralchain.method.half_sets import judged_again
 from spectralchain.method.restart import restarted_from_bodies
@@ -61,9 +61,9 @@ def _of_placed(whole: Task, task: Task) -> Task:
 
 def _with_a_sample(task: Task) -> Task:
     """With values for no more particles than the fields need. The others wait for the last refit."""
-    rows, count = task.placed, min(task.enough, MANY)
-    if count > NEARLY_ALL * len(task.training):
+    if not is_worth_sampling(task):
         return task
+    rows, count = task.placed, min(task.enough, MANY)
     sample = sample_rows(rows, count * len(rows) // len(task.training), np.random.default_rng(task.seed))
     values = np.full_like(task.values, np.nan)
     values[sample] = task.values[sample]
@@ -195,7 +195,7 @@ class Alternation:
             return self._with_places(first, motions)
         if some.task is not state.task:  # latents that stay are fitted to all the particles throughout
             keeping = replace(self, settings=replace(self.settings, refine_latents=False))
-            return keeping.refined(state)
+            return keeping.refined(state.fitted("kept", self.journal, REFIT_ROUNDS))
         return self._with_poses(first, motions)
 
     def concluded(self, state: State, has_motion: bool, focus: Focus | None) -> tuple[State, Populations]:

@@ -10,7 +10,7 @@ import numpy as np
 from spectralchain.bodies.shapes import Bodies
 from spectralchain.fit.fields import Fields, docked_fields
 from spectralchain.fit.journal import Journal
-from spectralchain.fit.rounds import fit_fields
+from spectralchain.fit.rounds import MANY, fit_fields, is_worth_sampling
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import mean_only, sampled
 from spectralchain.method.start import briefly_fitted
@@ -119,7 +119,10 @@ def fitted_and_judged(state: State, settings: FitSettings, journal: Journal) -> 
     state = replace(state, validation=validation).restricted(validation.supported)
     if rough and validation.supported[1:].any():
         return replace(state, fields=fit_fields(sampled(state.task), state.fields, "all", journal, 2))
-    return replace(state, task=replace(state.task, enough=len(state.task.training))).fitted("all", journal)
+    task = replace(state.task, enough=len(state.task.training))
+    is_refitted = settings.refine_latents and validation.motion_detected and is_worth_sampling(task)
+    fitted = sampled(replace(task, enough=MANY)) if is_refitted else task
+    return replace(state, task=task, fields=fit_fields(fitted, state.fields, "all", journal))
 
 
 def judged_again(state: State, settings: FitSettings) -> State:

@@ -73,17 +73,18 @@ def fit(
     """
     # 7. Fields, from the domains' poses on, and the verdict of the half-sets
     announce("Fitting and testing the half-sets")
+    # A limit on a range's eigenvectors speaks of the given ones, which then stay.
+    is_limited = (skeleton.allowed[1:] != skeleton.allowed[-1]).any()
+    settings = replace(settings, refine_latents=settings.refine_latents and not is_limited)
     state = started(state, bodies, journal)
     state = fitted_and_judged(state, settings, journal)
     announce("Refining the mean structure")
     state = warped_if_better(state, journal)
     state = weighed_again(state, "weighed", journal)
 
-    # 8. Particles and fields in turn. A limit on a range's eigenvectors speaks of the given ones, which then stay.
+    # 8. Particles and fields in turn
     announce("Placing the particles and refitting")
-    is_limited = (skeleton.allowed[1:] != skeleton.allowed[-1]).any()
-    may_place = settings.refine_latents and has_motion(state, settings) and not is_limited
-    settings = replace(settings, refine_latents=bool(may_place))
+    settings = replace(settings, refine_latents=settings.refine_latents and has_motion(state, settings))
     alternation = Alternation(state.task, settings, len(skeleton.allowed), journal)
     state = alternation.refined(state)
 

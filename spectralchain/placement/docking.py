@@ -16,6 +16,7 @@ from spectralchain.imaging.images import Images
 from spectralchain.imaging.reconstruction import Cube, reconstruct
 from spectralchain.imaging.scene import Views
 from spectralchain.placement.target import Target
+from spectralchain.runtime.parallel import Team
 
 _RESOLUTION = 9.0  # Å
 _MOST_SHELLS = 20
@@ -97,21 +98,29 @@ def _best_scaled(target: Target, points: np.ndarray, factors: np.ndarray) -> tup
     return max((_docked(target, fields[each], points * each, np.eye(3), shifts[each]).agreement, each) for each in best)
 
 
-def _fault(target: Target, points: np.ndarray, found: _Docked, judged: float, was_turned: bool) -> tuple[str, float]:
+def _fault(
+    target: Target, points: np.ndarray, found: _Docked, judged: float, was_turned: bool, team: Team
+) -> tuple[str, float]:
     """The fault and the factor of a Placement, for beads about their own centre whose agreement is `judged`."""
     if target.significance < _SIGNIFICANT:
         return (
             "The images do not agree with their own poses. Their rows may be out of order with the stack, "
             "the stack may be another job's, or there may be too few of them."
         ), 1.0
-    doubtful, rivals, factor = judged < FAIR_AGREEMENT, {"": 0.0}, 1.0
-    if judged <= GOOD_AGREEMENT:
+    doubtful = judged < FAIR_AGREEMENT
+
+    def when_scaled() -> tuple[float, float]:
+        if judged > GOOD_AGREEMENT:
+            return 0.0, 1.0
         factors = 2 ** (np.arange(-14, 15) / 10) if doubtful else np.array([0.87, 1.15])
         turns = [np.eye(3), found.rotation][: 1 + was_turned]
-        scaled, factor = max(_best_scaled(target, points @ turn.T, factors) for turn in turns)
-        rivals[_WRONG_SIZE] = scaled * (factor != 1)
-    if doubtful or was_turned:  # some orientation of the wrong hand may match fairly well
-        rivals[_WRONG_HAND] = _best_turned(target, -points, found.shift).agreement
+        return max(_best_scaled(target, points @ turn.T, factors) for turn in turns)
+
+    def when_mirrored() -> float:  # some orientation of the wrong hand may match fairly well
+        return _best_turned(target, -points, found.shift).agreement if doubtful or was_turned else 0.0
+
+    (scaled, factor), mirrored = team.together(when_scaled, when_mirrored)
+    rivals = {_WRONG_SIZE: scaled * (factor != 1), _WRONG_HAND: mirrored}
     best, sentence = max((value, sentence) for sentence, value in rivals.items())
     if _beats(best, found.agreement if sentence == _WRONG_HAND else judged):
         return sentence, factor if sentence == _WRONG_SIZE else 1.0
@@ -151,7 +160,7 @@ def place(
         if was_turned := _beats(turned.agreement, found.agreement):
             found, agreement = turned, whole(turned)
     judged = agreement if agreement > GOOD_AGREEMENT or was_turned else found.agreement
-    fault, factor = _fault(target, points, found, judged, was_turned)
+    fault, factor = _fault(target, points, found, judged, was_turned, images.team)
     was_turned |= bool(Rotation.from_matrix(found.rotation).magnitude() > _FAR_TURN)
     shift = found.shift - found.rotation @ middle
     return Placement(found.rotation, shift, sign, min(agreement, 1.0), fault, factor, target, was_turned)

@@ -25,7 +25,6 @@ from spectralchain.particles.posteriors import mixture_weights, relative
 from spectralchain.particles.refinement import refine_views
 from spectralchain.particles.span import Family, span_of
 
-_VOLUMES_EACH = MOST_VOLUMES // 2  # so that a pass over the images serves at least two domains
 _STEPS = 60  # of the poses' shares: enough to thin out the path between two states
 # A pose stays in the end if each of its particles would lose so many nats without it, as if its nearest rival were
 # about one standard error away. A pose counts as having at least this share, and so many images judge that.
@@ -46,7 +45,7 @@ class _Spanned:
     amounts: np.ndarray
 
 
-def _spanned(mixture: Mixture, number: int) -> _Spanned:
+def _spanned(mixture: Mixture, number: int, most: int) -> _Spanned:
     domain = mixture.domains[number]
     body = mixture.body_of(domain.members)
     poses = np.concatenate([domain.poses, HOME[None]])
@@ -56,7 +55,7 @@ def _spanned(mixture: Mixture, number: int) -> _Spanned:
 
     priority = domain.shares + _UNTRIED / len(poses)
     family = Family(len(poses), beads)
-    _, volumes, amounts = span_of(mixture.likelihood, family, (body.points, body.weights), _VOLUMES_EACH, priority)
+    _, volumes, amounts = span_of(mixture.likelihood, family, (body.points, body.weights), most, priority)
     return _Spanned(number, volumes, amounts)
 
 
@@ -227,7 +226,9 @@ def classified(
 ) -> Mixture:
     """With the shares of these domains that are likeliest for the rows, and their classes and views drawn anew."""
     calibration = mixture.likelihood.calibration
-    for spans in _passes([_spanned(mixture, number) for number in numbers]):
+    # A pass serves at least two domains. A lone one gets it all, or a long path's untried poses would be blurred.
+    most = MOST_VOLUMES if len(numbers) == 1 else MOST_VOLUMES // 2
+    for spans in _passes([_spanned(mixture, number, most) for number in numbers]):
         mixture = _pass(mixture, calibration, spans, rows, rng, is_last)
     return mixture
 

@@ -53,6 +53,17 @@ def test_absence_is_not_taken_for_motion(fit, tmp_path, latents):
     assert len(list((tmp_path / "states").glob("*.star"))) == 2
 
 
+@pytest.mark.usefixtures("no_plots", "no_search")
+def test_parts_that_the_same_particles_hold_are_one_and_one_that_all_hold_is_none(fit, tmp_path, monkeypatch):
+    def too_many(search, *_):
+        residue = search.beads.residue
+        return np.select([residue < 60, residue < 214, residue < 320], [1, 0, 2], 3), np.array([5.0, 30, 20])
+
+    monkeypatch.setattr("spectralchain.method.makeup._parts_in", too_many)
+    data = specimens.write(tmp_path / "data", specimens.pair([0, 0]), np.stack([IN_B | True, ~IN_B]))
+    assert [(part["residues"], part["significance"]) for part in fit(data)[0]["parts"]] == [(["B:1-214"], 30)]
+
+
 def test_a_domain_that_goes_missing_is_not_docked_into_a_like_one_that_the_model_lacks(tmp_path, no_plots):
     home = specimens.pair()[0]
     twin = specimens.with_weights(specimens.touching(home, home[IN_B][:160], np.array([0.3, 1.0, 0])))

@@ -17,8 +17,8 @@ from spectralchain.fit.task import Task, calibrated, shapes_of
 from spectralchain.fit.weights import fit_filler_weights, fit_levels
 from spectralchain.imaging.residual_maps import residual_of
 from spectralchain.imaging.scene import Likelihood, Presence
-from spectralchain.parts.density import RESOLUTION, Search, members_of
-from spectralchain.parts.occupancy import Occupancy, estimate_occupancy
+from spectralchain.parts.density import LEAST_VARIANCE, RESOLUTION, Search, members_of
+from spectralchain.parts.occupancy import Occupancy, estimate_occupancy, no_occupancy
 from spectralchain.parts.search import find_parts, is_joining, outlined, renumbered
 from spectralchain.placement.density import Survey, survey
 from spectralchain.validation.composition import judge_parts
@@ -65,10 +65,9 @@ class Sample:
 
 
 def plain_makeup(sample: Sample) -> Makeup:
-    none, nobody = np.zeros(0), np.zeros((len(sample.split.half), 0), np.float32)
+    none, occupancy = np.zeros(0), no_occupancy(len(sample.split.half))
     fillers, beads = Fillers(np.zeros((0, 3)), none, none.astype(int)), sample.beads
     vacant, part = np.zeros(sample.residues, bool), np.zeros(len(beads.weights), int)
-    occupancy = Occupancy(nobody, nobody, none)
     return Makeup(fillers, np.zeros_like(beads.positions), vacant, part, occupancy, none, np.ones(len(part)))
 
 
@@ -135,9 +134,27 @@ def _likelihood(task: Task, moves: np.ndarray) -> Likelihood:
     return Likelihood(task.scene, calibrated(task, shapes_of(task, moves))).coarsened(RESOLUTION)
 
 
+def _joined_where_alike(makeup: Makeup, draws: np.ndarray) -> Makeup:
+    """With each part given to the first, or to the rest, that nearly the same particles hold by these draws (n, j).
+
+    Errors of pose can make a piece seem to vary on its own. But a part passes its tests only from twice this share on.
+    """
+    held = np.insert(draws, 0, 1, 1)
+    first = np.arange(held.shape[1])
+    for number, own in enumerate(held.T):
+        first[number] = first[np.argmax(np.mean(held != own[:, None], 0) < LEAST_VARIANCE / 2)]
+    kept, label = np.unique(first, return_inverse=True)
+    return replace(makeup, part=label[makeup.part], significance=makeup.significance[kept[1:] - 1])
+
+
 def weigh_parts(task: Task, moves: np.ndarray, makeup: Makeup, predictors: np.ndarray) -> Makeup:
     """With each particle's occupancy estimated anew. Predictors (n, K) are NaN for particles that are left out."""
+    if not makeup.part.any():
+        return replace(makeup, occupancy=no_occupancy(len(predictors)))
     occupancy = estimate_occupancy(_likelihood(task, moves), shapes_of(task, moves), makeup.part, predictors, task.seed)
+    joined = task.team.agree(_joined_where_alike(makeup, occupancy.draws[np.isfinite(predictors[:, 0])]))
+    if joined.part.max() < makeup.part.max():
+        return weigh_parts(task, moves, joined, predictors)
     level = np.append(1, occupancy.level.clip(0.5, 20))[makeup.part[task.network.modelled :]]
     weighed = replace(makeup.with_filler_weights(makeup.fillers.weights * level), occupancy=occupancy)
     return task.team.agree(weighed)
@@ -185,7 +202,5 @@ def with_parts(task: Task, moves: np.ndarray, sample: Sample, makeup: Makeup) ->
     search = Search(coarse, shapes, beads, task.network.segment, sample.sides, ids, unseen)
     part, significance = _parts_in(search, makeup.part, seen, unseen)
     found = replace(bare, part=part, significance=significance, vacant=makeup.vacant & (part[: sample.residues] == 0))
-    if not part.any():
-        return found
     unweighed = furnished(task, sample, replace(found, part=bare.part))
     return weigh_parts(unweighed, moves, found, task.values[:, :1])

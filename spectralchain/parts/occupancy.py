@@ -38,6 +38,12 @@ class Occupancy:
     likelihoods: np.ndarray = field(default_factory=lambda: np.zeros((0, 1), np.float32))  # (n, s), 1 if left out
 
 
+def no_occupancy(particles: int) -> Occupancy:
+    """For no parts."""
+    nobody = np.zeros((particles, 0), np.float32)
+    return Occupancy(nobody, nobody, np.zeros(0))
+
+
 def at_any_contrast(score: np.ndarray, information: np.ndarray) -> np.ndarray:
     """The log-likelihood of an image, from its score and its information on the contrast."""
     precision = information + 1 / _CONTRAST_VARIANCE

@@ -72,6 +72,15 @@ def _with_enough(state: State) -> State:
     return replace(state, task=replace(task, enough=max(_FEWEST_IMAGES, int(_AMPLE_NATS / max(nats, 1e-3)))))
 
 
+def _merged(state: State, halves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """The average of two moves (K, p, 3), unless one is clearly better alone: the other has then got tangled."""
+    task, average = state.task, (halves[0] + halves[1]) / 2
+    if state.fields.docked[1:].any():  # both had only a short way to go
+        return average
+    gains = task.team.agree([gain_over((task, each), (task, average), state.sample.split.image_ids) for each in halves])
+    return halves[int(np.argmax(gains))] if max(gains) > SIGNIFICANT else average
+
+
 def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tuple[State, list[Trial]]:
     """Two fits that start apart and see different images, and their average as a start for the whole."""
     task, split, phases = state.task, state.sample.split, ("half 1", "half 2")
@@ -84,10 +93,9 @@ def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tupl
     journal.expect(*phases)
     (first, second), trials = zip(*task.team.side_by_side(partial(fitted, 0), partial(fitted, 1)))
     strengths = Strengths.of((first.strengths.covariance + second.strengths.covariance) / 2, task.network.has_fillers)
-    average = Fields(
-        (first.moves + second.moves) / 2, first.docked, strengths, len(task.training), measured=first.measured
-    )
-    return replace(state, fields=average), list(trials)
+    moves = _merged(state, (first.moves, second.moves))
+    merged = Fields(moves, first.docked, strengths, len(task.training), measured=first.measured)
+    return replace(state, fields=merged), list(trials)
 
 
 def _judge(state: State, trials: list[Trial], journal: Journal) -> Validation:

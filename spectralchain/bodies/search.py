@@ -45,7 +45,7 @@ _MOST_KNOWN = 4  # poses to start from, as many as those steps
 _MOST_LEADS, _MOST_WAVES = 12, 4  # which bound the maps' memory and the time; a run that reaches them says so
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # the first finds the place and the second the orientation; a full turn takes five
 _AMPLE_GAIN = 4000.0  # nats: a gain is then known to 2%, well within what counts as settled
-_UNDOCKED = 2.0  # docking multiplies the gain of the first guessed steps by at least this
+_FOR_RARE_POSES = 6000  # images: with fewer, a small domain that a twentieth of them turn may be docked upside down
 _SETTLED = 0.05  # of a domain's gain, that two rounds add
 _CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand poses gains in noise; standard errors
 _ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it arrives, and stray density does not
@@ -140,10 +140,10 @@ def _with_residues(mixture: Mixture, numbers: list[int]) -> list[int]:
     return [number for number in numbers if mixture.domains[number].members.any()]
 
 
-def _ample(mixture: Mixture, active: list[int], rows: np.ndarray, are_docked: bool) -> np.ndarray:
+def _ample(mixture: Mixture, active: list[int], rows: np.ndarray) -> np.ndarray:
     """The first of the rows that these domains were classified in, as far as the faintest of them needs."""
-    gain = min(mixture.domains[number].gain for number in active) * (1 if are_docked else _UNDOCKED)
-    return rows[: max(mixture.scene.images.few(_FEWEST_IMAGES), int(len(rows) * _AMPLE_GAIN / max(gain, 1)))]
+    gain = min(mixture.domains[number].gain for number in active)
+    return rows[: max(mixture.scene.images.few(_FOR_RARE_POSES), int(len(rows) * _AMPLE_GAIN / max(gain, 1)))]
 
 
 def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.random.Generator) -> Mixture:
@@ -158,7 +158,7 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
             if gains:
                 mixture = merged(mixture, active, np.sort(rows)) if len(gains) > 1 else mixture
                 if active := _with_residues(mixture, active):
-                    rows = _ample(mixture, active, rows, len(gains) > 1)
+                    rows = _ample(mixture, active, rows)
                     mixture = refitted(mixture, active, np.sort(rows), int(rng.integers(2**31)))
                 active = _with_residues(mixture, active)
             mixture = classified(mixture, active, np.sort(rows), rng) if active else mixture

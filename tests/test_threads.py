@@ -4,7 +4,10 @@ import os
 import subprocess
 import sys
 import threading
+import weakref
+from functools import partial
 
+import numpy as np
 import pytest
 
 from spectralchain.runtime.parallel import assemble
@@ -50,6 +53,16 @@ def test_jobs_side_by_side_deal_out_their_own_work_as_one_alone_would(team):
         return team.lanes(list, range(5))
 
     assert team.side_by_side(job, job) == [[[0, 2, 4], [1, 3]]] * 2
+
+
+def test_work_that_a_busy_thread_never_took_keeps_no_array_alive(team):
+    released, array = threading.Event(), np.zeros(4)
+    team.meanwhile(partial(released.wait, PATIENCE))
+    team.lanes(array.take, [0, 1])
+    watched, array = weakref.ref(array), None
+    is_freed = watched() is None
+    released.set()
+    assert is_freed
 
 
 def test_an_interrupt_stops_the_job_beside_it_at_its_next_pass(team):

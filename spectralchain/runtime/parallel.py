@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import partial
 from threading import Event
 from typing import Any, TypeVar
 
@@ -58,16 +59,18 @@ class Team:
         count = max(1, min(self.threads, len(items)))
         if self.pool is None or count == 1:
             return [work(items)]
-        others = {lane: self.pool.submit(work, items[lane::count]) for lane in range(1, count)}
+        jobs = [partial(work, items[lane::count]) for lane in range(count)]
+        others = {lane: self.pool.submit(lambda number: jobs[number](), lane) for lane in range(1, count)}
         try:
-            own = {0: work(items[::count])}
-            own |= {lane: work(items[lane::count]) for lane, each in others.items() if each.cancel()}
+            own = {0: jobs[0]()}
+            own |= {lane: jobs[lane]() for lane, each in others.items() if each.cancel()}
             return [own[lane] if lane in own else others[lane].result() for lane in range(count)]
         except KeyboardInterrupt:
             self.interrupted.set()
             raise
         finally:
             wait([each for each in others.values() if not each.cancel()])
+            jobs.clear()  # a lane that was taken back stays in a busy pool's queue, and would keep the work's arrays
 
     def each(self, work: Callable[[Item], object], items: Sequence[Item]) -> None:
         """Whichever thread is free takes the next item."""

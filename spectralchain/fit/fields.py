@@ -63,7 +63,7 @@ def zero_fields(task: Task) -> Fields:
 
 def landmark_points(network: Network, landmarks: Landmarks, moves: np.ndarray | torch.Tensor) -> np.ndarray:
     """(p, 3, landmarks)."""
-    fields = np.array(moves.numpy() if isinstance(moves, torch.Tensor) else moves, np.float32)
+    fields = np.asarray(moves).astype(np.float32)
     fields[0] += network.positions  # the first eigenvector is 1
     points = aligned_zeros((*fields.shape[1:], len(landmarks.values)))
     np.matmul(

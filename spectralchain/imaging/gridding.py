@@ -123,8 +123,9 @@ def add_slices(
     if is_compiled(slices):
         insert(indices.numpy(), axes.numpy(), slices.numpy(), sides, np.ones(volumes.shape[1], bool), volumes.numpy())
         return
+    places = indices @ axes
     for column in sides.T:
-        _add_with_torch(indices @ axes, slices, column, volumes)
+        _add_with_torch(places, slices, column, volumes)
 
 
 def _add_with_torch(places: torch.Tensor, slices: torch.Tensor, sides: np.ndarray, volumes: torch.Tensor) -> None:

@@ -158,7 +158,8 @@ class Probe:
         band = self.likelihood.band
         second, angle = wedge_of(band.indices), np.float32(2 * np.pi / band.length)
         order = np.lexsort((*band.indices.T, second))  # row by row, so that neighbours share the table's voxels
-        return _ByWedge(band.indices[order].astype(np.float32, "C"), order.astype(np.uint32), int(sum(~second)), angle)
+        indices = band.indices[order].astype(np.float32, "C")
+        return _ByWedge(indices, order.astype(np.uint32), int(np.sum(~second)), angle)
 
     def _centred(self, batch: np.ndarray) -> _Centred:
         scene, band, cameras = self.likelihood.scene, self.likelihood.band, self.likelihood.scene.cameras_in(batch)

@@ -168,8 +168,8 @@ def _claims(likelihoods: torch.Tensor, counts: torch.Tensor, weights: torch.Tens
     """(b, c) how many of the images each candidate claims, over its weight."""
     if weights.shape[1] > 1:
         return (counts / (likelihoods @ weights)).T @ likelihoods
-    arrays = (np.ascontiguousarray(each.numpy(), np.float32) for each in (likelihoods, counts, weights))
-    return torch.from_numpy(_claims_of_one(next(arrays), *(each.ravel() for each in arrays)))[None]
+    table, own, shares = (np.ascontiguousarray(each.numpy(), np.float32) for each in (likelihoods, counts, weights))
+    return torch.from_numpy(_claims_of_one(table, own.ravel(), shares.ravel()))[None]
 
 
 def mixture_weights(

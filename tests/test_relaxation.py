@@ -4,8 +4,11 @@ import gemmi
 import numpy as np
 import pytest
 from helpers import atom_line, dna, stereochemistry
+from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from spectralchain.analysis.geometry import geometry_of
+from spectralchain.analysis.neighbours import pairs_within, within
 from spectralchain.analysis.relaxation import Relaxer
 from spectralchain.analysis.strain import energy_of
 from spectralchain.analysis.topology import topology_of
@@ -119,3 +122,15 @@ def test_a_bare_trace_keeps_its_steps_and_loses_its_overlaps(peptide):
     model = relaxed(relaxer, squeezed)
     steps = [np.linalg.norm(np.diff(each, axis=0), axis=1) for each in (trace, model)]
     assert np.abs(steps[0] - steps[1]).max() < 0.02 and np.linalg.norm(model[29] - model[25]) > 3.4
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0, 12.0, 3000.0])
+def test_the_cells_find_the_same_neighbours_as_all_distances_do(spread):
+    rng = np.random.default_rng(0)
+    points = rng.normal(0, spread, (30, 1, 3)) * [1, 1, 0.1] + rng.normal(0, min(spread, 2), (30, 10, 3))
+    points, some = points.reshape(-1, 3), rng.random(300) < 0.1
+    near, exempt, among = cdist(points, points) <= 4, rng.random((300, 300)) < 0.1, np.flatnonzero(~some)
+    exempt |= exempt.T
+    assert np.array_equal(within(points, some, 4.0), near[some].any(0))
+    expected = np.argwhere(np.triu(near & ~exempt & ~some & ~some[:, None], 1))
+    assert sorted(pairs_within(points, among, 4.0, sparse.csr_matrix(exempt)).tolist()) == expected.tolist()

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from spectralchain.analysis.geometry import angles_of
+from spectralchain.analysis.neighbours import touching, within
 from spectralchain.analysis.strain import descend, energy_of
 from spectralchain.analysis.topology import PLANE, Topology, lengths_of, torsions_of, volumes_of
 from spectralchain.records import Reference
@@ -47,19 +48,12 @@ def _frames(points: np.ndarray, triples: np.ndarray) -> np.ndarray:
 
 def _around(points: np.ndarray, some: np.ndarray, reach: float) -> np.ndarray:
     """(h,) bool: the points within `reach` Å of some (h,). If those are most, finding the others would not pay."""
-    if some.mean() > 0.2:
-        return some | True
-    return np.isfinite(cKDTree(points[some], balanced_tree=False).query(points, distance_upper_bound=reach)[0])
+    return some | True if some.mean() > 0.2 else within(points, some, reach)
 
 
 def _yielding(points: np.ndarray, some: np.ndarray) -> np.ndarray:
     """(h,) bool: the atoms that move with some (h,)."""
     return some | True if len(points) <= _FEW_ATOMS else _around(points, some, _YIELDING)
-
-
-def _any_of(flags: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """(e,) whether groups of atoms (e, k) hold any with a flag (h,)."""
-    return np.logical_or.reduce([flags[each] for each in groups.T])
 
 
 @dataclass(frozen=True)
@@ -109,7 +103,8 @@ class Relaxer:
         """Atoms repel within their radii, or within their distance in the reference if that is less."""
         topology = self.topology
         pairs = topology.contacts(points, 2 * topology.radius.max() + skin, among)
-        usual = np.where(topology.polar[pairs].all(1), _HYDROGEN_BOND, topology.radius[pairs].sum(1))
+        polar, radius = topology.polar.take(pairs.T), topology.radius.take(pairs.T)
+        usual = np.where(polar[0] & polar[1], _HYDROGEN_BOND, radius[0] + radius[1])
         closest = np.minimum(usual, lengths_of(topology.points, pairs))
         return pairs.astype(np.uint32), np.column_stack([closest, np.full(len(pairs), _OVERLAP**-2)])
 
@@ -125,13 +120,14 @@ class Relaxer:
         index[atoms] = np.arange(len(atoms))
         terms = []
         for kind, (groups, numbers) in enumerate([bonded[0], self._contacts(points, _SKIN, atoms), *bonded[1:]]):
-            own = np.flatnonzero(_any_of(free, groups))
-            numbers = numbers[own]
+            own = touching(free, groups)
+            groups, numbers = groups.take(own, 0), numbers.take(own, 0)
             if kind == 1:
-                numbers[_any_of(eased, groups[own]), 1] *= _EASED
+                numbers[touching(eased, groups), 1] *= _EASED
             elif kind == 3:
-                numbers[_any_of(eased, groups[own]) & (self.topology.kinds[own] != PLANE), 2] *= _EASED
-            terms.append((index[groups[own]], numbers))
+                loose = touching(eased, groups)
+                numbers[loose[self.topology.kinds[own[loose]] != PLANE], 2] *= _EASED
+            terms.append((index.take(groups), numbers))
         is_free = free[atoms]
         terms.append(
             (np.where(is_free[:, None], held[0][atoms], points[atoms]), np.where(is_free, held[1][atoms], _FIXED))

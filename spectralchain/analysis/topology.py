@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from spectralchain.analysis.neighbours import pairs_within
 from spectralchain.records import Reference
 
 _BOND_SLACK = 0.4  # Å beyond the sum of two covalent radii; the nearest atoms that are not bonded lie 0.7 beyond
@@ -44,18 +45,15 @@ class Topology:
     riders: np.ndarray  # (r, 4) a hydrogen, among all atoms, and three heavy atoms whose frame it keeps
 
     @cached_property
-    def _related(self) -> np.ndarray:
-        """Ascending keys of the pairs that are at most three bonds apart, or one step."""
+    def _related(self) -> sparse.csr_matrix:
+        """(h, h) the pairs that are at most three bonds apart, or one step."""
         graph = _graph(self.bonds, len(self.points))
-        near = sparse.triu(graph + graph @ graph + graph @ graph @ graph + _graph(self.steps, len(self.points))).tocoo()
-        return np.append(np.sort(near.row.astype(np.int64) * len(self.points) + near.col), np.iinfo(np.int64).max)
+        return graph + graph @ graph + graph @ graph @ graph + _graph(self.steps, len(self.points))
 
     def contacts(self, points: np.ndarray, reach: float, among: np.ndarray | None = None) -> np.ndarray:
         """(e, 2) the pairs within `reach` Å that could clash, perhaps only `among` some ascending atoms."""
         among = np.arange(len(points)) if among is None else among
-        pairs = among[cKDTree(points[among], balanced_tree=False).query_pairs(reach, output_type="ndarray")]
-        keys = pairs[:, 0] * len(points) + pairs[:, 1]
-        pairs = pairs[self._related[np.searchsorted(self._related, keys)] != keys]
+        pairs = pairs_within(points, among, reach, self._related)
         return pairs[_coexist(self.conformer[pairs])] if self.conformer.any() else pairs
 
 

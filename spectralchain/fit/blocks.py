@@ -100,15 +100,10 @@ def blocks_of(matrix: sparse.bsr_matrix) -> Blocks:
 
 
 @kernel
-def multiply_rows(matrix: Blocks, vectors: np.ndarray, product: np.ndarray, start: int, stop: int) -> None:
-    """Fill some block rows of the product (3r, 8) for vectors (3c, 8)."""
-    for row in range(start, stop):
-        _row_times(matrix.entries, matrix.columns, vectors, product, row, matrix.starts[row], matrix.starts[row + 1])
-
-
-@kernel
 def multiply(matrix: Blocks, vectors: np.ndarray, product: np.ndarray) -> None:
-    multiply_rows(matrix, vectors, product, 0, len(matrix.starts) - 1)
+    """Fill the product (3r, 8) for vectors (3c, 8)."""
+    for row in range(len(matrix.starts) - 1):
+        _row_times(matrix.entries, matrix.columns, vectors, product, row, matrix.starts[row], matrix.starts[row + 1])
 
 
 def times(matrix: sparse.bsr_matrix, vectors: np.ndarray, team: Team) -> np.ndarray:

@@ -16,6 +16,7 @@ from scipy.spatial import cKDTree
 from spectralchain.chain.beads import group_means
 from spectralchain.embedding.landmarks import spread_out
 from spectralchain.fit.blocks import assemble, blocks_of, sandwich, times
+from spectralchain.fit.packed import packed
 from spectralchain.fit.solver import System, conjugate_gradients
 from spectralchain.fit.springs import TETHER, Prior
 from spectralchain.imaging.scene import Likelihood
@@ -174,11 +175,11 @@ class Curvature:
         )
         ties = spring_matrix(shapes, network.pairs[network.ties], stiffness[network.ties], 0.0, shares)
         coarse = team.together(*(partial(sandwich, patches, each) for each in (springs, images)))
-        soft, motions = softest_motions(*coarse)
+        (soft, motions), matrices = team.together(
+            partial(softest_motions, *coarse), lambda: [packed(blocks_of(each)) for each in (images, springs, ties)]
+        )
         system = System(
-            blocks_of(images),
-            blocks_of(springs),
-            blocks_of(ties),
+            *matrices,
             blocks_of(patches.tobsr((3, 3))),
             blocks_of(patches.T.tobsr((3, 3))),
             np.stack([images.diagonal(), springs.diagonal()]),

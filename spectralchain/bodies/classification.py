@@ -157,20 +157,23 @@ def _variation(scores: Scores, span: _Spanned, domain: Domain, before: np.ndarra
 
 
 def _stray(mixture: Mixture, domain: Domain, amounts: np.ndarray, weigh: Weigh, rows: np.ndarray) -> float:
-    """A domain that is often missing fits any density that the model lacks. But that is there beside its home too.
+    """A domain that is often missing fits any density that the fit lacks. But that is there beside its home too.
 
-    `amounts` (c + 1, r) are those of its classes.
+    The rival gives all particles what those without the domain at home show, be it steady or not. `amounts` (c + 1, r)
+    are those of the domain's classes.
     """
     is_far = np.append(mixture.is_far(domain), False)
     shares, weight = domain.shares, mixture.refinement.sound[rows]
     if min(shares[is_far].sum(), shares[:-1][~is_far[:-1]].sum()) < FEW:
         return 0.0
-    arrival = np.average(amounts[is_far], 0, shares[is_far]) - amounts[domain.absent]
     near = np.union1d(np.flatnonzero(~is_far & (shares > 0)), [0, domain.absent])
-    rivals = [amounts[near] + each * arrival for each in _STRAY_AMOUNTS]
-    likelihoods = relative(weigh(np.vstack([amounts, *rivals]))).double().numpy()
+    away = np.union1d(np.flatnonzero(is_far & (shares > 0)), [domain.absent])
+    arrivals = amounts[away] - amounts[domain.absent]
+    rivals = amounts[near, None] + np.multiply.outer(_STRAY_AMOUNTS, arrivals)[:, None]
+    likelihoods = relative(weigh(np.vstack([amounts, rivals.reshape(-1, amounts.shape[1])]))).numpy()
     own = likelihoods[:, : len(amounts)] @ shares
-    tables = np.split(likelihoods[:, len(amounts) :], len(rivals), 1)
+    of_rivals = likelihoods[:, len(amounts) :].reshape(len(rows), *rivals.shape[:3])
+    tables = (of_rivals @ (shares[away] / shares[away].sum())).astype(float).swapaxes(0, 1)
     gains = max((weight * np.log(each @ best_mixture(each, weight)[0] / own) for each in tables), key=np.sum)
     return float(gains.sum() / (gains.std() * np.sqrt(len(rows)) + 1e-30))
 

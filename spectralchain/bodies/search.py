@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 _GLANCE = 200  # images, which tell how bright they are
 _FEWEST_IMAGES, MOST_IMAGES = 1500, 24_000  # the fewest fill a map's frequencies, and the most take 300 MB
 _LEAD = 8.0  # standard errors: twice what chance reaches, as a fainter piece has too little outline to be docked
+_LOOP_LEAD = 2 * _LEAD  # a loop has no outline, so only the images tell its poses apart, and fainter ones miscount them
 _WANTED = 25.0  # standard errors by which a lead should show in the images that dock it
 _LEAST_SIZE = 0.6  # Å: a piece that varies by less is within the reach of the elastic fit
 _ECHO = 0.25  # of the clearest signal: a piece that overlaps a moving one in projection seems to vary by less
@@ -44,9 +45,9 @@ _FIRST_STEPS = np.array([-6, -3, 3, 6])  # Å along the motion that a lead shows
 _MOST_KNOWN = 4  # poses to start from, as many as those steps
 _MOST_LEADS, _MOST_WAVES = 12, 4  # which bound the maps' memory and the time; a run that reaches them says so
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # the first finds the place and the second the orientation; a full turn takes five
-_AMPLE_GAIN = 4000.0  # nats: a gain is then known to 2%, well within what counts as settled
+_AMPLE_GAIN = 4000.0  # nats: a gain is then known to 2%, and its change from round to round far better
 _FOR_RARE_POSES = 6000  # images: with fewer, a small domain that a twentieth of them turn may be docked upside down
-_SETTLED = 0.05  # of a domain's gain, that two rounds add
+_SETTLED = 0.025  # of what a domain gains, that a round adds
 _CHANCE_GAIN, _SIGNIFICANT = 30.0, 4.0  # nats that the best of some thousand poses gains in noise; standard errors
 _ARRIVED = 0.6  # of the gain from its hole: a domain shows as clearly where it arrives, and stray density does not
 # Å, root mean square. The elastic fit follows a domain that stays within this, and finds its outline far better.
@@ -85,7 +86,7 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, mixture: Mix
     """The pieces (d, m) that vary or are faint, the clearest first, with their residues that are not `taken`."""
     is_loop = pieces.sum(1) < SMALLEST_DOMAIN
     is_known = found.is_of_parts(pieces, mixture.in_parts)
-    varies = (found.significance > _LEAD) & (found.size > _LEAST_SIZE) & ~is_known
+    varies = (found.significance > np.where(is_loop, _LOOP_LEAD, _LEAD)) & (found.size > _LEAST_SIZE) & ~is_known
     varies &= pieces @ taken.astype(int) < _SHARED * pieces.sum(1)
     varies &= found.signal > _ECHO * found.signal[varies].max(initial=0)
     # A loop beside a domain that moves is likely to be a part of it.
@@ -163,15 +164,18 @@ def _followed(mixture: Mixture, new: list[Domain], rows: np.ndarray, rng: np.ran
                 active = _with_residues(mixture, active)
             mixture = classified(mixture, active, np.sort(rows), rng) if active else mixture
             domains = list(mixture.domains)
-            gains.append([each.gain / len(rows) for each in domains])
+            # The gain and the hole trade nats from round to round, and their sum is steady.
+            gains.append([(each.gain + each.hole) / len(rows) for each in domains])
             is_searched = len(gains) > _FEWEST_ROUNDS
+            # One that has gone anywhere gets a further search, which may still turn it over.
+            before = gains[-2 if len(gains) > _FEWEST_ROUNDS + 1 else 0]
             for number in list(active):
                 domain = domains[number]
                 is_at_hand = _travel(mixture, domain) < _AT_HAND and domain.shares[-1] < RAREST
                 if is_at_hand or (is_searched and not _moves(mixture, domain)):
                     domains[number] = _at_home_or_absent(domain)
                     active.remove(number)
-                elif is_searched and gains[-1][number] < (1 + _SETTLED) * gains[-3][number]:
+                elif is_searched and gains[-1][number] < (1 + _SETTLED) * before[number]:
                     active.remove(number)
             bar.update()
     left = [each for each in domains[len(old) :] if each.members.any()]
@@ -274,7 +278,8 @@ def find_bodies(
         if len(mixture.domains) > earlier and not (with_parts and _lacks_several(mixture)):
             mixture = thinned(mixture, len(sample), rng)
             mixture = classified(mixture, range(earlier, len(mixture.domains)), sample, rng, is_last=True)
-        if with_parts and (_lacks_several(mixture) or _strays(mixture)):
+        # Once other domains have been docked, a stray has more likely found what their rigid poses leave.
+        if with_parts and (_lacks_several(mixture) or (_strays(mixture) and not earlier)):
             return find_bodies(with_parts(), residue, image_ids, known, None)
         if len(mixture.domains) > earlier:
             mixture = _without_strays(mixture, sample, rng)

@@ -15,11 +15,13 @@ from specimens import IN_B
 import spectralchain
 from spectralchain.bodies import search
 from spectralchain.bodies.coupling import drawn_together
-from spectralchain.bodies.docking import Body, Target, dock_anywhere
+from spectralchain.bodies.docking import Body, Target, dock_anywhere, dock_nearby
+from spectralchain.bodies.poses import _target
 from spectralchain.bodies.rigid import HOME, along_hinge, are_twins, separations, turns_about
 from spectralchain.chain.superposition import posed
 from spectralchain.fit.motions import principal_motions
 from spectralchain.imaging.band import disc
+from spectralchain.imaging.residual_maps import MapSums
 from spectralchain.imaging.volumes import Grid
 from spectralchain.method import order
 from spectralchain.parts.occupancy import Amplitudes, occupancy_from
@@ -48,6 +50,15 @@ def test_a_domain_is_docked_the_right_way_round_from_afar():
     target = Target(grid.fine_density(spectrum), grid.spacing / 2)
     found = dock_anywhere(target, body, HOME[None], 5.0, 1, np.random.default_rng(0))
     assert separations(pose, HOME[None], points) > 25 and separations(found, pose, points) < 0.3
+
+
+def test_a_preferred_view_does_not_turn_a_domain_that_lies_right():
+    points, grid = specimens.pair()[0, IN_B], Grid.of(disc(200.0, 22))
+    body, pose = Body(points, np.ones(214), points[:1]), turn(40, points[0])[None]
+    volumes = np.zeros((1, *grid.radius.shape, 3), np.float32)  # no residual, and most images look along z
+    volumes[..., 2] = 1 + 30 * np.exp(-0.5 * (np.arange(grid.radius.shape[2]) / (0.2 * grid.radius + 0.5)) ** 2)
+    target = _target(MapSums(grid, np.ones(grid.shells), volumes), 0, body, pose, np.ones(1))
+    assert separations(dock_nearby(target, body, pose), pose, points) < 0.1
 
 
 def test_a_symmetric_body_that_is_turned_onto_itself_has_no_new_pose():

@@ -86,12 +86,17 @@ def _proposals(body: Body, known: np.ndarray, taken: int, step: float) -> np.nda
 
 
 def _target(maps: MapSums, number: int, body: Body, poses: np.ndarray, shares: np.ndarray) -> Target:
-    """A class's map with the domain's own density left in, which its shapes had at these poses."""
-    spectrum = maps.pull(number)
+    """A class's map with the domain's own density left in, which its shapes had at these poses.
+
+    That is put in as if all views were equally common. An overlap leaves out a body's product with itself, which is
+    then the same in every pose. Otherwise each round would turn the body further into the commonest line of sight.
+    """
+    spectrum, grid = maps.pull(number), maps.grid
     if len(poses):
         weights = np.outer(shares / shares.sum(), body.weights).ravel()
-        spectrum += maps.curvature(number) * maps.grid.of_beads(posed(poses, body.points).reshape(-1, 3), weights)
-    return Target(maps.grid.fine_density(spectrum), maps.grid.spacing / 2)
+        own = grid.of_beads(posed(poses, body.points).reshape(-1, 3), weights)
+        spectrum += grid.shell_means(maps.curvature(number)) * own
+    return Target(grid.fine_density(spectrum), grid.spacing / 2)
 
 
 def _yields_to(domain: Domain, other: Domain) -> bool:

@@ -86,6 +86,13 @@ class Grid:
         """Values (shells,) at each frequency, and 0 outside the band."""
         return np.append(0, values[: self.shells]).astype(np.float32)[self.shell]
 
+    def shell_means(self, values: np.ndarray) -> np.ndarray:
+        """At each frequency, the mean of real values over its shell."""
+        # The plane z = 0 holds each frequency and its opposite, and the others only one of the two.
+        counts = np.broadcast_to(np.minimum(1 + np.arange(values.shape[2]), 2), values.shape)
+        sums, sizes = (np.bincount(self.shell.ravel(), each.ravel())[1:] for each in (values * counts, counts))
+        return self.by_shell(sums / sizes)
+
     def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """(shells,)."""
         return np.bincount(self.shell.ravel(), (first.conj() * second).real.ravel())[1:]

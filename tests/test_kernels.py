@@ -17,8 +17,9 @@ from spectralchain.chain.beads import Fillers, beads_of
 from spectralchain.chain.frenet import chain_of, core_anchors
 from spectralchain.chain.tracks import poses_on, traces_on, tracks_of
 from spectralchain.embedding.landmarks import Landmarks
-from spectralchain.fit.blocks import sandwich, times
+from spectralchain.fit.blocks import blocks_of, sandwich, times
 from spectralchain.fit.curvature import Curvature, smooth_motions, spring_matrix
+from spectralchain.fit.packed import add_rows, packed
 from spectralchain.fit.springs import Prior, network_of, with_fillers
 from spectralchain.fit.strengths import Strengths
 from spectralchain.imaging import band as bands
@@ -39,6 +40,7 @@ from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.records import CTF_PHASE_FLIPPED, CTF_PREMULTIPLIED, CTF_UNTOUCHED
 from spectralchain.runtime.parallel import Team
+from spectralchain.runtime.products import mixtures
 from spectralchain.simulation import EXAMPLE, random_particles
 
 
@@ -47,6 +49,26 @@ def test_block_products_are_scipys(columns):
     matrix = sparse.random(60, 90, 0.05, dtype=np.float32, random_state=0).tobsr((3, 3))
     vectors = np.random.default_rng(0).normal(size=(90, columns)).astype(np.float32)
     np.testing.assert_allclose(times(matrix, vectors, Team()), matrix @ vectors, atol=1e-5)
+
+
+@pytest.mark.parametrize(("count", "beads"), [(3, 50), (8, 2), (8, 3), (21, 171), (16, 400)])
+def test_mixtures_are_matrix_products(count, beads):
+    rng = np.random.default_rng(0)
+    amounts, fields = rng.normal(size=(count, 5)), rng.normal(size=(5, beads, 3))
+    np.testing.assert_allclose(mixtures(amounts, fields), np.tensordot(amounts, fields, 1), atol=1e-5)
+
+
+def test_packed_springs_are_nearly_right_and_feel_no_uniform_shift():
+    rng = np.random.default_rng(0)
+    pairs = np.argwhere(np.triu(rng.random((40, 40)) < 0.3, 1))
+    matrix = spring_matrix(rng.normal(0, 10, (40, 3)), pairs, rng.uniform(0.3, 30, len(pairs)), 0.0)
+    vectors, factors = rng.normal(size=(120, 8)).astype(np.float32), np.arange(1, 9, dtype=np.float32)
+    vectors[:, 0] = np.tile([1, -2, 3], 40)
+    total = np.ones_like(vectors)
+    add_rows(packed(blocks_of(matrix)), vectors, factors, total, 0, 40)
+    expected = matrix @ vectors * factors
+    assert np.linalg.norm(total - 1 - expected) < 0.002 * np.linalg.norm(expected)
+    assert np.abs(total[:, 0] - 1).max() < 1e-3
 
 
 @pytest.mark.parametrize("compiled", [True, False])

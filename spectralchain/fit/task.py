@@ -12,8 +12,10 @@ from spectralchain.embedding.reduction import sample_rows
 from spectralchain.fit.lbfgs import require_finite
 from spectralchain.fit.springs import Network
 from spectralchain.imaging.calibration import Calibration, ShellSums, calibration_of
+from spectralchain.imaging.projection import is_compiled
 from spectralchain.imaging.scene import Scene, Shapes, Views
 from spectralchain.runtime.parallel import Team
+from spectralchain.runtime.products import mixtures
 
 _CALIBRATION_IMAGES = 1000
 
@@ -70,6 +72,8 @@ def shapes_of(task: Task, moves: np.ndarray | torch.Tensor) -> Shapes:
     scene, fields = task.scene, whole_fields(task, moves)
     if len(fields) == 1:
         return lambda rows: fields.expand(len(rows), -1, -1)
+    if is_compiled(fields):
+        return lambda rows: torch.from_numpy(mixtures(task.values[rows], fields.numpy()))
     return lambda rows: (scene.on_device(task.values[rows]) @ fields.flatten(1)).unflatten(1, (-1, 3))
 
 

@@ -18,6 +18,7 @@ from spectralchain.imaging.band import Band
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.imaging.slices import spread_on
 from spectralchain.runtime.parallel import Team
+from spectralchain.runtime.products import mixtures
 
 _SKETCHES = 64
 _NEGLIGIBLE = 0.003  # of the variance of the shapes' densities, that may be left out
@@ -81,7 +82,7 @@ class Family:
 
 def family_of(task: Task, moves: np.ndarray, candidates: Candidates) -> Family:
     def beads(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points = np.tensordot(np.float32(candidates.values[some]), moves, 1)
+        points = mixtures(candidates.values[some], moves)
         points += np.float32(task.network.positions)
         return points, np.broadcast_to(task.scene.weights_in(candidates.rows[some]).cpu().numpy(), points.shape[:2])
 

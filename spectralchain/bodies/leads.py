@@ -155,9 +155,14 @@ class Variation:
         """Å."""
         return np.hypot(self.shift, _GONE * self.amount)
 
+    @property
+    def is_in_amount(self) -> np.ndarray:
+        """Whether it mostly comes and goes, and hardly shifts."""
+        return self.shift < self.size / 2
+
     def is_of_parts(self, members: np.ndarray, in_parts: np.ndarray) -> np.ndarray:
         """Whether the pieces (d, m) vary only as some particles' parts, the residues `in_parts`, are drawn wrongly."""
-        return (members[:, in_parts].sum(1) > members.sum(1) / 4) & (self.shift < self.size / 2)
+        return (members[:, in_parts].sum(1) > members.sum(1) / 4) & self.is_in_amount
 
 
 def pieces_of(task: Task, contacts: Contacts, residue: np.ndarray) -> Pieces:

@@ -82,6 +82,16 @@ def _whole_of(number: int, found: Variation, pieces: np.ndarray, taken: np.ndarr
     return int(min([number, *wholes[is_better]]))  # the first is the most loosely attached
 
 
+def _without_split(members: np.ndarray, vanishing: np.ndarray) -> np.ndarray:
+    """A large piece (m,), less the small `vanishing` ones (d, m) that its edge runs through.
+
+    What stayed outside would lead on its own, and be docked into the ripples around the hole that the rest leaves.
+    """
+    sizes = vanishing.sum(1)
+    is_split = (sizes < _SHARED * members.sum()) & (vanishing[:, ~members].sum(1) > _SHARED * sizes)
+    return members & ~vanishing[is_split].any(0)
+
+
 def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, mixture: Mixture) -> list[tuple[int, np.ndarray]]:
     """The pieces (d, m) that vary or are faint, the clearest first, with their residues that are not `taken`."""
     is_loop = pieces.sum(1) < SMALLEST_DOMAIN
@@ -94,15 +104,16 @@ def _leads(found: Variation, pieces: np.ndarray, taken: np.ndarray, mixture: Mix
     varies &= ~is_loop | ~pieces[:, ndimage.binary_dilation(taken, iterations=LOOP_STEP)].any(1)
     is_faint = (found.lack > _FAINT) & (found.lack_significance > _LEAD) & ~is_loop & ~is_known
     clarity = np.where(varies, found.signal, -1 / found.lack_significance.clip(1))
-    leads = []
+    vanishing, leads = pieces[varies & is_faint & found.is_in_amount], []
     for number in np.argsort(-clarity, kind="stable"):
         if not (varies | is_faint)[number] or np.mean(taken[pieces[number]]) >= _SHARED:
             continue
         whole = number if is_loop[number] else _whole_of(number, found, pieces, taken, mixture.contacts)
-        own = pieces[whole] & ~taken
+        claimed = _without_split(pieces[whole], vanishing)
+        own = claimed & ~taken
         # One that is mostly a part decides on that part's absence, which must not take other residues with it.
         leads.append((int(whole), own & mixture.in_parts if mixture.is_mostly_a_part(own) else own))
-        taken = taken | pieces[whole]
+        taken = taken | claimed
     return leads
 
 
@@ -278,8 +289,7 @@ def find_bodies(
         if len(mixture.domains) > earlier and not (with_parts and _lacks_several(mixture)):
             mixture = thinned(mixture, len(sample), rng)
             mixture = classified(mixture, range(earlier, len(mixture.domains)), sample, rng, is_last=True)
-        # Once other domains have been docked, a stray has more likely found what their rigid poses leave.
-        if with_parts and (_lacks_several(mixture) or (_strays(mixture) and not earlier)):
+        if with_parts and (_lacks_several(mixture) or _strays(mixture)):
             return find_bodies(with_parts(), residue, image_ids, known, None)
         if len(mixture.domains) > earlier:
             mixture = _without_strays(mixture, sample, rng)

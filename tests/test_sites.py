@@ -26,7 +26,7 @@ from spectralchain.imaging.volumes import Grid
 from spectralchain.method import order
 from spectralchain.parts.occupancy import Amplitudes, occupancy_from
 from spectralchain.sites.populations import _without_stretches, populations_at_rest
-from spectralchain.sites.regions import independent_motions, sites_of
+from spectralchain.sites.regions import independent_motions, joined_where_tied, sites_of
 from spectralchain.store.files import load_npz
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -80,6 +80,12 @@ def test_a_body_overlaps_a_map_by_its_interpolated_values_across_the_edges():
     assert Target(volume, 2.0).overlaps(Body(points, weights, points[:1]), poses) == pytest.approx(expected, abs=1e-3)
 
 
+def test_a_large_lead_gives_up_a_vanishing_piece_that_it_would_split():
+    index = np.arange(1000)
+    large, split, inside = index < 400, (index >= 360) & (index < 420), index < 60
+    assert np.array_equal(search._without_split(large, np.array([split, inside])), index < 360)
+
+
 def test_a_clear_lead_that_comes_to_nothing_does_not_hide_a_fainter_one(tmp_path, monkeypatch):
     waves = []
 
@@ -121,6 +127,27 @@ def test_mixed_motions_are_sorted_into_their_sites():
     sites = sites_of(principal_motions(moves, frames[0], 2), frames[0], np.repeat(np.arange(6), 42))
     assert [np.flatnonzero(site.members).tolist() for site in sites] == [[*range(42)], [*range(84, 126)]]
     np.testing.assert_allclose(sites[0].steps @ sites[1].loadings, 0, atol=1e-6)
+
+
+def test_the_arms_of_a_y_are_its_sites_and_not_its_stem():
+    ways = np.array([[0, -1, 0], [0.87, 0.5, 0], [-0.87, 0.5, 0]])
+    arm, rng = np.repeat(np.arange(3), 100), np.random.default_rng(0)
+    points = ways[arm] * rng.uniform(25, 75, (300, 1)) + rng.uniform(-10, 10, (300, 3))
+    swings = [0.2 * np.cross(np.cross(ways[each], [0, 0, 1]), points) * (arm == each)[:, None] for each in (1, 2)]
+    sites = sites_of(principal_motions(np.stack([0 * points, *swings]), points, 2), points, arm)
+    assert [np.flatnonzero(site.members).tolist() for site in sites] == [[*range(100, 200)], [*range(200, 300)]]
+
+
+@pytest.mark.parametrize(("noise", "count"), [(0.1, 1), (0.7, 2)])
+def test_two_domains_on_one_bent_path_are_one_site(noise, count):
+    frames, rng = specimens.petals(6)[[0, 32, 8]], np.random.default_rng(0)
+    moves = np.stack([0 * frames[0], *(frames[1:] - frames[0])])
+    sites = sites_of(principal_motions(moves, frames[0], 2), frames[0], np.repeat(np.arange(6), 42))
+    along = rng.uniform(0, 2, 1000)
+    values = np.column_stack([np.ones(1000), along, along**2 + rng.normal(0, noise, 1000)])
+    joined = joined_where_tied(sites, values, np.ones(1000))
+    assert len(joined) == count and sum(site.members.sum() for site in joined) == 84
+    np.testing.assert_allclose(joined[0].steps @ joined[0].loadings, np.eye(3 - count), atol=1e-6)
 
 
 def test_a_bent_or_closed_path_is_one_motion_and_a_sheet_two():

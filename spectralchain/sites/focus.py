@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spectralchain.fit.motions import Motions, rigid_motions
-from spectralchain.sites.regions import SLIGHT, Site, against_the_core
+from spectralchain.fit.motions import Motions
+from spectralchain.sites.core import moving_least, with_regions_at_rest
+from spectralchain.sites.regions import SLIGHT, Site
 
 _SMALLEST = 1 / 12  # of the main motion, as for the whole molecule
 _CORE = 0.4  # of the residues: either of two like domains, but none of three
-_SEEDS = 8  # neighbourhoods that are tried as the core, which then holds some of them
 _HELD = 0.1  # of the smaller of the two, that a site and the focus must share: ranges overlap a little by mistake
 
 
@@ -31,24 +31,13 @@ def focus_on(members: np.ndarray, part: np.ndarray, count: int) -> Focus:
 
 
 def against_the_rest(fields: np.ndarray, points: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Fields (q, m, 3) with a rigid core at rest, or if there is none, as for a site.
+    """Fields (q, m, 3) with a rigid core at rest, or if there is none, moving least.
 
-    The least sum of motions, which tells sites apart, may share a far domain's swing with a compact core. Of two cores,
-    that counts on which the focus (m,) rides, unless the focus is that core itself.
+    Of two cores, that counts on which the focus (m,) rides, unless the focus is that core itself.
     """
-    usual, rigid = against_the_core(fields, points), rigid_motions(points - points.mean(0))
-    size = np.linalg.norm(usual, axis=(0, 2))
-    flat, still = fields.reshape(len(fields), -1), SLIGHT * np.quantile(size, 0.9) + 1e-9
-
-    def settled(weights: np.ndarray) -> np.ndarray:
-        for _ in range(10):
-            weighted = rigid * np.repeat(weights, 3)
-            rest = flat - np.linalg.lstsq(weighted @ rigid.T, weighted @ flat.T, rcond=None)[0].T @ rigid
-            weights = 1 / (1 + np.sum(rest.reshape(fields.shape) ** 2, (0, 2)) / still**2) ** 2
-        return rest.reshape(fields.shape)
-
-    seeds = np.linalg.norm(points[:: -(-len(points) // _SEEDS), None] - points, axis=2)
-    frames = [settled(1.0 * (each <= np.quantile(each, 0.2))) for each in seeds]
+    usual = moving_least(fields, points)
+    still = SLIGHT * np.quantile(np.linalg.norm(usual, axis=(0, 2)), 0.9) + 1e-9
+    frames = with_regions_at_rest(fields, points, still)
     cores = [(np.linalg.norm(each, axis=(0, 2)) < still, each) for each in frames]
     ranked = [
         (np.mean(members[at_rest]) > 1 - SLIGHT, np.linalg.norm(frame[:, members]), number)

@@ -23,7 +23,7 @@ from spectralchain.parts.occupancy import RAREST_COMBINATION, Occupancy
 from spectralchain.sites.cells import Partition, cells_of, into_states, into_stretches
 from spectralchain.sites.dependence import Dependence, dependence_of
 from spectralchain.sites.focus import Focus, motions_within, sites_within
-from spectralchain.sites.regions import Site, independent_motions, sites_among, travel_of
+from spectralchain.sites.regions import Site, independent_motions, joined_where_tied, sites_among, travel_of
 from spectralchain.sites.shares import likeliest
 from spectralchain.store.results import MAIN_MOTION, WHOLE, Cells
 
@@ -298,6 +298,7 @@ def populations_on(
     if focus is not None:
         shown = motions_within(chart.moves, mean[:residues], focus.members, len(motions.fields))
         (sites, outside), counted = sites_within(sites, focus.members, shown), counted[:, focus.parts]
+    sites = joined_where_tied(sites, candidates.values, count.weights)
     others = [[each for each in sites if each is not site] + outside for site in sites]
     at_sites = [_states_of(count, site, own, doubts[sample]) for site, own in zip(sites, others)]
     at_sites = _without_stretches(count, at_sites)

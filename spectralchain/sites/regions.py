@@ -13,14 +13,15 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from spectralchain.chain.stretches import best_stretches
-from spectralchain.fit.motions import Motions, rigid_motions
+from spectralchain.fit.motions import Motions
+from spectralchain.sites.core import STILL, against_the_core, most_local
 
 _SHARED = 0.6  # the overlap of two motions' regions, from 0 to 1, beyond which they are one site's
-_STILL = 0.1  # of a motion's largest move
 _BEYOND = 1 / 3  # of a motion's variance, which must lie where another is still for that to be within it
 SLIGHT = 0.15  # of the largest motion: what moves less is a site's surroundings giving way, and no site
 _MOVING = 0.2  # of a site's largest motion, that its residues exceed
 _TOLL = 1.5  # three residues that are plainly in or out, for each end of a range
+_TIED = 0.8  # of two sites' variances, that each must predict of the other for them to be one
 _DETERMINED = 0.6  # the share of a coordinate's variance that earlier ones predict, if it is only their path's bend
 
 
@@ -31,34 +32,17 @@ class Site:
     steps: np.ndarray  # (d, K): the change of the values that moves a coordinate by 1 and leaves all others
 
 
-def against_the_core(fields: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Fields (q, m, 3) in the frame in which the residues' motions add up to least, which is that of the stillest."""
-    rigid, flat = rigid_motions(points - points.mean(0)), fields.reshape(len(fields), -1)
-    rest = flat
-    for _ in range(30):
-        size = np.sqrt((rest.reshape(fields.shape) ** 2).sum((0, 2)))
-        weighted = rigid / np.repeat(size + 0.01 * size.mean(), 3)
-        rest = flat - np.linalg.lstsq(weighted @ rigid.T, weighted @ flat.T, rcond=None)[0].T @ rigid
-    return rest.reshape(fields.shape)
-
-
-def _most_local(fields: np.ndarray) -> np.ndarray:
-    """(q, q) the rotation of orthonormal fields (q, m, 3) that gathers each in the fewest residues (quartimax)."""
-    turn = np.eye(len(fields))
-    for _ in range(200):
-        turned = np.tensordot(turn, fields, 1)
-        left, _, right = np.linalg.svd(np.einsum("qm,qmi,rmi->qr", (turned**2).sum(2), turned, fields, optimize=True))
-        turn, before = left @ right, turn
-        if np.abs(turn - before).max() < 1e-5:
-            break
-    return turn
+def _site(members: np.ndarray, loadings: np.ndarray, steps: np.ndarray) -> Site:
+    """With its coordinates turned to be principal."""
+    axes = np.linalg.svd(loadings, full_matrices=False)[2]
+    return Site(members, loadings @ axes.T, axes @ steps)
 
 
 def _nested(travel: np.ndarray) -> np.ndarray:
     """(q, q) whether the second of two motions lies within the first, from their moves (q, m) of unit length."""
-    is_still = travel < _STILL * np.sort(travel)[:, -10:].mean(1, keepdims=True)
+    is_still = travel < STILL * np.sort(travel)[:, -10:].mean(1, keepdims=True)
     beyond = travel**2 @ is_still.T
-    return (beyond > _BEYOND) & (beyond.T < _STILL)
+    return (beyond > _BEYOND) & (beyond.T < STILL)
 
 
 def _gives_way(mixing: np.ndarray, own: np.ndarray) -> bool:
@@ -77,7 +61,7 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
     count = len(points)
     fields = against_the_core(motions.fields[:, :count] * motions.amplitudes[:, None, None], points)
     left, size, right = np.linalg.svd(fields.reshape(len(fields), -1), full_matrices=False)
-    turn = _most_local(right.reshape(fields.shape))
+    turn = most_local(right.reshape(fields.shape))
     # From the principal coordinates at unit variance to those of the local motions
     mixing = left * size.clip(1e-6 * size[0]) @ turn.T / np.sqrt(count)
     # Where everything moves, each motion has a core of its own.
@@ -100,9 +84,8 @@ def sites_of(motions: Motions, points: np.ndarray, segment: np.ndarray) -> list[
         gains = (reach[number] / (2 * _MOVING * peaks[number]) - 0.5).clip(max=0.5)
         is_own = np.isin(reach.argmax(0), site[own | (nested | nested.T)[own].any(0)])
         members = best_stretches(np.where(is_own, gains, -0.5), segment, _TOLL)
-        axes = np.linalg.svd(loadings[:, own], full_matrices=False)[2]
         members = members if members.any() else reach[number] >= peaks[number] / 2
-        sites.append(Site(members, loadings[:, own] @ axes.T, axes @ steps[own]))
+        sites.append(_site(members, loadings[:, own], steps[own]))
     return sorted(sites, key=lambda each: int(each.members.argmax()))
 
 
@@ -118,21 +101,40 @@ def travel_of(members: np.ndarray, change: np.ndarray, points: np.ndarray) -> fl
     return float(np.linalg.norm(against_the_core(change[None], points)[0, members], axis=1).mean())
 
 
+def _left_by(known: np.ndarray, wanted: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(k,) the shares of some variances (c, k) that a cubic in `known` (c, d) leaves, under weights (c,)."""
+    root = np.sqrt(weights / weights.sum())[:, None]
+    known, wanted = (each - root[:, 0] ** 2 @ each for each in (known, wanted))
+    known = np.insert(known / np.linalg.norm(root * known, axis=0).clip(1e-9), 0, 1, 1)
+    powers = combinations_with_replacement(range(known.shape[1]), 3)
+    terms, wanted = root * np.column_stack([known[:, each].prod(1) for each in powers]), root * wanted
+    rest = wanted - terms @ np.linalg.lstsq(terms, wanted, rcond=None)[0]
+    return ((rest**2).sum(0) + 1e-30) / ((wanted**2).sum(0) + 1e-30)
+
+
 def independent_motions(places: np.ndarray, weights: np.ndarray) -> int:
     """How many of the principal coordinates (c, d) of candidates with weights (c,) do not follow from earlier ones."""
-    root = np.sqrt(weights / weights.sum())[:, None]
-    centred = places - root[:, 0] ** 2 @ places
-    unit = centred / np.linalg.norm(root * centred, axis=0).clip(1e-9)
-    free = [0]
+    centred, free = places - np.average(places, 0, weights), [0]
     for number in range(1, places.shape[1]):
-        known = np.insert(unit[:, free], 0, 1, 1)
-        terms = root * np.column_stack(
-            [known[:, each].prod(1) for each in combinations_with_replacement(range(len(free) + 1), 3)]
-        )
         # On a closed loop, a coordinate follows from another but for its sign.
-        wanted = unit[:, [number]] ** np.array([1, 2])
-        wanted = root * (wanted - root[:, 0] ** 2 @ wanted)
-        rest = wanted - terms @ np.linalg.lstsq(terms, wanted, rcond=None)[0]
-        if np.all((rest**2).sum(0) >= (1 - _DETERMINED) * (wanted**2).sum(0)):
+        if np.all(_left_by(centred[:, free], centred[:, [number]] ** np.array([1, 2]), weights) >= 1 - _DETERMINED):
             free.append(number)
     return len(free)
+
+
+def joined_where_tied(sites: list[Site], values: np.ndarray, weights: np.ndarray) -> list[Site]:
+    """Regions that only ever move together are one site. The candidates have values (c, K) and weights (c,).
+
+    A path that bends spans several motions, and turning those to be local gives each of its domains one.
+    """
+    if len(sites) < 2:
+        return sites
+    places = np.column_stack([values @ site.loadings[:, 0] for site in sites])
+    follows = np.array([_left_by(own[:, None], places, weights) < 1 - _TIED for own in places.T])
+    group = connected_components(follows & follows.T, directed=False)[1]
+    joined = []
+    for number in range(group.max() + 1):
+        own = [site for site, each in zip(sites, group) if each == number]
+        members, loadings = np.any([site.members for site in own], 0), np.hstack([site.loadings for site in own])
+        joined.append(_site(members, loadings, np.vstack([site.steps for site in own])))
+    return joined

@@ -14,6 +14,7 @@ from specimens import IN_B
 
 import spectralchain
 from spectralchain.bodies import search
+from spectralchain.bodies.classification import _stray
 from spectralchain.bodies.coupling import drawn_together
 from spectralchain.bodies.docking import Body, Target, dock_anywhere, dock_nearby
 from spectralchain.bodies.poses import _target
@@ -78,6 +79,21 @@ def test_a_body_overlaps_a_map_by_its_interpolated_values_across_the_edges():
         map_coordinates(volume, each.T / 2, order=1, mode="grid-wrap") @ weights for each in posed(poses, points)
     ]
     assert Target(volume, 2.0).overlaps(Body(points, weights, points[:1]), poses) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("is_stray", [False, True])
+def test_density_that_varies_whether_or_not_a_domain_is_at_home_is_stray(is_stray):
+    rng, rows = np.random.default_rng(0), np.arange(3000)
+    amounts = np.array([[0, 0, 0], [-1, 1, 0], [-1, 0, 1], [-1, 0, 0.0]])  # at home, in two far poses, and absent
+    is_away, far = rng.random(3000) < 0.5, np.eye(2)[rng.integers(2, size=3000)]
+    shown = np.column_stack([-1.0 * is_away, far * (is_away | is_stray)[:, None]]) + rng.normal(0, 0.3, (3000, 3))
+
+    def weigh(tried):
+        return torch.from_numpy(-np.sum((shown[:, None] - tried) ** 2, 2) / (2 * 0.3**2))
+
+    mixture = SimpleNamespace(is_far=lambda _: np.arange(3) > 0, refinement=SimpleNamespace(sound=np.ones(3000)))
+    domain = SimpleNamespace(shares=np.array([0.5, 0.25, 0.25, 0]), absent=3)
+    assert _stray(mixture, domain, amounts, weigh, rows) * (1 if is_stray else -1) > 10
 
 
 def test_a_large_lead_gives_up_a_vanishing_piece_that_it_would_split():

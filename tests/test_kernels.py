@@ -19,7 +19,7 @@ from spectralchain.chain.tracks import poses_on, traces_on, tracks_of
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.fit.blocks import blocks_of, sandwich, times
 from spectralchain.fit.curvature import Curvature, smooth_motions, spring_matrix
-from spectralchain.fit.packed import add_rows, packed
+from spectralchain.fit.packed import multiply_packed_rows, packed
 from spectralchain.fit.springs import Prior, network_of, with_fillers
 from spectralchain.fit.strengths import Strengths
 from spectralchain.imaging import band as bands
@@ -58,17 +58,13 @@ def test_mixtures_are_matrix_products(count, beads):
     np.testing.assert_allclose(mixtures(amounts, fields), np.tensordot(amounts, fields, 1), atol=1e-5)
 
 
-def test_packed_springs_are_nearly_right_and_feel_no_uniform_shift():
+def test_a_packed_matrix_gives_nearly_the_same_products():
     rng = np.random.default_rng(0)
     pairs = np.argwhere(np.triu(rng.random((40, 40)) < 0.3, 1))
     matrix = spring_matrix(rng.normal(0, 10, (40, 3)), pairs, rng.uniform(0.3, 30, len(pairs)), 0.0)
-    vectors, factors = rng.normal(size=(120, 8)).astype(np.float32), np.arange(1, 9, dtype=np.float32)
-    vectors[:, 0] = np.tile([1, -2, 3], 40)
-    total = np.ones_like(vectors)
-    add_rows(packed(blocks_of(matrix)), vectors, factors, total, 0, 40)
-    expected = matrix @ vectors * factors
-    assert np.linalg.norm(total - 1 - expected) < 0.002 * np.linalg.norm(expected)
-    assert np.abs(total[:, 0] - 1).max() < 1e-3
+    vectors, product = rng.normal(size=(2, 120, 8)).astype(np.float32)
+    multiply_packed_rows(packed(blocks_of(matrix)), vectors, product, 0, 40)
+    assert np.linalg.norm(product - matrix @ vectors) < 0.003 * np.linalg.norm(matrix @ vectors)
 
 
 @pytest.mark.parametrize("compiled", [True, False])

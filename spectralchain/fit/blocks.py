@@ -6,11 +6,11 @@ is written in LLVM's terms because the compiler does not find it.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -18,6 +18,26 @@ from scipy import sparse
 
 from spectralchain.runtime.compiled import LANES, VECTOR, broadcast, kernel, multiply_add
 from spectralchain.runtime.parallel import Team
+
+
+def row_of_products(
+    builder: Any, block_at: Callable[[Any], tuple[Any, list[Any]]], source: Any, target: Any, row: Any, start: Any,
+    stop: Any,
+) -> None:  # fmt: skip
+    """The code that sets a block row of the target. `block_at` gives a block's column, and its entries as vectors."""
+    whole = row.type
+    source, target = (builder.bitcast(each, VECTOR.as_pointer()) for each in (source, target))
+    target = builder.gep(target, [builder.mul(row, whole(3))])
+    sums = [cgutils.alloca_once_value(builder, VECTOR([0.0] * LANES)) for _ in range(9)]
+    with cgutils.for_range_slice(builder, start, stop, whole(1)) as (block, _):
+        column, factors = block_at(block)
+        vector = builder.gep(source, [builder.mul(builder.sext(column, whole), whole(3))])
+        for number, total in enumerate(sums):
+            values = builder.load(builder.gep(vector, [whole(number % 3)]), align=4)
+            builder.store(multiply_add(builder, factors[number], values, builder.load(total)), total)
+    for axis in range(3):
+        x, y, z = (builder.load(total) for total in sums[3 * axis : 3 * axis + 3])
+        builder.store(builder.fadd(builder.fadd(x, y), z), builder.gep(target, [whole(axis)]), align=4)
 
 
 @intrinsic
@@ -30,25 +50,13 @@ def _row_times(
         entries, places, source, target = (
             context.make_array(kind)(context, builder, array).data for kind, array in zip(signature.args, arguments[:4])
         )
-        whole = arguments[4].type
-        source, target = (builder.bitcast(each, VECTOR.as_pointer()) for each in (source, target))
-        target = builder.gep(target, [builder.mul(arguments[4], whole(3))])
-        sums = [cgutils.alloca_once(builder, VECTOR) for _ in range(9)]
-        for total in sums:
-            builder.store(ir.Constant(VECTOR, [0.0] * LANES), total)
-        with cgutils.for_range_slice(builder, arguments[5], arguments[6], whole(1)) as (block, _):
-            column = builder.sext(builder.load(builder.gep(places, [block])), whole)
-            vector, entry = (
-                builder.gep(data, [builder.mul(index, whole(size))])
-                for data, index, size in ((source, column, 3), (entries, block, 9))
-            )
-            for number, total in enumerate(sums):
-                factor = broadcast(builder, builder.load(builder.gep(entry, [whole(number)])))
-                values = builder.load(builder.gep(vector, [whole(number % 3)]), align=4)
-                builder.store(multiply_add(builder, factor, values, builder.load(total)), total)
-        for axis in range(3):
-            x, y, z = (builder.load(total) for total in sums[3 * axis : 3 * axis + 3])
-            builder.store(builder.fadd(builder.fadd(x, y), z), builder.gep(target, [whole(axis)]), align=4)
+
+        def block_at(number: Any) -> tuple[Any, list[Any]]:
+            block = builder.gep(entries, [builder.mul(number, number.type(9))])
+            column = builder.load(builder.gep(places, [number]))
+            return column, [broadcast(builder, builder.load(cgutils.gep(builder, block, each))) for each in range(9)]
+
+        row_of_products(builder, block_at, source, target, *arguments[4:])
 
     return types.void(blocks, columns, vectors, product, types.int64, types.int64, types.int64), generate
 
@@ -100,10 +108,15 @@ def blocks_of(matrix: sparse.bsr_matrix) -> Blocks:
 
 
 @kernel
-def multiply(matrix: Blocks, vectors: np.ndarray, product: np.ndarray) -> None:
-    """Fill the product (3r, 8) for vectors (3c, 8)."""
-    for row in range(len(matrix.starts) - 1):
+def multiply_rows(matrix: Blocks, vectors: np.ndarray, product: np.ndarray, start: int, stop: int) -> None:
+    """Fill some block rows of the product (3r, 8) for vectors (3c, 8)."""
+    for row in range(start, stop):
         _row_times(matrix.entries, matrix.columns, vectors, product, row, matrix.starts[row], matrix.starts[row + 1])
+
+
+@kernel
+def multiply(matrix: Blocks, vectors: np.ndarray, product: np.ndarray) -> None:
+    multiply_rows(matrix, vectors, product, 0, len(matrix.starts) - 1)
 
 
 def times(matrix: sparse.bsr_matrix, vectors: np.ndarray, team: Team) -> np.ndarray:

@@ -175,13 +175,11 @@ class Curvature:
         )
         ties = spring_matrix(shapes, network.pairs[network.ties], stiffness[network.ties], 0.0, shares)
         coarse = team.together(*(partial(sandwich, patches, each) for each in (springs, images)))
-        (soft, motions), (of_images, of_springs, of_ties) = team.together(
-            partial(softest_motions, *coarse), lambda: [packed(blocks_of(each)) for each in (images, springs, ties)]
-        )
+        soft, motions = softest_motions(*coarse)
         system = System(
-            of_images,
-            of_springs,
-            of_ties,
+            packed(blocks_of(images)),
+            blocks_of(springs),
+            blocks_of(ties),
             blocks_of(patches.tobsr((3, 3))),
             blocks_of(patches.T.tobsr((3, 3))),
             np.stack([images.diagonal(), springs.diagonal()]),

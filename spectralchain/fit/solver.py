@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spectralchain.fit.blocks import Blocks, multiply
-from spectralchain.fit.packed import Packed, add_rows
+from spectralchain.fit.blocks import Blocks, multiply, multiply_rows
+from spectralchain.fit.packed import Packed, multiply_packed_rows
 from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel
 from spectralchain.runtime.parallel import Team
 from spectralchain.runtime.tiles import strip_product_by_rows
@@ -27,8 +27,8 @@ class System(NamedTuple):
     """For p beads and s smooth motions, which are padded to a multiple of 8."""
 
     images: Packed
-    springs: Packed
-    ties: Packed  # those among the springs that hold fillers
+    springs: Blocks
+    ties: Blocks  # those among the springs that hold fillers
     patches: Blocks  # (3p, s)
     patches_back: Blocks  # the transpose
     diagonals: np.ndarray  # (2, 3p) of the images and the springs
@@ -91,7 +91,9 @@ class _Tables(NamedTuple):
     direction: np.ndarray
     smoothed: np.ndarray
     inverse: np.ndarray  # of the diagonal
-    product: np.ndarray  # of the matrices and the direction
+    of_images: np.ndarray  # each matrix times the direction
+    of_springs: np.ndarray
+    of_ties: np.ndarray
     strengths: np.ndarray  # (g, 8)
     is_mean: np.ndarray
     progress: np.ndarray  # the residual times its smoothed self, or 0 before the first step
@@ -102,8 +104,11 @@ def _turn(system: System, tables: _Tables, group: int, free: int, is_last: bool)
     """Go along any direction that has been multiplied, and find the next."""
     residual, direction, smoothed = tables.residual[group], tables.direction[group], tables.smoothed[group]
     strengths, is_mean, previous = tables.strengths[group], tables.is_mean[group], tables.progress[group]
-    product = tables.product[group]
-    _hold(product, is_mean, free)
+    product = tables.of_images[group]
+    _add(product, tables.of_springs[group], strengths)
+    if free < len(system.diagonals[0]):
+        _add(product, tables.of_ties[group], -strengths * is_mean)
+        _hold(product, is_mean, free)
     step = previous / np.maximum(_dots(direction, product), _TINY)
     _add(tables.solution[group], direction, step)
     if is_last:
@@ -122,22 +127,19 @@ def _turn(system: System, tables: _Tables, group: int, free: int, is_last: bool)
 @kernel
 def _apply(system: System, tables: _Tables, start: int, stop: int) -> None:
     """For some beads. The matrices come from memory, so a few of their rows serve all groups while they are near."""
-    ones, untied = np.ones(LANES, np.float32), -tables.strengths * tables.is_mean
     for first in range(start, stop, _BEADS_AT_ONCE):
         last = min(first + _BEADS_AT_ONCE, stop)
         for group in range(len(tables.direction)):
-            direction, product = tables.direction[group], tables.product[group]
-            product[3 * first : 3 * last] = 0
-            add_rows(system.images, direction, ones, product, first, last)
-            add_rows(system.springs, direction, tables.strengths[group], product, first, last)
-            add_rows(system.ties, direction, untied[group], product, first, last)
+            multiply_packed_rows(system.images, tables.direction[group], tables.of_images[group], first, last)
+            multiply_rows(system.springs, tables.direction[group], tables.of_springs[group], first, last)
+            multiply_rows(system.ties, tables.direction[group], tables.of_ties[group], first, last)
 
 
 def _tables_for(system: System, targets: np.ndarray, strengths: np.ndarray, is_mean: np.ndarray, free: int) -> _Tables:
     size, count = targets.shape
     groups = -(-count // LANES)
     lanes = [np.resize(each, (groups, LANES)).astype(np.float32) for each in (strengths, is_mean, [0])]
-    tables = _Tables(*aligned_zeros((6, groups, size + -size % LANES, LANES)), *lanes)
+    tables = _Tables(*aligned_zeros((8, groups, size + -size % LANES, LANES)), *lanes)
     images, springs = system.diagonals[..., None]
     for group, (residual, inverse) in enumerate(zip(tables.residual, tables.inverse)):
         some = targets[:, LANES * group : LANES * (group + 1)]

@@ -28,7 +28,6 @@ from spectralchain.validation.motion import (
 )
 
 _ROUGH_ROUNDS = 4  # as many as take the subset to a whole half-set
-_JOINING_ROUNDS = 2  # of both half-sets' images, if the particles are about to be placed again
 # A rough fit takes as many images as the domains' motion gains so many nats in. Its noise, some ten thousand nats, then
 # blurs no particle's place. The fewest still give every shape of the embedding some images from all sides.
 _AMPLE_NATS, _FEWEST_IMAGES = 80_000, 3000
@@ -127,12 +126,11 @@ def fitted_and_judged(state: State, settings: FitSettings, journal: Journal) -> 
     validation = _judge(state, trials, journal)
     state = replace(state, validation=validation).restricted(validation.supported)
     if rough and validation.supported[1:].any():
-        return replace(state, fields=fit_fields(sampled(state.task), state.fields, "all", journal, _JOINING_ROUNDS))
+        return replace(state, fields=fit_fields(sampled(state.task), state.fields, "all", journal, 2))
     task = replace(state.task, enough=len(state.task.training))
-    is_refitted = settings.refine_latents and validation.motion_detected
-    fitted = sampled(replace(task, enough=MANY)) if is_refitted and is_worth_sampling(task) else task
-    rounds = _JOINING_ROUNDS if is_refitted and state.embedding.from_images else None
-    return replace(state, task=task, fields=fit_fields(fitted, state.fields, "all", journal, rounds))
+    is_refitted = settings.refine_latents and validation.motion_detected and is_worth_sampling(task)
+    fitted = sampled(replace(task, enough=MANY)) if is_refitted else task
+    return replace(state, task=task, fields=fit_fields(fitted, state.fields, "all", journal))
 
 
 def judged_again(state: State, settings: FitSettings) -> State:

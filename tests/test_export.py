@@ -142,7 +142,7 @@ def test_states_divide_the_original_rows_and_match_their_particles(data, run, tm
 def test_a_run_leaves_its_plots(run):
     pictures = {path.stem: imread(path) for path in (run / "results").glob("*.png")}
     usual = {"loss", "spectrum", "eigenvectors", "motion", "images", "support", "landscape"}
-    assert set(pictures) == {*usual, "dependence"}  # the molecule has two sites
+    assert set(pictures) == usual  # its domains move together, so there is one site and no dependence
     assert all(picture[..., :3].std() > 0.05 for picture in pictures.values())
 
 

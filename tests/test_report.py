@@ -63,7 +63,7 @@ def wait_for_change(page, before):
 def test_the_report_is_whole_offline_and_shows_names_as_text(page):
     assert page.find_element(By.ID, "verdict").text.startswith("Motion detected")
     assert ODD_NAME in page.find_element(By.TAG_NAME, "body").text and page.title != "ran"
-    assert page.execute_script("return [...document.images].map(image => image.naturalWidth)") == [800] * 8
+    assert page.execute_script("return [...document.images].map(image => image.naturalWidth)") == [800] * 7
     assert page.execute_script("return performance.getEntriesByType('resource').length") == 0
     assert [entry for entry in page.get_log("browser") if entry["level"] == "SEVERE"] == []
 

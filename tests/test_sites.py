@@ -8,6 +8,7 @@ import pytest
 import specimens
 import torch
 from helpers import QUICK, inputs_of
+from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 from specimens import IN_B
@@ -25,6 +26,7 @@ from spectralchain.imaging.band import disc
 from spectralchain.imaging.residual_maps import MapSums
 from spectralchain.imaging.volumes import Grid
 from spectralchain.method import order
+from spectralchain.output.sites import draw_dependence
 from spectralchain.parts.occupancy import Amplitudes, occupancy_from
 from spectralchain.sites.populations import _without_stretches, populations_at_rest
 from spectralchain.sites.regions import independent_motions, joined_where_tied, sites_of
@@ -227,6 +229,9 @@ def test_many_rare_states_do_not_erase_the_common_ones(tmp_path):
     assert summary["populations"][:6] == pytest.approx(np.sort(shares)[:-7:-1], abs=0.035)
     np.testing.assert_allclose([site["shares"] for site in summary["sites"]], [[0.8, 0.2]] * 5, atol=0.04)
     assert load_npz(tmp_path / "run/fit/embedding.npz")["from_images"]
+    draw_dependence(figure := Figure(), summary)
+    correlations = figure.axes[0].images[0].get_array().compressed()
+    assert len(correlations) == 10 and np.abs(correlations).max() < 0.2
 
 
 def test_a_domain_that_the_fit_has_made_worse_returns_to_the_reference(tmp_path, monkeypatch):

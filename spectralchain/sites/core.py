@@ -8,6 +8,7 @@ from spectralchain.fit.motions import rigid_motions
 
 _SEEDS = 8  # neighbourhoods that are tried as the core, which then holds some of them
 STILL = 0.1  # of a motion's size
+_WIDESPREAD = 0.5  # of a motion's size, at the median residue: noise gives less, and a motion of most residues about 1
 _COMPARED = 500  # residues, which tell one frame from another
 
 
@@ -57,18 +58,23 @@ def most_local(fields: np.ndarray) -> np.ndarray:
     return turn
 
 
-def _extent(fields: np.ndarray) -> float:
-    """How widely fields (q, m, 3) spread over the residues, once they are as local as they can be."""
+def _local_sizes(fields: np.ndarray) -> np.ndarray:
+    """(q, some) how far the most local combinations of fields (q, m, 3) move some residues, in units of their RMS."""
     some = fields[:, :: -(-fields.shape[1] // _COMPARED)]
     unit = np.linalg.svd(some.reshape(len(some), -1), full_matrices=False)[2].reshape(-1, *some.shape[1:])
-    sizes = np.linalg.norm(np.tensordot(most_local(unit), unit, 1), axis=2)
-    return float(np.log(sizes + STILL / np.sqrt(some.shape[1])).sum())
+    return np.linalg.norm(np.tensordot(most_local(unit), unit, 1), axis=2) * np.sqrt(some.shape[1])
 
 
 def against_the_core(fields: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Fields (q, m, 3) in the frame in which each motion leaves the most residues still.
 
-    The least sum of motions is not enough: it may take up a far arm's swing by rocking all the rest a little.
+    The least sum of motions may take up a far arm's swing by rocking all the rest a little, so regions are held at
+    rest too. One that has a motion of its own is no core: all the rest would make that motion, mixed with theirs.
     """
     least = moving_least(fields, points)
-    return min([least, *with_regions_at_rest(fields, points, STILL * _sizes(least).mean() + 1e-9)], key=_extent)
+    frames = [least, *with_regions_at_rest(fields, points, STILL * _sizes(least).mean() + 1e-9)]
+    sizes = np.array([_local_sizes(each) for each in frames])
+    extents = np.log(sizes + STILL).sum((1, 2))
+    if len(fields) > 1:
+        extents[1:][np.median(sizes[1:], 2).max(1) > _WIDESPREAD] = np.inf
+    return frames[int(extents.argmin())]

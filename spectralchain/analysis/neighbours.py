@@ -1,6 +1,6 @@
 """Which atoms are near one another, from a grid of cells.
 
-A relaxation asks this anew after every few steps, and with a k-d tree that took five times as long as the steps.
+A relaxation asks this anew after every few steps, and a k-d tree takes several times as long as the steps.
 """
 
 from __future__ import annotations

@@ -25,6 +25,7 @@ def mixtures(amounts: np.ndarray, fields: np.ndarray) -> np.ndarray:
     """(n, ...) float32, for amounts (n, K) of some fields (K, ...)."""
     amounts, rows = (np.ascontiguousarray(each, np.float32) for each in (amounts, fields.reshape(len(fields), -1)))
     out = np.empty((len(amounts), rows.shape[1]), np.float32)
+    # The kernel checks no bounds, so a mismatch is left for NumPy to refuse.
     if min(out.shape) < LANES or amounts.shape[1] != len(rows):
         np.matmul(amounts, rows, out=out)
     else:

@@ -312,6 +312,42 @@ def test_the_solver_holds_the_fillers_mean_and_solves_the_rest(kinase):
     np.testing.assert_allclose(sandwich(patches, springs), (patches.T @ springs @ patches).toarray(), atol=0.02)
 
 
+def with_loose_side_chains(kinase):
+    """The curvature and the springs' matrix if each side chain hangs on the tie to its own residue alone."""
+    reference, _, beads = kinase
+    network = network_of(beads, reference.segment, 0 * reference.segment, reference.nucleic)
+    first, second = beads.residue[network.pairs].T
+    stiffness = network.stiffness * np.where((network.pairs[:, 1] >= network.residues) & (first != second), 1e-6, 1)
+    points, one = network.positions, Landmarks(np.ones((1, 1)), np.ones(1))
+    prior = Prior(network, one, points[..., None], stiffness, np.full(len(points), 1e-6), None, Team())
+    curvature = Curvature.of(likelihood_of_noise(beads.weights), 10.0, points, prior, points[..., None])
+    return curvature, spring_matrix(points, network.pairs, stiffness, 1e-6).toarray()
+
+
+def test_the_solvers_few_steps_suffice_for_beads_that_hang_on_one_spring(kinase):
+    curvature, springs = with_loose_side_chains(kinase)
+    strength, targets = 1000 * curvature.images.diagonal().mean(), np.random.default_rng(0).normal(size=len(springs))
+    exact = np.linalg.solve(curvature.images.toarray() + strength * springs, targets)
+    assert targets @ curvature.solve(targets[:, None], np.array([strength]))[:, 0] > 0.7 * targets @ exact
+
+
+def test_beads_that_have_broken_loose_do_not_count_as_measured(kinase):
+    curvature, springs = with_loose_side_chains(kinase)
+    strengths, is_main = 1000 * curvature.images.diagonal().mean()[None], np.arange(len(springs) // 3) < 214
+    every, held = (
+        curvature.measured_counts(strengths, each, np.random.default_rng(0)) for each in (is_main | 1, is_main)
+    )
+    assert every > 200 and held < 0.2 * every
+
+
+def test_a_side_chains_tie_yields_and_the_backbone_does_not(kinase):
+    reference, _, beads = kinase
+    network = network_of(beads, reference.segment, 0 * reference.segment, reference.nucleic)
+    left = network.softened(np.ones((len(network.pairs), 1)), 0.01) / network.stiffness
+    apart = np.abs(np.diff(beads.residue[network.pairs]))[:, 0]
+    assert left[apart == 0].max() < 0.1 and left[(apart == 1) & (network.pairs[:, 1] < 214)].min() == 1
+
+
 def test_atoms_follow_tracks_through_a_full_turn(kinase):
     reference, chain, beads = kinase
     x, y, _ = beads.positions.T
@@ -358,3 +394,24 @@ def test_lumps_are_states_only_if_the_images_insist(truth, count):
     # So many steps break any distribution into lumps.
     weights = mixture_weights(relative(at(np.eye(200))), torch.ones(5000, 1), Team(), 3000)[:, 0].numpy()
     assert states_among(places, weights, 0.3, at(np.eye(200)), at, np.ones(5000)).max() + 1 == count
+
+
+def test_a_smooth_reading_of_a_spectrum_is_its_sum():
+    rng, grid = np.random.default_rng(0), Grid.of(disc(100.0, 10))
+    spectrum = grid.spectrum(rng.normal(size=(grid.size,) * 3)) * (grid.shell > 0)
+    voxels = rng.integers(grid.size, size=(3, 50))
+    shift = np.array([0.7, -1.1, 0.4])
+    x, y, z = np.exp(2j * np.pi * np.outer(shift, grid.axis / grid.spacing) / grid.length)
+    exact = grid.density(spectrum * x[:, None, None] * y[:, None] * z[: grid.size // 2 + 1])[tuple(voxels)]
+    found = grid.smoothly_at(spectrum, grid.axis[voxels].T + shift)
+    assert np.linalg.norm(found - exact) < 5e-3 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("width", [20, 60, 200])
+def test_the_filtered_square_of_beads_is_that_over_all_frequencies(width):
+    rng, grid = np.random.default_rng(0), Grid.of(disc(240.0, 34))
+    points = 30 + rng.uniform(0, width, (40, 3))
+    points, weights = np.vstack([points, points + rng.normal(0, 0.5, points.shape)]), np.repeat([1.0, -1.0], 40)
+    filtering, spectrum = grid.gaussian(2.5) * (grid.shell > 0), grid.of_beads(points, weights)
+    exact = np.sum(grid.density(spectrum) * grid.density(spectrum * filtering)) * grid.spacing**3
+    assert grid.filtered_square(points, weights, filtering) == pytest.approx(exact, rel=0.03)

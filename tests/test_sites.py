@@ -18,6 +18,7 @@ from spectralchain.bodies import search
 from spectralchain.bodies.classification import _stray
 from spectralchain.bodies.coupling import drawn_together
 from spectralchain.bodies.docking import Body, Target, dock_anywhere, dock_nearby
+from spectralchain.bodies.leads import Variation
 from spectralchain.bodies.poses import _target
 from spectralchain.bodies.rigid import HOME, along_hinge, are_twins, separations, turns_about
 from spectralchain.chain.superposition import posed
@@ -102,6 +103,15 @@ def test_a_large_lead_gives_up_a_vanishing_piece_that_it_would_split():
     index = np.arange(1000)
     large, split, inside = index < 400, (index >= 360) & (index < 420), index < 60
     assert np.array_equal(search._without_split(large, np.array([split, inside])), index < 360)
+
+
+@pytest.mark.parametrize(("residues", "significance", "leads"), [(10, 12, 0), (10, 20, 1), (40, 12, 1), (40, 6, 0)])
+def test_a_loop_must_be_clearer_than_a_domain_to_be_docked(residues, significance, leads):
+    one, none, pieces = np.ones(1), np.zeros(100, bool), np.arange(100)[None] < residues
+    found = Variation(one, significance * one, 2 * one, 0 * one, HOME[None], 0 * one, 0 * one, one)
+    chain = SimpleNamespace(matrix=np.eye(100, k=1) + np.eye(100, k=-1))
+    mixture = SimpleNamespace(in_parts=none, contacts=chain, is_mostly_a_part=lambda _: False)
+    assert len(search._leads(found, pieces, none, mixture)) == leads
 
 
 def test_a_clear_lead_that_comes_to_nothing_does_not_hide_a_fainter_one(tmp_path, monkeypatch):
@@ -232,6 +242,8 @@ def test_many_rare_states_do_not_erase_the_common_ones(tmp_path):
     draw_dependence(figure := Figure(), summary)
     correlations = figure.axes[0].images[0].get_array().compressed()
     assert len(correlations) == 10 and np.abs(correlations).max() < 0.2
+    page = spectralchain.report(tmp_path / "run").read_text()
+    assert "How the sites depend on one another" in page and '<img alt="dependence"' in page
 
 
 def test_a_domain_that_the_fit_has_made_worse_returns_to_the_reference(tmp_path, monkeypatch):

@@ -121,10 +121,16 @@ def domains_of(contacts: Contacts) -> np.ndarray:
     return ordered[kept]
 
 
-def loops_of(contacts: Contacts) -> np.ndarray:
+def _loops_of(contacts: Contacts) -> np.ndarray:
     """(l, m) bool: short overlapping stretches of every segment."""
     count = len(contacts.points)
     starts = np.arange(0, count - _LOOP + 1, LOOP_STEP)
     starts = starts[contacts.segment[starts] == contacts.segment[starts + _LOOP - 1]]
     residues = np.arange(count)
     return (residues >= starts[:, None]) & (residues < starts[:, None] + _LOOP)
+
+
+def cuts_of(network: Network, residue: np.ndarray) -> np.ndarray:
+    """(d, m) bool: the domains, and then the loops. `residue` is that of each of the model's beads."""
+    contacts = Contacts.of(network, residue)
+    return np.vstack([domains_of(contacts), _loops_of(contacts)])

@@ -15,7 +15,7 @@ import torch
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from spectralchain.bodies.domains import LOOP_STEP, Contacts, domains_of, loops_of
+from spectralchain.bodies.domains import LOOP_STEP
 from spectralchain.bodies.rigid import turns_about
 from spectralchain.fit.task import Task
 from spectralchain.imaging.projection import weigh_and_project_back
@@ -165,9 +165,8 @@ class Variation:
         return (members[:, in_parts].sum(1) > members.sum(1) / 4) & self.is_in_amount
 
 
-def pieces_of(task: Task, contacts: Contacts, residue: np.ndarray) -> Pieces:
-    """The domains and the loops that have density. `residue` is that of each of the model's beads."""
-    members = task.team.by_leader(lambda: np.vstack([domains_of(contacts), loops_of(contacts)]))
+def pieces_of(task: Task, members: np.ndarray, residue: np.ndarray) -> Pieces:
+    """Those of the model's cuts (d, m) that have density. `residue` is that of each of its beads."""
     weights = task.scene.bead_weights.numpy()
     is_dense = members @ (weights[: members.shape[1]] > 0).astype(int) > members.sum(1) / 2
     carrier = np.append(residue, np.full(len(weights) - len(residue), -1))

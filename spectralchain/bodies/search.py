@@ -225,7 +225,7 @@ def _is_followed(
     """Whether no piece is a lead any more, if the particles have the shapes of a task and its moves (K, p, 3)."""
     task, moves = fit
     stretch = mean_stretch(task, replace(zero_fields(task), moves=moves))
-    if task.team.agree(np.abs(task.network.local_swelling(stretch, len(mixture.in_parts)) - 1).max() > _SPREAD):
+    if task.team.agree(np.abs(task.network.local_swelling(stretch) - 1).max() > _SPREAD):
         return False
     shapes = shapes_of(task, moves)
     likelihood = within_tables(Likelihood(task.scene, calibrated(task, shapes)))
@@ -239,12 +239,13 @@ def _is_followed(
 def find_bodies(
     task: Task,
     residue: np.ndarray,
+    cuts: np.ndarray,
     image_ids: np.ndarray,
     known: np.ndarray,
     with_parts: Callable[[], Task] | None,
     by_latents: Callable[[], tuple[Task, np.ndarray]] | None = None,
 ) -> Bodies:
-    """For a task whose one eigenvector is the constant. `residue` is that of the model's beads.
+    """For a task whose one eigenvector is the constant. `residue` is that of the model's beads, as for its `cuts`.
 
     A domain is also tried where the `known` moves (k, v, 3) of those beads put it.
 
@@ -255,7 +256,7 @@ def find_bodies(
     """
     rng, team, fewest = np.random.default_rng(task.seed), task.team, task.scene.images.few(_FEWEST_IMAGES)
     contacts = Contacts.of(task.network, residue)
-    pieces = pieces_of(task, contacts, residue)
+    pieces = pieces_of(task, cuts, residue)
     if not len(pieces.members):
         return Bodies.none(task, len(contacts.points))
     mixture = Mixture(task, contacts, pieces.residue, unrefined(len(task.values)))
@@ -290,7 +291,7 @@ def find_bodies(
             mixture = thinned(mixture, len(sample), rng)
             mixture = classified(mixture, range(earlier, len(mixture.domains)), sample, rng, is_last=True)
         if with_parts and (_lacks_several(mixture) or _strays(mixture)):
-            return find_bodies(with_parts(), residue, image_ids, known, None)
+            return find_bodies(with_parts(), residue, cuts, image_ids, known, None)
         if len(mixture.domains) > earlier:
             mixture = _without_strays(mixture, sample, rng)
             found = variation(sample) if wave + 1 < _MOST_WAVES else found

@@ -88,7 +88,7 @@ def fit_angles(task: Task, skeleton: Skeleton, fields: Fields, journal: Journal)
     start = journal.once("followed", Coefficients, lambda: team.agree(follow_fields(task, skeleton, fields.moves)))
     state = journal.recall("angles", Coefficients) or start
     landmarks = spring_landmarks(task)
-    prior, _ = prior_at(task, landmarks, fields)
+    prior = prior_at(task, landmarks, fields)[0]
     skeleton = _resting_as_fitted(task, skeleton, landmarks, fields, torch.from_numpy(start.matrix))
     traces = landmark_points(task.network, landmarks, fields.moves)[: len(skeleton.chain.trace)]
     best = assess(task, chain_shapes(task, skeleton, torch.from_numpy(state.matrix)))

@@ -159,6 +159,12 @@ def assemble(pairs: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray) -> spa
     return sparse.bsr_matrix(tuple(_assembled(np.ascontiguousarray(pairs, np.int64), *flat)), (3 * len(diagonal),) * 2)
 
 
+def own_blocks(matrix: sparse.bsr_matrix) -> np.ndarray:
+    """(p, 3, 3) those on the diagonal of an assembled matrix."""
+    rows = np.repeat(np.arange(len(matrix.indptr) - 1, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    return matrix.data[np.flatnonzero(matrix.indices == rows)]
+
+
 @kernel
 def _sandwich(matrix: Blocks, motions: np.ndarray, patches: np.ndarray, count: int) -> np.ndarray:
     """Each bead has motions (p, s, 3, 8), of which six count, in its patches (p, s)."""

@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import group_means
 from spectralchain.embedding.landmarks import spread_out
-from spectralchain.fit.blocks import assemble, blocks_of, sandwich, times
+from spectralchain.fit.blocks import assemble, blocks_of, own_blocks, sandwich, times
 from spectralchain.fit.packed import packed
 from spectralchain.fit.solver import System, conjugate_gradients
 from spectralchain.fit.springs import TETHER, Prior
@@ -25,7 +25,7 @@ from spectralchain.runtime.parallel import Team
 
 _MOST_NEIGHBOURS = 70
 _MOST_PATCHES = 96
-_SOLVER_STEPS = 10
+_SOLVER_STEPS = 4  # which gain over nine tenths of what an exact solution would
 _BEADS_TO_SHARE = 1000  # fewer are done before a second thread has woken
 
 
@@ -182,7 +182,7 @@ class Curvature:
             blocks_of(ties),
             blocks_of(patches.tobsr((3, 3))),
             blocks_of(patches.T.tobsr((3, 3))),
-            np.stack([images.diagonal(), springs.diagonal()]),
+            np.stack([own_blocks(images), own_blocks(springs)]),
             np.pad(soft, (0, -len(soft) % LANES)).astype(np.float32),
             padded(motions),
             padded(motions.T),
@@ -195,9 +195,13 @@ class Curvature:
         strengths, is_mean = np.resize(strengths, count), np.arange(count) % len(strengths) == 0
         return conjugate_gradients(self.system, targets, strengths, is_mean, 3 * self.modelled, steps, self.team)
 
-    def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(K,) how many numbers the images determine for each eigenvector: the trace of the resolution matrix."""
+    def measured_counts(self, strengths: np.ndarray, held: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(K,) how many numbers the images determine for each eigenvector: the trace of the resolution matrix.
+
+        A bead counts as far as it is `held` (p,). One that has broken loose strains nothing, however well it is seen.
+        """
         # One probe for all, so that axes of equal strength get equal counts, however rounding has turned them.
         probes = np.repeat(rng.choice([-1.0, 1.0], (self.images.shape[0], 1)), len(strengths), 1)
         probes[3 * self.modelled :, 0] = 0
-        return (probes * self.solve(times(self.images, probes, self.team), strengths)).sum(0).clip(1.0)
+        resolved = probes * self.solve(times(self.images, probes, self.team), strengths)
+        return (np.repeat(held, 3) @ resolved).clip(1.0)

@@ -78,8 +78,11 @@ def spring_landmarks(task: Task) -> Landmarks:
     )
 
 
-def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray]:
-    """The prior, with its contacts softened as far as the fields stretch them, and their strains' products (K, K)."""
+def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, np.ndarray, np.ndarray]:
+    """The prior, with its contacts softened as far as the fields stretch them.
+
+    Also the products (K, K) of the unbroken springs' strains, and how far those hold each bead (p,).
+    """
     network, detail = task.network, fields.moves - fields.docked
     detail[0, : len(fields.warp)] -= fields.warp
     holding = 1 / (1 + (detail**2).sum((0, 2)))
@@ -90,8 +93,9 @@ def prior_at(task: Task, landmarks: Landmarks, fields: Fields) -> tuple[Prior, n
     typical = network.typical_square(strain, fields.strengths)
     stiffness = network.softened(strain, typical)
     held = (detail * holding[:, None]).reshape(len(detail), -1)
-    energies = strain.T * (stiffness * network.unbroken(strain, typical)) @ strain + TETHER * held @ held.T
-    return replace(prior, stiffness=stiffness), energies
+    unbroken = network.unbroken(strain, typical)
+    energies = strain.T * (stiffness * unbroken) @ strain + TETHER * held @ held.T
+    return replace(prior, stiffness=stiffness), energies, network.held_by(unbroken)
 
 
 def parted_network(task: Task, moves: np.ndarray, domain: np.ndarray) -> Network:

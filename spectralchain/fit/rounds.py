@@ -12,10 +12,11 @@ import torch
 
 from spectralchain.embedding.landmarks import Landmarks
 from spectralchain.embedding.reduction import sample_rows
-from spectralchain.fit.curvature import bead_curvature
+from spectralchain.fit.curvature import Curvature, bead_curvature
 from spectralchain.fit.fields import Fields, curvature_at, prior_at, spring_landmarks
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.objective import Round
+from spectralchain.fit.springs import Prior
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import Assessment, Task, assess, calibrated, shapes_of, whole_fields
 from spectralchain.fit.warp import WarpPrior
@@ -38,7 +39,7 @@ MANY = 15_000  # images, which fix the fields well enough for any step but the l
 NEARLY_ALL = 0.6  # of the images: a larger subset would only postpone the work on all
 _GROWING_GAIN, _SETTLED_GAIN = 3e-3, 3e-4  # of the held-out loss, in one round
 _SETTLED_DISTANCE = 0.12  # Å
-_STILL, _LOOP_BEADS = (0.05, 0.3), 20  # Å, on average over all the beads, and over as many as a short loop has
+_STILL, _LOOP_BEADS = (0.05, 0.3), 10  # Å, on average over the main beads, and over as many as a short loop has
 # For each eigenvector. With 25 a round of the spike's fit gains as much as with 100, and fewer may overshoot.
 _STAND_INS_EACH, _FEWEST_STAND_INS = 16, 160
 
@@ -95,30 +96,37 @@ def _image_losses(
     return tilted(of(loss, True), start, slope), tilted(of(loss, False), start, slope)
 
 
+def _prior_of_round(
+    task: Task, landmarks: Landmarks, fields: Fields, likelihood: Likelihood, rows: np.ndarray
+) -> tuple[Prior, Curvature, float]:
+    """With the strengths a step on. The last is the most numbers that the rows determine in one field."""
+    prior, energies, held = prior_at(task, landmarks, fields)
+    curvature = curvature_at(task, fields, prior, likelihood, rows)[0]
+    if fields.strengths.values.any():
+        rng = np.random.default_rng([task.seed, fields.rounds, 1])
+        counts = curvature.measured_counts(fields.strengths.values, held, rng)
+        strengths = fields.strengths.more_probable(energies, counts, _CHANGES, task.network.has_fillers)
+        return replace(prior, strengths=strengths), curvature, float(counts.max())
+    image_count = float(task.scene.views.weight[rows].sum())
+    stiff = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
+    # Domains that have been docked need no stiffness to keep them whole.
+    strengths = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1))
+    return replace(prior, strengths=strengths), curvature, fields.measured
+
+
 def _one_round(
     task: Task, landmarks: Landmarks, fields: Fields, calibration: Calibration, stand_in_count: int
 ) -> Fields:
     """A few steps at fixed calibration and prior."""
-    scene, likelihood = task.scene, Likelihood(task.scene, calibration)
-    rng = np.random.default_rng([task.seed, fields.rounds])
+    likelihood, rng = Likelihood(task.scene, calibration), np.random.default_rng([task.seed, fields.rounds])
     rows = task.training if _uses_all(task, fields) else sample_rows(task.training, fields.subset, rng)
-    image_count = float(scene.views.weight[rows].sum())
-    prior, energies = prior_at(task, landmarks, fields)
-    curvature = curvature_at(task, fields, prior, likelihood, rows)[0]
-    strengths, measured = fields.strengths, fields.measured
-    if strengths.values.any():
-        counts = curvature.measured_counts(strengths.values, rng)
-        strengths = strengths.more_probable(energies, counts, _CHANGES, task.network.has_fillers)
-        measured = counts.max()
-    else:
-        stiff = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
-        # Domains that have been docked need no stiffness to keep them whole.
-        strengths = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1))
-    prior = replace(prior, strengths=strengths)
-    losses = _image_losses(task, likelihood, fields.moves, rows, stand_in_count, rng)
+    (with_gradient, loss_alone), (prior, curvature, measured) = task.team.side_by_side(
+        partial(_image_losses, task, likelihood, fields.moves, rows, stand_in_count, rng),
+        partial(_prior_of_round, task, landmarks, fields, likelihood, rows),
+    )
     warp = WarpPrior.of(task.network.reference, curvature.images) if len(fields.warp) else None
-    moved = Round(fields, *losses, prior, curvature, warp).taken()
-    moved = replace(moved, strengths=strengths, rounds=fields.rounds + 1, measured=float(measured))
+    moved = Round(fields, with_gradient, loss_alone, prior, curvature, warp).taken()
+    moved = replace(moved, strengths=prior.strengths, rounds=fields.rounds + 1, measured=measured)
     return replace(moved, moves=_parked(task, moved.moves), docked=_parked(task, fields.docked))
 
 
@@ -144,9 +152,10 @@ def _is_undone(most: float, assessment: Assessment) -> bool:
     return assessment.held_out_loss > most
 
 
-def _is_still(landmarks: Landmarks, before: Fields, after: Fields) -> bool:
-    """Whether a round has changed no shape to speak of: not a rare one, and not just in a loop."""
-    change = np.linalg.norm(np.tensordot(landmarks.values.astype(np.float32), after.moves - before.moves, 1), axis=2)
+def _is_still(task: Task, landmarks: Landmarks, before: Fields, after: Fields) -> bool:
+    """Whether a round has changed no backbone to speak of: not a rare one, and not just in a loop."""
+    moved = (after.moves - before.moves)[:, : task.network.residues]
+    change = np.linalg.norm(np.tensordot(landmarks.values.astype(np.float32), moved, 1), axis=2)
     return bool(change.mean(1).max() < _STILL[0] and np.sort(change)[:, -_LOOP_BEADS:].mean(1).max() < _STILL[1])
 
 
@@ -180,7 +189,7 @@ def refit_fields(task: Task, start: Fields, phase: str, journal: Journal, rounds
             journal.note(phase, fields.rounds, assessment.training_loss, assessment.held_out_loss)
             has_slipped = partial(_has_risen, assessment.training_loss + _SLIP)
             moved, assessment = _assessed_round(task, landmarks, fields, assessment, has_slipped)
-            settled = moved.rounds >= rounds or _is_still(landmarks, fields, moved)
+            settled = moved.rounds >= rounds or _is_still(task, landmarks, fields, moved)
             fields = task.team.agree(replace(moved, settled=settled))
             journal.keep(phase, fields)
             bar.update()
@@ -217,7 +226,7 @@ def fit_fields(
                 loosening = cold and moved.rounds < (_ANNEALING_ROUNDS if falling else 5)
                 distance = np.sqrt(np.sum((moved.moves - fields.moves) ** 2, (0, 2))).mean()
                 is_level = gain < _SETTLED_GAIN and distance < _SETTLED_DISTANCE
-                at_rest = (is_level or _is_still(landmarks, fields, moved)) and not loosening
+                at_rest = (is_level or _is_still(task, landmarks, fields, moved)) and not loosening
                 fields, assessment = replace(moved, best_loss=min(fields.best_loss, trial.held_out_loss)), trial
             planned = _next_plan(task, fields, gain, at_rest, most_rounds or _MOST_ROUNDS)
             gained = fields.subset * (initial.held_out_loss - assessment.held_out_loss)

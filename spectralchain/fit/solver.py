@@ -1,25 +1,28 @@
 """Conjugate gradients on the matrices of curvature.py, for right-hand sides in groups of eight.
 
-The diagonal deals with local detail. The soft motions, which it would take hundreds of steps to find, are solved
-exactly.
+Each bead's own block deals with local detail, which a plain diagonal cannot: a bead that hangs on one spring is stiff
+along that and loose across it. The soft motions, which it would take hundreds of steps to find, are solved exactly.
 """
 
 from __future__ import annotations
 
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from spectralchain.fit.blocks import Blocks, multiply, multiply_rows
 from spectralchain.fit.packed import Packed, multiply_packed_rows
-from spectralchain.runtime.compiled import LANES, aligned_zeros, kernel
+from spectralchain.runtime.compiled import LANES, VECTOR, aligned_zeros, kernel, multiply_add
 from spectralchain.runtime.parallel import Team
 from spectralchain.runtime.tiles import strip_product_by_rows
 
 _RUN = 8 * LANES  # numbers in a row: what holds for each lane is repeated to that length, so that loops use vectors
 _TINY = np.float32(1e-30)
+_RIDGE = 1e-6  # of a block's trace, which outweighs its rounding
 _BEADS_AT_ONCE = 4  # whose rows of the matrices fit the first cache
 
 
@@ -31,7 +34,7 @@ class System(NamedTuple):
     ties: Blocks  # those among the springs that hold fillers
     patches: Blocks  # (3p, s)
     patches_back: Blocks  # the transpose
-    diagonals: np.ndarray  # (2, 3p) of the images and the springs
+    diagonals: np.ndarray  # (2, p, 3, 3) the beads' own blocks, of the images and the springs
     soft_stiffness: np.ndarray  # (s,)
     soft_motions: np.ndarray  # (s, s)
     soft_motions_back: np.ndarray
@@ -66,6 +69,50 @@ def _hold(vectors: np.ndarray, is_mean: np.ndarray, free: int) -> None:
 
 
 @kernel
+def _invert(diagonals: np.ndarray, strengths: np.ndarray, inverse: np.ndarray) -> None:
+    """Fill (p, 9, 8) with the inverse of each bead's block under each of the strengths (8,)."""
+    for bead in range(len(inverse)):
+        images, springs, own = diagonals[0, bead], diagonals[1, bead], inverse[bead]
+        for lane in range(inverse.shape[2]):
+            strength = np.float64(strengths[lane])
+            xx, yy = images[0, 0] + strength * springs[0, 0], images[1, 1] + strength * springs[1, 1]
+            zz, xy = images[2, 2] + strength * springs[2, 2], images[0, 1] + strength * springs[0, 1]
+            xz, yz = images[0, 2] + strength * springs[0, 2], images[1, 2] + strength * springs[1, 2]
+            ridge = _RIDGE * (xx + yy + zz) + _TINY
+            xx, yy, zz = xx + ridge, yy + ridge, zz + ridge
+            first, second, third = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
+            scale = 1 / (xx * first + xy * second + xz * third)
+            own[0, lane] = scale * first
+            own[1, lane] = own[3, lane] = scale * second
+            own[2, lane] = own[6, lane] = scale * third
+            own[4, lane] = scale * (xx * zz - xz * xz)
+            own[5, lane] = own[7, lane] = scale * (xy * xz - xx * yz)
+            own[8, lane] = scale * (xx * yy - xy * xy)
+
+
+@intrinsic
+def _add_block_times(typing: Any, blocks: Any, vectors: Any, sums: Any, bead: Any) -> Any:
+    """Add a bead's blocks (p, 9, 8) times its vectors (3p, 8) to its sums, lane by lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        starts = [context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in range(3)]
+        bead = arguments[3]
+
+        def at(array: int, rows: int, row: int) -> Any:
+            place = builder.add(builder.mul(bead, bead.type(rows)), bead.type(row))
+            return builder.gep(builder.bitcast(starts[array], VECTOR.as_pointer()), [place])
+
+        values = [builder.load(at(1, 3, axis), align=4) for axis in range(3)]
+        for row in range(3):
+            total = builder.load(at(2, 3, row), align=4)
+            for axis, value in enumerate(values):
+                total = multiply_add(builder, builder.load(at(0, 9, 3 * row + axis), align=4), value, total)
+            builder.store(total, at(2, 3, row), align=4)
+
+    return types.void(blocks, vectors, sums, types.int64), generate
+
+
+@kernel
 def _smooth(system: System, strengths: np.ndarray, inverse: np.ndarray, residual: np.ndarray, out: np.ndarray) -> None:
     count = len(system.soft_stiffness)
     coarse, soft = np.zeros((count, LANES), np.float32), np.empty((count, LANES), np.float32)
@@ -78,22 +125,21 @@ def _smooth(system: System, strengths: np.ndarray, inverse: np.ndarray, residual
     for row in range(0, count, LANES):
         strip_product_by_rows(system.soft_motions, (row, 0), soft, (0, 0), soft.shape, coarse, (row, 0), False)
     multiply(system.patches, coarse, out)
-    sums, terms, factors = out.ravel(), residual.ravel(), inverse.ravel()
-    for each in range(len(sums)):
-        sums[each] += factors[each] * terms[each]
+    for bead in range(len(inverse)):
+        _add_block_times(inverse, residual, out, bead)
 
 
 class _Tables(NamedTuple):
-    """For g groups of eight right-hand sides. All but the last three are (g, n, 8)."""
+    """For g groups of eight right-hand sides. All but the last four are (g, n, 8)."""
 
     solution: np.ndarray
     residual: np.ndarray
     direction: np.ndarray
     smoothed: np.ndarray
-    inverse: np.ndarray  # of the diagonal
     of_images: np.ndarray  # each matrix times the direction
     of_springs: np.ndarray
     of_ties: np.ndarray
+    inverse: np.ndarray  # (g, p, 9, 8) of the beads' own blocks
     strengths: np.ndarray  # (g, 8)
     is_mean: np.ndarray
     progress: np.ndarray  # the residual times its smoothed self, or 0 before the first step
@@ -106,7 +152,7 @@ def _turn(system: System, tables: _Tables, group: int, free: int, is_last: bool)
     strengths, is_mean, previous = tables.strengths[group], tables.is_mean[group], tables.progress[group]
     product = tables.of_images[group]
     _add(product, tables.of_springs[group], strengths)
-    if free < len(system.diagonals[0]):
+    if free < 3 * len(system.diagonals[0]):
         _add(product, tables.of_ties[group], -strengths * is_mean)
         _hold(product, is_mean, free)
     step = previous / np.maximum(_dots(direction, product), _TINY)
@@ -139,13 +185,13 @@ def _tables_for(system: System, targets: np.ndarray, strengths: np.ndarray, is_m
     size, count = targets.shape
     groups = -(-count // LANES)
     lanes = [np.resize(each, (groups, LANES)).astype(np.float32) for each in (strengths, is_mean, [0])]
-    tables = _Tables(*aligned_zeros((8, groups, size + -size % LANES, LANES)), *lanes)
-    images, springs = system.diagonals[..., None]
-    for group, (residual, inverse) in enumerate(zip(tables.residual, tables.inverse)):
+    vectors = aligned_zeros((7, groups, size + -size % LANES, LANES))
+    tables = _Tables(*vectors, *[aligned_zeros((groups, size // 3, 9, LANES)), *lanes])
+    for group, residual in enumerate(tables.residual):
         some = targets[:, LANES * group : LANES * (group + 1)]
         residual[:size, : some.shape[1]] = some
         _hold(residual, tables.is_mean[group], free)
-        inverse[:size] = 1 / (images + tables.strengths[group] * springs)
+        _invert(system.diagonals, tables.strengths[group], tables.inverse[group])
     return tables
 
 

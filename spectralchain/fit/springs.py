@@ -39,6 +39,7 @@ _FAINTEST = 0.05  # of that, so that no filler is loose
 # mean over many contacts is far less noisy. So the more rigid the folds prove, the more freely a hinge gives.
 _YIELD, _LONGEST_YIELD, _INTERFACE_YIELD = 2.0, 1.0, 0.5
 _BROKEN = 7.0  # times the typical stretch: such a contact no longer speaks for how rigid the folds are
+_HOLDING = 6  # springs, each shared with another bead, that fix a bead's three coordinates (Maxwell's count)
 # Of the stretch that the prior expects. Fits to ample images show about half of it, and to faint ones a tenth.
 _LEAST_SHOWN = 0.15
 _SHORTEST_STRETCH = 1e-3  # Å, the rounding of a model file
@@ -56,8 +57,9 @@ class Network:
     segment: np.ndarray  # (p,)
     pairs: np.ndarray  # (e, 2)
     stiffness: np.ndarray  # (e,)
-    can_open: np.ndarray  # (e,) bool: a contact, not a bond
+    can_open: np.ndarray  # (e,) bool: a contact or a side chain's tie, not a bond
     modelled: int  # how many beads are the model's
+    residues: int  # how many of those, the first, are main beads
 
     @property
     def reference(self) -> np.ndarray:
@@ -96,12 +98,12 @@ class Network:
         lengths = distances((self.reference + moves)[..., None].astype(np.float32), self.pairs[contacts])
         return float(np.median(np.abs(lengths / self.lengths[contacts] - 1))) if contacts.any() else 0.0
 
-    def local_swelling(self, stretch: np.ndarray, residues: int) -> np.ndarray:
+    def local_swelling(self, stretch: np.ndarray) -> np.ndarray:
         """(m,) the same around each residue.
 
         Three quarters of a residue's contacts must agree, as a domain that opens lengthens up to half of them.
         """
-        first, second = self.pairs.T
+        (first, second), residues = self.pairs.T, self.residues
         inner = self.can_open & (second < residues) & (self.segment[first] == self.segment[second])
         residue, factor = self.pairs[inner].ravel(), np.repeat(1 + stretch[inner] / self.lengths[inner, 0], 2)
         ordered, counts = np.append(factor[np.lexsort((factor, residue))], 1), np.bincount(residue, minlength=residues)
@@ -155,6 +157,10 @@ class Network:
         square = (strain**2).sum(1)
         return 1 / (1 + (square / (_BROKEN**2 * typical)) ** 2)
 
+    def held_by(self, unbroken: np.ndarray) -> np.ndarray:
+        """(p,) from 0 to 1: how far the springs that are `unbroken` (e,) hold each bead."""
+        return (np.bincount(self.pairs.ravel(), np.repeat(unbroken, 2), len(self.positions)) / _HOLDING).clip(max=1)
+
     @property
     def has_fillers(self) -> bool:
         return len(self.positions) > self.modelled
@@ -195,9 +201,11 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray, nucle
     stiffness[bonded] = np.where(both_main, _BOND, _WITHIN_RESIDUE)[bonded]
     paired = _paired(beads, nucleic, pairs, length) & ~bonded
     stiffness[paired] = np.maximum(stiffness[paired], _PAIRED)
-    held = (rigid_group[first] > 0) & (rigid_group[first] == rigid_group[second]) & ~bonded
-    stiffness[held] *= _HELD_RIGID
-    return Network(points, segment[beads.residue], pairs, stiffness, ~(bonded | paired | held), len(points))
+    is_rigid = (rigid_group[first] > 0) & (rigid_group[first] == rigid_group[second])
+    stiffness[is_rigid & ~bonded] *= _HELD_RIGID
+    # A side chain that has broken its contacts would swing on a firm bond, and that bent valley stalls the whole fit.
+    is_firm = (bonded & (both_main | nucleic[first])) | paired | is_rigid
+    return Network(points, segment[beads.residue], pairs, stiffness, ~is_firm, len(points), count)
 
 
 def with_fillers(network: Network, mean: np.ndarray, fillers: Fillers, protein_density: float) -> Network:
@@ -221,6 +229,7 @@ def with_fillers(network: Network, mean: np.ndarray, fillers: Fillers, protein_d
         np.append(network.stiffness, stiffness),
         np.append(network.can_open, np.ones(len(pairs), bool)),
         count,
+        network.residues,
     )
 
 

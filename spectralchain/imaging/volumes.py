@@ -14,6 +14,7 @@ from spectralchain.runtime.compiled import kernel
 
 _OVERSAMPLING = 2  # the spline's aliases are then 1% at the highest order, and fall as its fourth power
 _SPARE = 3  # voxels on each side, for what wraps around
+_TAILS = 2  # times the resolution: beads that are further apart do not overlap
 _NARROWEST_CELL = 5.1  # Å
 
 
@@ -121,6 +122,25 @@ class Grid:
     def at(self, density: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(p,) values at points (p, 3)."""
         return ndimage.map_coordinates(density, points.T / self.spacing, order=1, mode="grid-wrap")
+
+    def smoothly_at(self, spectrum: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(p,) a spectrum's density at points (p, 3), as exactly as `of_beads` gives their transform."""
+        fading = np.sinc(self.axis / (2 * self.length)).astype(np.float32) ** 4
+        spline = self.fine_density(spectrum / (fading[:, None, None] * fading[:, None] * fading[: spectrum.shape[2]]))
+        return ndimage.map_coordinates(spline, 2 * points.T / self.spacing, mode="grid-wrap", prefilter=False)
+
+    def filtered_square(self, points: np.ndarray, weights: np.ndarray, filtering: np.ndarray) -> float:
+        """The integral of the density of beads (p, 3) times its filtered self.
+
+        Beads that fill a part of the box need only every so many frequencies, if the filter varies slowly.
+        """
+        extent = np.ptp(points, axis=0).max() + _TAILS * self.length / self.shells
+        step = max(1, int(self.length / extent))
+        size = 2 * -(-self.size // (2 * step))
+        orders = step * np.fft.fftfreq(size, 1 / size).astype(int)
+        x, z = orders.clip(-self.size // 2), np.abs(orders[: size // 2 + 1]).clip(max=self.size // 2)
+        power = np.abs(bead_transform(points * step / self.length, weights, size)) ** 2 * filtering[np.ix_(x, x, z)]
+        return float(2 * power.sum() - power[..., 0].sum()) * (step / self.length) ** 3
 
     def voxels_of(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """An index of the voxel nearest to each of the points (p, 3)."""

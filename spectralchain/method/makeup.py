@@ -51,6 +51,7 @@ class Sample:
 
     beads: Beads
     network: Network  # of the model as it was given
+    cuts: np.ndarray  # (d, m) bool: the pieces of it that could move on their own
     split: Split
     known: np.ndarray  # (k, p, 3) the moves of the beads to each known conformation
 

@@ -125,7 +125,7 @@ def checked(
     moves, sample = state.fields.moves, state.sample
     # A level that was fitted would hide a domain that is often elsewhere.
     task = state.made_of(replace(state.makeup, levels=np.ones_like(state.makeup.levels))).task
-    work = partial(last_check, task, moves, sample.beads.residue, sample.split.image_ids, bodies.images)
+    work = partial(last_check, task, moves, sample.beads.residue, sample.cuts, sample.split.image_ids, bodies.images)
     jobs = partial(journal.once, "check", Check, work), partial(_uncertainty, state, to_trace)
     check, predicted = task.team.side_by_side(*jobs)
     fields = replace(state.fields, moves=np.concatenate([check.mean[None], moves[1:]]))

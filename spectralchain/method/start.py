@@ -106,7 +106,7 @@ def docked_domains(task: Task, sample: Sample, given: Embedding | None, journal:
         return own, briefly_fitted(own, zero_fields(own), "latents alone", journal)
 
     elastic = None if given is None else partial(by_latents, given)
-    bodies = find_bodies(task, sample.beads.residue, sample.split.image_ids, sample.known, parted, elastic)
+    bodies = find_bodies(task, sample.beads.residue, sample.cuts, sample.split.image_ids, sample.known, parted, elastic)
     return Start(makeups[-1], bodies)
 
 

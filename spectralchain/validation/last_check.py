@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from spectralchain.bodies.domains import SMALLEST_DOMAIN, Contacts
+from spectralchain.bodies.domains import SMALLEST_DOMAIN
 from spectralchain.bodies.leads import Pieces, Variation, pieces_of, variation_of
 from spectralchain.chain.beads import compact_groups
 from spectralchain.chain.superposition import posed
@@ -47,19 +46,21 @@ def _no_better(
     motion = np.sqrt((internal(moves[1:, : network.modelled], mean).reshape(-1, len(mean), 3) ** 2).sum((0, 2)))
     maps = add_into_maps(likelihood, shapes_of(task, moves), task.held_out, np.zeros((len(task.values), 1), int), 1)
     grid, weights = maps.grid, task.scene.bead_weights.numpy() * task.scene.shares
-    pull, curvature = maps.pull(0), maps.curvature(0)
-
-    def gain(back: np.ndarray, own: np.ndarray) -> float:
-        if motion[own].mean() > _STILL:
-            return 0.0
-        change = grid.of_beads(np.vstack([mean[own] + back[own], mean[own]]), np.append(weights[own], -weights[own]))
-        return max(0.0, float(grid.dot(change, pull - curvature * change / 2).sum()))
-
     # The reference as it was placed, and as it lies best on the fit
     own_moves = moves[:1, : network.modelled]
-    ways = [-own_moves[0], -internal(own_moves, network.reference).reshape(-1, 3)]
-    jobs = [partial(gain, way, np.flatnonzero(domain == each)) for way in ways for each in range(domain.max() + 1)]
-    gains = np.reshape(task.team.by_leader(lambda: task.team.together(*jobs)), (len(ways), -1))
+    ways = np.stack([-own_moves[0], -internal(own_moves, network.reference).reshape(-1, 3)])
+    pulls = grid.smoothly_at(maps.pull(0), np.vstack([mean, *(mean + ways)])).reshape(-1, len(mean))
+    curvature = maps.curvature(0)
+
+    def gain(way: int, own: np.ndarray) -> float:
+        if motion[own].mean() > _STILL:
+            return 0.0
+        change = np.vstack([mean[own] + ways[way, own], mean[own]]), np.append(weights[own], -weights[own])
+        cost = grid.filtered_square(*change, curvature) / 2
+        return max(0.0, float(weights[own] @ (pulls[1 + way, own] - pulls[0, own])) - cost)
+
+    members = [np.flatnonzero(domain == each) for each in range(domain.max() + 1)]
+    gains = task.team.by_leader(lambda: np.array([[gain(way, own) for own in members] for way in range(len(ways))]))
     best = int(gains.sum(1).argmax())
     return gains[best, domain] > 0, ways[best]
 
@@ -84,16 +85,17 @@ def _doubts(pieces: Pieces, found: Variation, in_parts: np.ndarray) -> np.ndarra
     return doubt
 
 
-def last_check(task: Task, moves: np.ndarray, residue: np.ndarray, image_ids: np.ndarray, images: int) -> Check:
-    """Of moves (K, p, 3), on so many `images`. `residue` is that of each of the model's beads."""
+def last_check(
+    task: Task, moves: np.ndarray, residue: np.ndarray, cuts: np.ndarray, image_ids: np.ndarray, images: int
+) -> Check:
+    """Of moves (K, p, 3), on so many `images`. `residue` is that of each of the model's beads, as for its `cuts`."""
     network, shapes = task.network, shapes_of(task, moves)
     likelihood = Likelihood(task.scene, calibrated(task, shapes))
     returned, back = _no_better(task, likelihood, moves, residue)
     near = cKDTree(network.reference).query(network.reference, min(_NEIGHBOURS, network.modelled))[1]
     mean = moves[0].copy()
     mean[: network.modelled] += back * returned[near].mean(1, keepdims=True)
-    pieces = pieces_of(task, Contacts.of(network, residue), residue)
-    pieces = replace(pieces, points=network.positions + moves[0])
+    pieces = replace(pieces_of(task, cuts, residue), points=network.positions + moves[0])
     doubt = np.zeros(pieces.members.shape[1])
     if len(pieces.members):
         rows = sample_rows(task.placed, images, np.random.default_rng(task.seed))

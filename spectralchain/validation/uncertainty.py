@@ -32,7 +32,7 @@ _BEYOND_A_LOOP = 1 / 3  # of a loop's neighbours, that stay behind; the others g
 _TYPICAL = 5.0  # times the median strain energy, which the scatter between residues reaches
 _SHOWN = 1 / 3  # of the resolution: a larger miss leaves a hole and a peak, which the fit would have followed
 _NEIGHBOURS = 12  # residues: a residue's first shell
-_SOLVER_STEPS = 30  # the fit's ten would leave out the details that the images hardly see
+_SOLVER_STEPS = 15  # the fit's four would leave out the details that the images hardly see
 
 
 def _noise_forces(

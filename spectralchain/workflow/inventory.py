@@ -38,7 +38,7 @@ def contents_of(outcome: Outcome) -> Contents:
         misfit, limit = outcome.survey.misfit(makeup.fillers.positions, _mean_weights(outcome), makeup.vacant)
         # A fit hides missing density by spreading the beads there, and an excess by crowding them.
         hidden = (
-            state.task.network.local_swelling(mean_stretch(state.task, state.fields), len(misfit)) ** -3.0 - 1
+            state.task.network.local_swelling(mean_stretch(state.task, state.fields)) ** -3.0 - 1
         ) * ~makeup.vacant
         misfit = np.where(np.abs(hidden) > np.abs(misfit), hidden, misfit)
     occupancy = np.where(np.isnan(state.task.values[:, :1]), np.nan, makeup.occupancy.probability).astype(np.float32)

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
+from spectralchain.bodies.domains import cuts_of
 from spectralchain.bodies.shapes import Bodies
-from spectralchain.chain.beads import COARSE_RESOLUTION, FINE_RESOLUTION, beads_of
+from spectralchain.chain.beads import COARSE_RESOLUTION, FINE_RESOLUTION, Beads, beads_of
 from spectralchain.chain.flexibility import rigid_groups
 from spectralchain.embedding.basis import Embedding
 from spectralchain.errors import InputError
 from spectralchain.fit.journal import Journal
-from spectralchain.fit.springs import network_of
+from spectralchain.fit.springs import Network, network_of
 from spectralchain.fit.task import Task
 from spectralchain.imaging.band import Band
 from spectralchain.imaging.scene import Scene, Views
@@ -149,6 +151,13 @@ def _settled_centre(
     return centre_for_cut_map(centre, move, usual_centre(particles)), warning
 
 
+def _joints(model: Model, beads: Beads) -> tuple[Network, np.ndarray]:
+    """The springs and the cuts, which are the same wherever the model is placed."""
+    reference = model.reference
+    network = network_of(beads, reference.segment, rigid_groups(reference.segment, model.limits), reference.nucleic)
+    return network, cuts_of(network, beads.residue)
+
+
 def _set_up(
     job: Job,
     stage: Stage,
@@ -181,7 +190,8 @@ def _set_up(
     )
     scene = Scene(images, views, torch.from_numpy(beads.weights).float())
     announce("Checking the model, the CTF and the pixel size")
-    merged, checked, offset = examined(job, scene, particles, reference, beads, rows, split.half)
+    examine = partial(examined, job, scene, particles, reference, beads, rows, split.half)
+    (merged, checked, offset), (network, cuts) = job.team.side_by_side(examine, partial(_joints, model, beads))
     if checked.fault and settings.match_check:
         raise mismatch(stage, particles, checked.fault)
     if not literal:
@@ -208,8 +218,8 @@ def _set_up(
         log.warning(sentence)
     known = known_in(stage, len(reference.trace)).moves_of(beads.positions + centre, beads.residue)
     beads = replace(beads, positions=beads.positions @ placement.rotation.T + placement.shift)
-    network = network_of(beads, reference.segment, rigid_groups(reference.segment, model.limits), reference.nucleic)
-    sample = Sample(beads, network, split, (known @ placement.rotation.T).astype(np.float32))
+    network, cuts = replace(network, positions=beads.positions), job.team.agree(cuts)
+    sample = Sample(beads, network, cuts, split, (known @ placement.rotation.T).astype(np.float32))
     training, held_out = (np.flatnonzero(included & (split.held_out == side)) for side in (False, True))
     constant = np.where(included, 1, np.nan).astype(np.float32)[:, None]
     task = Task(checked.scene, network, constant, training, held_out, job.seed)

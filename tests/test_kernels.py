@@ -331,13 +331,15 @@ def test_the_solvers_few_steps_suffice_for_beads_that_hang_on_one_spring(kinase)
     assert targets @ curvature.solve(targets[:, None], np.array([strength]))[:, 0] > 0.7 * targets @ exact
 
 
-def test_beads_that_have_broken_loose_do_not_count_as_measured(kinase):
-    curvature, springs = with_loose_side_chains(kinase)
-    strengths, is_main = 1000 * curvature.images.diagonal().mean()[None], np.arange(len(springs) // 3) < 214
-    every, held = (
-        curvature.measured_counts(strengths, each, np.random.default_rng(0)) for each in (is_main | 1, is_main)
-    )
-    assert every > 200 and held < 0.2 * every
+def test_beads_that_have_broken_loose_do_not_stiffen_the_prior(kinase):
+    reference, _, beads = kinase
+    network = network_of(beads, reference.segment, 0 * reference.segment, reference.nucleic)
+    is_tie = np.diff(beads.residue[network.pairs])[:, 0] == 0
+    held = network.held_by(1.0 * (is_tie | (network.pairs[:, 1] < network.residues)))
+    curvature = with_loose_side_chains(kinase)[0]
+    counts = curvature.measured_counts(1000 * curvature.images.diagonal().mean()[None], np.random.default_rng(0))
+    assert held[: network.residues].min() == 1
+    assert counts.sum() > 200 and held @ counts < 0.35 * counts.sum()
 
 
 def test_a_side_chains_tie_yields_and_the_backbone_does_not(kinase):

@@ -195,13 +195,10 @@ class Curvature:
         strengths, is_mean = np.resize(strengths, count), np.arange(count) % len(strengths) == 0
         return conjugate_gradients(self.system, targets, strengths, is_mean, 3 * self.modelled, steps, self.team)
 
-    def measured_counts(self, strengths: np.ndarray, held: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(K,) how many numbers the images determine for each eigenvector: the trace of the resolution matrix.
-
-        A bead counts as far as it is `held` (p,). One that has broken loose strains nothing, however well it is seen.
-        """
+    def measured_counts(self, strengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(p, K) how many of each bead's numbers the images determine, roughly: the resolution matrix's diagonal."""
         # One probe for all, so that axes of equal strength get equal counts, however rounding has turned them.
         probes = np.repeat(rng.choice([-1.0, 1.0], (self.images.shape[0], 1)), len(strengths), 1)
         probes[3 * self.modelled :, 0] = 0
         resolved = probes * self.solve(times(self.images, probes, self.team), strengths)
-        return (np.repeat(held, 3) @ resolved).clip(1.0)
+        return resolved.reshape(-1, 3, len(strengths)).sum(1)

@@ -36,6 +36,7 @@ class Fields:
     settled: bool = False
     best_loss: float = np.inf  # on the held-out images, in this phase
     measured: float = 0.0  # the most numbers that the images determine in one field
+    measured_in_folds: float = 0.0  # the same, without the beads that have broken loose
     confirmed: int = 1  # how many of the principal motions count, however faint
     # (p, 3) Å for the model's beads, or none: the smooth part of the mean, which the springs leave free too
     warp: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.float32))

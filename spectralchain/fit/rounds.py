@@ -98,20 +98,23 @@ def _image_losses(
 
 def _prior_of_round(
     task: Task, landmarks: Landmarks, fields: Fields, likelihood: Likelihood, rows: np.ndarray
-) -> tuple[Prior, Curvature, float]:
-    """With the strengths a step on. The last is the most numbers that the rows determine in one field."""
+) -> tuple[Prior, Curvature, Fields]:
+    """The prior and the fields have their strengths a step on."""
     prior, energies, held = prior_at(task, landmarks, fields)
     curvature = curvature_at(task, fields, prior, likelihood, rows)[0]
     if fields.strengths.values.any():
         rng = np.random.default_rng([task.seed, fields.rounds, 1])
-        counts = curvature.measured_counts(fields.strengths.values, held, rng)
+        by_bead = curvature.measured_counts(fields.strengths.values, rng)
+        # A bead that has broken loose strains nothing, however well it is seen, and would only stiffen the rest.
+        counts = (held @ by_bead).clip(1)
         strengths = fields.strengths.more_probable(energies, counts, _CHANGES, task.network.has_fillers)
-        return replace(prior, strengths=strengths), curvature, float(counts.max())
-    image_count = float(task.scene.views.weight[rows].sum())
-    stiff = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
-    # Domains that have been docked need no stiffness to keep them whole.
-    strengths = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1))
-    return replace(prior, strengths=strengths), curvature, fields.measured
+        fields = replace(fields, measured=max(1.0, float(by_bead.sum(0).max())), measured_in_folds=float(counts.max()))
+    else:
+        image_count = float(task.scene.views.weight[rows].sum())
+        stiff = _FIRST_STIFFNESS * image_count * bead_curvature(likelihood)[0] * np.arange(1.0, len(energies) + 1)
+        # Domains that have been docked need no stiffness to keep them whole.
+        strengths = Strengths.apart(stiff / (_DOCKED if fields.docked.any() else 1))
+    return replace(prior, strengths=strengths), curvature, replace(fields, strengths=strengths)
 
 
 def _one_round(
@@ -120,14 +123,15 @@ def _one_round(
     """A few steps at fixed calibration and prior."""
     likelihood, rng = Likelihood(task.scene, calibration), np.random.default_rng([task.seed, fields.rounds])
     rows = task.training if _uses_all(task, fields) else sample_rows(task.training, fields.subset, rng)
-    (with_gradient, loss_alone), (prior, curvature, measured) = task.team.side_by_side(
+    (with_gradient, loss_alone), (prior, curvature, fields) = task.team.side_by_side(
         partial(_image_losses, task, likelihood, fields.moves, rows, stand_in_count, rng),
         partial(_prior_of_round, task, landmarks, fields, likelihood, rows),
     )
     warp = WarpPrior.of(task.network.reference, curvature.images) if len(fields.warp) else None
     moved = Round(fields, with_gradient, loss_alone, prior, curvature, warp).taken()
-    moved = replace(moved, strengths=prior.strengths, rounds=fields.rounds + 1, measured=measured)
-    return replace(moved, moves=_parked(task, moved.moves), docked=_parked(task, fields.docked))
+    return replace(
+        moved, moves=_parked(task, moved.moves), docked=_parked(task, fields.docked), rounds=moved.rounds + 1
+    )
 
 
 def _assessed_round(

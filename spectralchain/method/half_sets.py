@@ -94,7 +94,8 @@ def _fit_halves(state: State, most_rounds: int | None, journal: Journal) -> tupl
     (first, second), trials = zip(*task.team.side_by_side(partial(fitted, 0), partial(fitted, 1)))
     strengths = Strengths.of((first.strengths.covariance + second.strengths.covariance) / 2, task.network.has_fillers)
     moves = _merged(state, (first.moves, second.moves))
-    merged = Fields(moves, first.docked, strengths, len(task.training), measured=first.measured)
+    merged = Fields(moves, first.docked, strengths, len(task.training))
+    merged = replace(merged, measured=first.measured, measured_in_folds=first.measured_in_folds)
     return replace(state, fields=merged), list(trials)
 
 

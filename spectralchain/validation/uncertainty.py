@@ -128,7 +128,7 @@ def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     slack = (docked, reference[..., None])
     pulled = np.minimum(*(_refolding(points, each, near, landmarks.weights, _BEYOND_A_LOOP) for each in slack))
     taken = _refolding(points, reference[..., None], near, landmarks.weights, 1 / 2)
-    variance = np.maximum(pulled * 3 * residues / max(fields.measured, 1), taken * fields.docked.any())
+    variance = np.maximum(pulled * 3 * residues / max(fields.measured_in_folds, 1), taken * fields.docked.any())
     return variance / (1 + variance / (_SHOWN * task.scene.images.band.resolution) ** 2)
 
 

@@ -78,7 +78,7 @@ def test_a_residue_that_gave_way_is_more_doubtful_in_fainter_images(data, tmp_pa
     task, moves, count = state.task, 0 * state.fields.moves, state.sample.residues
     moves[0, 100] = 0.2
     few, many, hardly_any = (
-        refolding_variance(task, replace(state.fields, moves=moves, measured=measured), count)
+        refolding_variance(task, replace(state.fields, moves=moves, measured_in_folds=measured), count)
         for measured in (count, 3 * count, 1e-3)
     )
     assert np.flatnonzero(many > 1e-6).tolist() == [100]

@@ -186,7 +186,7 @@ def _tables_for(system: System, targets: np.ndarray, strengths: np.ndarray, is_m
     groups = -(-count // LANES)
     lanes = [np.resize(each, (groups, LANES)).astype(np.float32) for each in (strengths, is_mean, [0])]
     vectors = aligned_zeros((7, groups, size + -size % LANES, LANES))
-    tables = _Tables(*vectors, *[aligned_zeros((groups, size // 3, 9, LANES)), *lanes])
+    tables = _Tables._make([*vectors, aligned_zeros((groups, size // 3, 9, LANES)), *lanes])
     for group, residual in enumerate(tables.residual):
         some = targets[:, LANES * group : LANES * (group + 1)]
         residual[:size, : some.shape[1]] = some

@@ -114,6 +114,19 @@ def test_a_round_that_overshoots_on_stand_ins_is_taken_again_on_the_images(fit, 
     assert after.held_out_loss < before.held_out_loss - 0.1
 
 
+def test_rounds_that_overshoot_a_little_do_not_swing_ever_further(fit, monkeypatch):
+    task, moves = fit
+    task = replace(task, training=task.training[:1500], held_out=task.training[1500:])
+
+    def overshooting(task, landmarks, fields, *_):
+        return replace(fields, moves=moves - 1.3 * (fields.moves - moves), rounds=fields.rounds + 1)
+
+    monkeypatch.setattr(rounds, "_one_round", overshooting)
+    monkeypatch.setattr(rounds, "_SLIP", np.inf)
+    start = docked_fields(moves + 0.5 * np.eye(2)[0, :, None, None])
+    assert np.abs(rounds.refit_fields(task, start, "", Journal(), 3).moves - moves).max() < 0.1
+
+
 def test_the_images_that_lack_a_part_add_nothing_to_the_evidence_that_it_moves(fit):
     (task, _), rng = fit, np.random.default_rng(3)
     points, rows, band = task.network.positions, task.training, task.scene.images.band

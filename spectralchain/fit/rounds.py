@@ -137,15 +137,24 @@ def _one_round(
 def _assessed_round(
     task: Task, landmarks: Landmarks, fields: Fields, before: Assessment, has_slipped: Callable[[Assessment], bool]
 ) -> tuple[Fields, Assessment]:
-    """Stand-ins may overshoot where the way is long, so a round on them that has slipped is taken again without."""
+    """Stand-ins lack the curvature that the images' misfit adds, so a round on them may overshoot.
 
-    def attempt(stand_in_count: int) -> tuple[Fields, Assessment]:
-        moved = _one_round(task, landmarks, fields, before.calibration, stand_in_count)
+    It would then swing further every time. So one that has made things worse goes halfway, and one that has slipped
+    even so is taken again without them.
+    """
+
+    def assessed(moved: Fields) -> tuple[Fields, Assessment]:
         return moved, task.team.agree(assess(task, shapes_of(task, moved.moves)))
 
     count = _stand_ins_for(task, fields)
-    moved, after = attempt(count)
-    return attempt(0) if count and has_slipped(after) else (moved, after)
+    moved, after = assessed(_one_round(task, landmarks, fields, before.calibration, count))
+    if count and after.training_loss > before.training_loss and after.held_out_loss > before.held_out_loss:
+        moved, after = assessed(
+            replace(moved, moves=(moved.moves + fields.moves) / 2, warp=(moved.warp + fields.warp) / 2)
+        )
+    if count and has_slipped(after):
+        return assessed(_one_round(task, landmarks, fields, before.calibration, 0))
+    return moved, after
 
 
 def _has_risen(most: float, assessment: Assessment) -> bool:

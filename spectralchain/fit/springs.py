@@ -39,7 +39,7 @@ _FAINTEST = 0.05  # of that, so that no filler is loose
 # mean over many contacts is far less noisy. So the more rigid the folds prove, the more freely a hinge gives.
 _YIELD, _LONGEST_YIELD, _INTERFACE_YIELD = 2.0, 1.0, 0.5
 _BROKEN = 7.0  # times the typical stretch: such a contact no longer speaks for how rigid the folds are
-_HOLDING = 6  # springs, each shared with another bead, that fix a bead's three coordinates (Maxwell's count)
+_HOLDING = 3  # springs, which fix a bead among its neighbours
 # Of the stretch that the prior expects. Fits to ample images show about half of it, and to faint ones a tenth.
 _LEAST_SHOWN = 0.15
 _SHORTEST_STRETCH = 1e-3  # Å, the rounding of a model file
@@ -57,7 +57,7 @@ class Network:
     segment: np.ndarray  # (p,)
     pairs: np.ndarray  # (e, 2)
     stiffness: np.ndarray  # (e,)
-    can_open: np.ndarray  # (e,) bool: a contact or a side chain's tie, not a bond
+    can_open: np.ndarray  # (e,) bool: a contact, not a bond
     modelled: int  # how many beads are the model's
     residues: int  # how many of those, the first, are main beads
 
@@ -201,11 +201,9 @@ def network_of(beads: Beads, segment: np.ndarray, rigid_group: np.ndarray, nucle
     stiffness[bonded] = np.where(both_main, _BOND, _WITHIN_RESIDUE)[bonded]
     paired = _paired(beads, nucleic, pairs, length) & ~bonded
     stiffness[paired] = np.maximum(stiffness[paired], _PAIRED)
-    is_rigid = (rigid_group[first] > 0) & (rigid_group[first] == rigid_group[second])
-    stiffness[is_rigid & ~bonded] *= _HELD_RIGID
-    # A side chain that has broken its contacts would swing on a firm bond, and that bent valley stalls the whole fit.
-    is_firm = (bonded & (both_main | nucleic[first])) | paired | is_rigid
-    return Network(points, segment[beads.residue], pairs, stiffness, ~is_firm, len(points), count)
+    held = (rigid_group[first] > 0) & (rigid_group[first] == rigid_group[second]) & ~bonded
+    stiffness[held] *= _HELD_RIGID
+    return Network(points, segment[beads.residue], pairs, stiffness, ~(bonded | paired | held), len(points), count)
 
 
 def with_fillers(network: Network, mean: np.ndarray, fillers: Fillers, protein_density: float) -> Network:

@@ -25,7 +25,7 @@ from spectralchain.runtime.parallel import Team
 
 _MOST_NEIGHBOURS = 70
 _MOST_PATCHES = 96
-_SOLVER_STEPS = 4  # which gain over nine tenths of what an exact solution would
+_SOLVER_STEPS = 4  # on a spike and on β-galactosidase, they gain nine tenths of what sixty do
 _BEADS_TO_SHARE = 1000  # fewer are done before a second thread has woken
 
 

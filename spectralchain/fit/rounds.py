@@ -137,9 +137,9 @@ def _one_round(
 def _assessed_round(
     task: Task, landmarks: Landmarks, fields: Fields, before: Assessment, has_slipped: Callable[[Assessment], bool]
 ) -> tuple[Fields, Assessment]:
-    """Stand-ins lack the curvature that the images' misfit adds, so a round on them may overshoot.
+    """A round on stand-ins may overshoot, where the way is long or the images differ from the model.
 
-    It would then swing further every time. So one that has made things worse goes halfway, and one that has slipped
+    It could then swing further every time. So one that has made things worse goes halfway, and one that has slipped
     even so is taken again without them.
     """
 

@@ -55,6 +55,43 @@ def test_jobs_side_by_side_deal_out_their_own_work_as_one_alone_would(team):
     assert team.side_by_side(job, job) == [[[0, 2, 4], [1, 3]]] * 2
 
 
+def test_a_thread_whose_job_is_done_helps_with_the_job_beside_it(team):
+    both_started, both_in_a_lane = threading.Barrier(2, timeout=PATIENCE), threading.Barrier(2, timeout=PATIENCE)
+
+    def job():
+        both_started.wait()
+        is_main = threading.current_thread() is threading.main_thread()
+        return [] if is_main else team.lanes(lambda _: both_in_a_lane.wait(), range(2))
+
+    assert sorted(sum(team.side_by_side(job, job), [])) == [0, 1]
+
+
+def test_a_failure_in_another_thread_is_raised_in_the_caller(team):
+    both_started = threading.Barrier(2, timeout=PATIENCE)
+
+    def job():
+        both_started.wait()
+        if threading.current_thread() is not threading.main_thread():
+            raise ValueError("elsewhere")
+
+    with pytest.raises(ValueError, match="elsewhere"):
+        team.together(job, job)
+
+
+def test_outcomes_are_used_in_order_although_the_first_comes_last(team):
+    last_is_done, used = threading.Event(), []
+
+    def work(item):
+        if item == 0:
+            assert last_is_done.wait(PATIENCE)
+        if item == 4:
+            last_is_done.set()
+        return item
+
+    team.in_order(work, range(5), used.append)
+    assert used == [0, 1, 2, 3, 4]
+
+
 def test_work_that_a_busy_thread_never_took_keeps_no_array_alive(team):
     released, array = threading.Event(), np.zeros(4)
     team.meanwhile(partial(released.wait, PATIENCE))
@@ -72,7 +109,7 @@ def test_an_interrupt_stops_the_job_beside_it_at_its_next_pass(team):
         both_started.wait()
         if threading.current_thread() is threading.main_thread():
             raise KeyboardInterrupt
-        team.interrupted.wait(PATIENCE)
+        team.board.interrupted.wait(PATIENCE)
         team.each(passes.append, range(4))
 
     with pytest.raises(KeyboardInterrupt):

@@ -18,12 +18,13 @@ from spectralchain.embedding.reduction import chosen_from
 from spectralchain.imaging.calibration import Calibration
 from spectralchain.imaging.probe import MOST_VOLUMES, Probe
 from spectralchain.imaging.scene import Likelihood
-from spectralchain.imaging.scores import OWN, Scores, centred, in_parts, variation
+from spectralchain.imaging.scores import OWN, Scores, centred, in_parts, joined, variation
 from spectralchain.particles.amounts import Amounts
 from spectralchain.particles.clusters import best_mixture
 from spectralchain.particles.posteriors import mixture_weights, relative
 from spectralchain.particles.refinement import refine_views
 from spectralchain.particles.span import Family, span_of
+from spectralchain.runtime.parallel import Team
 
 _STEPS = 60  # of the poses' shares: enough to thin out the path between two states
 # A pose stays in the end if each of its particles would lose so many nats without it, as if its nearest rival were
@@ -147,13 +148,19 @@ def _log_likelihoods(
     return torch.cat(in_parts(work, len(rows), mixture.task.team))
 
 
-def _variation(scores: Scores, span: _Spanned, domain: Domain, before: np.ndarray) -> float:
-    """The wedges' agreement along the main motion, given one domain's scores about its classes `before`."""
+def _variation(
+    scores: Scores, channels: slice, span: _Spanned, domain: Domain, before: np.ndarray, team: Team
+) -> float:
+    """The wedges' agreement along one domain's main motion, given scores about its classes `before`."""
     shares, amounts = domain.shares[:-1] / domain.shares[:-1].sum(), span.amounts[:-1]
     axis = np.linalg.svd((amounts - shares @ amounts) * np.sqrt(shares)[:, None], full_matrices=False)[2][0]
-    about_home = scores.about(np.pad(span.amounts[before], ((0, 0), (OWN, 0))))
-    along = about_home.along(block_diag(np.eye(OWN), axis[:, None])).without_nuisance()
-    return float(variation(centred(along), np.arange(len(before)))[1][0])
+
+    def along(some: slice) -> Scores:
+        own = scores.of(some).only(np.r_[:OWN, channels])
+        about_home = own.about(np.pad(span.amounts[before[some]], ((0, 0), (OWN, 0))))
+        return about_home.along(block_diag(np.eye(OWN), axis[:, None])).without_nuisance()
+
+    return float(variation(centred(joined(in_parts(along, len(before), team))), np.arange(len(before)))[1][0])
 
 
 def _stray(mixture: Mixture, domain: Domain, amounts: np.ndarray, weigh: Weigh, rows: np.ndarray) -> float:
@@ -213,7 +220,7 @@ def _pass(
         weigh = partial(_log_likelihoods, mixture, scores, start, span.amounts[before], rows)
         domain = _redrawn(mixture, domains[span.number], weigh(span.amounts), rows, rng, is_last)
         if is_last:
-            varies = _variation(scores.only(np.r_[:OWN, channels]), span, domain, before)
+            varies = _variation(scores, channels, span, domain, before, team)
             domain = replace(domain, variation=varies, stray=_stray(mixture, domain, span.amounts, weigh, rows))
         domains[span.number] = team.agree(domain)
         scores.add_volumes(span.amounts[domains[span.number].drawn[rows]] - span.amounts[before], channels)
@@ -231,20 +238,24 @@ def classified(
     calibration = mixture.likelihood.calibration
     # A pass serves at least two domains. A lone one gets it all, or a long path's untried poses would be blurred.
     most = MOST_VOLUMES if len(numbers) == 1 else MOST_VOLUMES // 2
-    for spans in _passes([_spanned(mixture, number, most) for number in numbers]):
+    jobs = (partial(_spanned, mixture, number, most) for number in numbers)
+    for spans in _passes(mixture.task.team.side_by_side(*jobs)):
         mixture = _pass(mixture, calibration, spans, rows, rng, is_last)
     return mixture
 
 
 def thinned(mixture: Mixture, images: int, rng: np.random.Generator) -> Mixture:
     """Before so many `images` are classified, with just the poses that any fewer could tell apart in the last round."""
-    domains = list(mixture.domains)
-    for number, domain in enumerate(domains):
-        if domain.latest is not None and len(domain.latest[0]) < images:
-            rows, logarithms = domain.latest
-            chosen = _pruned(_redrawn(mixture, domain, torch.from_numpy(logarithms), rows, rng, is_last=True))
-            domains[number] = mixture.task.team.agree(chosen)
-    return replace(mixture, domains=tuple(domains))
+    team = mixture.task.team
+
+    def chosen(domain: Domain, seed: int) -> Domain:
+        if domain.latest is None or len(domain.latest[0]) >= images:
+            return domain
+        (rows, logarithms), own = domain.latest, np.random.default_rng(seed)
+        return team.agree(_pruned(_redrawn(mixture, domain, torch.from_numpy(logarithms), rows, own, is_last=True)))
+
+    jobs = (partial(chosen, *each) for each in zip(mixture.domains, rng.integers(2**31, size=len(mixture.domains))))
+    return replace(mixture, domains=tuple(team.side_by_side(*jobs)))
 
 
 def coupled(mixture: Mixture, rows: np.ndarray, rng: np.random.Generator) -> Mixture:

@@ -133,18 +133,20 @@ class Images:
 
         Without `floats_each`, a thread gets all its rows as one batch.
         """
+        totals: list[torch.Tensor] = []
 
-        def lane(batches: Sequence[np.ndarray]) -> list[torch.Tensor]:
-            totals: list[torch.Tensor] = []
-            for places in batches:
-                parts = work(self._batch(rows, places))
-                for total, part in zip(totals, parts):
-                    total += part
-                totals = totals or [part.clone() if len(places) else torch.zeros_like(part) for part in parts]
-            return totals
+        def parts_of(places: np.ndarray) -> Sequence[torch.Tensor]:
+            parts = work(self._batch(rows, places))
+            return parts if len(places) else [torch.zeros_like(part) for part in parts]
 
-        lanes = self.team.lanes(lane, self._batches(work, rows, floats_each))
-        return [self.team.add(sum(parts[1:], parts[0])) for parts in zip(*lanes)]
+        def add(parts: Sequence[torch.Tensor]) -> None:
+            for total, part in zip(totals, parts):
+                total += part
+            if not totals:
+                totals.extend(part.clone() for part in parts)
+
+        self.team.in_order(parts_of, self._batches(work, rows, floats_each), add)
+        return [self.team.add(total) for total in totals]
 
     def for_each(
         self, work: Work, rows: np.ndarray, floats_each: int, order: np.ndarray | None = None
@@ -161,11 +163,14 @@ class Images:
             parts = [self.summed(part, batch) for part in work(batch)]
             with lock:
                 if not tables:
-                    tables.extend(torch.zeros(len(rows), *part.shape[1:], dtype=part.dtype) for part in parts)
+                    tables.extend(torch.empty(len(rows), *part.shape[1:], dtype=part.dtype) for part in parts)
             for table, part in zip(tables, parts):
                 table.numpy()[places] = part[: len(places)].cpu().numpy()
 
-        self.team.each(store, [order[each] for each in self._batches(work, rows[order], floats_each)])
+        batches = [order[each] for each in self._batches(work, rows[order], floats_each)]
+        self.team.each(store, batches)
+        for table in tables:  # clearing them whole would keep the other threads waiting
+            table.numpy()[np.delete(np.arange(len(rows)), np.concatenate(batches))] = 0
         return [self.team.add(table).numpy() for table in tables]
 
     def for_each_image(self, work: Work, images: np.ndarray, floats_each: int) -> list[np.ndarray]:

@@ -93,8 +93,7 @@ def add_into_maps(
         return [volumes]
 
     volumes = scene.images.add_up(work, rows, None)[0].numpy()  # one share for each thread, as the volumes are large
-    for volume in volumes:
-        fold(volume)
+    scene.images.team.each(fold, list(volumes))
     return MapSums(grid, calibration.scale, volumes)
 
 

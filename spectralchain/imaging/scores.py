@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
@@ -101,7 +100,7 @@ class Scores:
 
 def in_parts(work: Callable[[slice], Outcome], count: int, team: Team) -> list[Outcome]:
     """The outcomes for pieces of `count` particles' scores, which stay in the cache, on all threads."""
-    return team.together(*(partial(work, slice(start, start + _CACHED)) for start in range(0, count, _CACHED)))
+    return team.map(work, (slice(start, start + _CACHED) for start in range(0, count, _CACHED)))
 
 
 def changed(scores: Scores, change: Callable[[Scores], Scores], team: Team) -> Scores:

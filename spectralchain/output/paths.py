@@ -106,8 +106,9 @@ def travel_of(result: FitResult, paths: list[np.ndarray]) -> np.ndarray:
     """(m,) Å: the furthest that each residue goes from end to end of any path."""
     travel = np.zeros(len(result.motion))
     for frames in map(result.preview_of, paths):
-        for frame in frames:
-            travel = np.maximum(travel, np.linalg.norm(frames - frame, axis=2).max(0))
+        for number in range(1, len(frames)):
+            apart = frames[:number] - frames[number]
+            travel = np.maximum(travel, np.sqrt(np.einsum("fmx,fmx->fm", apart, apart).max(0)))
     return travel
 
 

@@ -8,6 +8,7 @@ regularised coordinates along the principal components that stand above chance.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -91,9 +92,8 @@ def commonest(values: np.ndarray) -> np.ndarray:
     return some[np.argmin(cdist(some, some).sum(1))]
 
 
-def _average(task: Task, moves: np.ndarray, beads: Beads, rows: np.ndarray) -> _Average:
+def _average(task: Task, moves: np.ndarray, points: np.ndarray, beads: Beads, rows: np.ndarray) -> _Average:
     scene, shapes = task.scene, shapes_of(task, moves)
-    points = task.network.positions + np.tensordot(commonest(task.values[rows]), moves, 1)
     likelihood = within_tables(Likelihood(scene, calibrated(task, shapes)))
     residual, band = residual_of(likelihood, shapes, rows, np.arange(len(task.values)) % 2), likelihood.band
     grid, scale = residual.grid, likelihood.calibration.scale
@@ -109,6 +109,12 @@ def _average(task: Task, moves: np.ndarray, beads: Beads, rows: np.ndarray) -> _
         density_of(points, weights * members, band) for members in (scene.presence.members if scene.presence else [])
     ]
     return _Average(likelihood, points, shapes, surplus, np.vstack([points[weights != 0], occupied]), [blur, *parts])
+
+
+def _modes_at(task: Task, points: np.ndarray) -> np.ndarray:
+    """(q, p, 3) the soft modes of the shape (p, 3)."""
+    still, mean = mean_only(task), docked_fields((points - task.network.positions)[None])
+    return task.team.agree(soft_modes(still, *elastic_model(still, mean))[0])
 
 
 def _principal(average: _Average, volumes: list[np.ndarray], rows: np.ndarray) -> _Components:
@@ -152,12 +158,14 @@ def estimate_latents(
     rows = task.placed
     rng = np.random.default_rng(task.seed)
     sample = sample_rows(rows, max(_SAMPLE, images), rng)
-    average, volumes = _average(task, moves, beads, sample), []
+    points = task.network.positions + np.tensordot(commonest(task.values[sample]), moves, 1)
+    average, modes = task.team.side_by_side(
+        partial(_average, task, moves, points, beads, sample),
+        lambda: [] if route == "volumes" else _modes_at(task, points),
+    )
+    volumes = []
     if route != "volumes":
         weights, band = task.scene.bead_weights.numpy() * task.scene.shares, average.likelihood.band
-        still = mean_only(task)
-        mean = docked_fields((average.points - task.network.positions)[None])
-        modes = task.team.agree(soft_modes(still, *elastic_model(still, mean))[0])
         tried = [slope_of(average.points, weights, mode, band) for mode in modes]
         components = _principal(average, tried + _towards(known, average.points, weights, band), sample)
         volumes = components.volumes

@@ -103,7 +103,7 @@ def _amounts_in(probe: Probe, refinement: Refinement, rows: np.ndarray) -> list[
         return Amounts.of(scores.of(some), OWN, none[some], poses[some], refinement.spread)
 
     team = probe.likelihood.scene.images.team
-    return team.together(*(partial(work, start) for start in range(0, len(rows), _CACHED_ROWS)))
+    return team.map(work, range(0, len(rows), _CACHED_ROWS))
 
 
 def chart_of(

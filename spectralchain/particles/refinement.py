@@ -26,6 +26,7 @@ from spectralchain.imaging.scores import (
     TURN,
     Scores,
     covariance_of,
+    in_parts,
     motion_channels,
     positive_part,
     posterior,
@@ -220,7 +221,8 @@ def refine_views(scores: Scores, rows: np.ndarray, previous: Refinement, team: T
     scores = scores.about(present - np.eye(OWN)[0] * (population.mean - 1))
     covariance = _spread(scores.of(soundness > 0.5), refine_poses=True, team=team)[0]
     covariance[0, 0] = population.variance
-    found = posterior(scores, covariance)[0] * soundness[:, None]
+    means = in_parts(lambda some: posterior(scores.of(some), covariance)[0], len(rows), team)
+    found = np.concatenate(means) * soundness[:, None]
     contrast, sound, shifts, turns = (
         getattr(previous, name).copy() for name in ("contrast", "sound", "shifts", "turns")
     )

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -23,6 +22,7 @@ from spectralchain.runtime.products import mixtures
 _SKETCHES = 64
 _NEGLIGIBLE = 0.003  # of the variance of the shapes' densities, that may be left out
 _SHAPES_AT_ONCE = 32
+_VOXELS_AT_ONCE = 2048  # of all the sketches, which stay in the cache, and whose products single precision sums well
 _MARGIN = 4  # voxels: two for a bead's spline, and two so that the filter's wrapping joins nothing
 
 
@@ -118,7 +118,7 @@ def _window_for(family: Family, points: np.ndarray, band: Band, team: Team) -> _
         own = family.beads(some)[0]
         return [own.min(0).min(0), own.max(0).max(0)]  # in two steps, as NumPy is slow along short rows
 
-    found = team.together(*(partial(extremes, some) for some in family.groups))
+    found = team.map(extremes, family.groups)
     return team.agree(_Window.around(np.vstack([points, *found]), band))
 
 
@@ -145,14 +145,21 @@ def span_of(
 
     team.each(sketch, range(count))
     support = np.flatnonzero(sketches.any(0) | (first != 0))
-    sketched, duals = (each.take(support, 1) for each in (sketches, filtered))
-    sizes, axes = np.linalg.eigh(sketched.astype(float) @ duals.T)
+    pieces = np.array_split(support, len(support) // _VOXELS_AT_ONCE + 1)
+
+    def products(some: np.ndarray) -> np.ndarray:
+        return sketches.take(some, 1) @ filtered.take(some, 1).T
+
+    def whitened(some: np.ndarray) -> np.ndarray:
+        return filtered.take(some, 1).T @ whitening
+
+    sizes, axes = np.linalg.eigh(np.sum(team.map(products, pieces), 0, dtype=float))
     whitening = (axes / np.sqrt(sizes.clip(1e-5 * sizes[-1] + 1e-30))).astype(np.float32)
-    rough = Span(team, window, support, first[support], duals.T @ whitening)
+    rough = Span(team, window, support, first[support], np.concatenate(team.map(whitened, pieces)))
     amounts = rough.amounts(family)
     _, size, turn = np.linalg.svd(amounts * np.sqrt(priority, dtype=np.float32)[:, None], full_matrices=False)
     left_out = np.cumsum(size[::-1] ** 2)[::-1]
     turn = turn[: int(np.clip(np.sum(left_out > _NEGLIGIBLE * left_out[0]), 1, most))].T
     turn, whitening, amounts, rough_duals = team.agree((turn, whitening, amounts, rough.duals))
-    volumes = [window.whole(each) for each in (whitening @ turn).T @ sketches]
-    return replace(rough, duals=rough_duals @ turn), volumes, amounts @ turn
+    mixed, duals = team.together(lambda: (whitening @ turn).T @ sketches, lambda: rough_duals @ turn)
+    return replace(rough, duals=duals), team.map(window.whole, mixed), amounts @ turn

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
-from threading import Event
+from threading import Lock
 from typing import Any, TypeVar
 
 import torch
 from threadpoolctl import threadpool_limits
 
 from spectralchain.errors import FitError, InputError
+from spectralchain.runtime.lanes import Board
 from spectralchain.runtime.machine import core_count
 from spectralchain.settings import ComputeSettings
 
@@ -43,7 +44,7 @@ class Team:
     rank: int = 0
     size: int = 1
     pool: ThreadPoolExecutor | None = None
-    interrupted: Event = field(default_factory=Event, compare=False)  # only the main thread hears of Ctrl-C
+    board: Board = field(default_factory=Board, compare=False)
 
     @property
     def leads(self) -> bool:
@@ -52,25 +53,14 @@ class Team:
     def lanes(self, work: Callable[[Sequence[Item]], Outcome], items: Sequence[Item]) -> list[Outcome]:
         """Deal the items out in a fixed way, so that sums come out the same every time.
 
-        The caller takes back any lane that no thread was free for. So the work may itself be shared out in turn.
+        The work may itself be shared out in turn.
         """
-        if self.interrupted.is_set():
+        if self.board.interrupted.is_set():
             raise KeyboardInterrupt
         count = max(1, min(self.threads, len(items)))
         if self.pool is None or count == 1:
             return [work(items)]
-        jobs = [partial(work, items[lane::count]) for lane in range(count)]
-        others = {lane: self.pool.submit(lambda number: jobs[number](), lane) for lane in range(1, count)}
-        try:
-            own = {0: jobs[0]()}
-            own |= {lane: jobs[lane]() for lane, each in others.items() if each.cancel()}
-            return [own[lane] if lane in own else others[lane].result() for lane in range(count)]
-        except KeyboardInterrupt:
-            self.interrupted.set()
-            raise
-        finally:
-            wait([each for each in others.values() if not each.cancel()])
-            jobs.clear()  # a lane that was taken back stays in a busy pool's queue, and would keep the work's arrays
+        return self.board.share([partial(work, items[lane::count]) for lane in range(count)], self.pool)
 
     def each(self, work: Callable[[Item], object], items: Sequence[Item]) -> None:
         """Whichever thread is free takes the next item."""
@@ -85,11 +75,28 @@ class Team:
 
         self.lanes(lane, items)
 
+    def in_order(self, work: Callable[[Item], Outcome], items: Sequence[Item], use: Callable[[Outcome], None]) -> None:
+        """The same, but the outcomes are used one at a time in the items' order, so that their sum never varies."""
+        ready: dict[int, Outcome] = {}
+        unused, lock = deque(range(len(items))), Lock()
+
+        def one(number: int) -> None:
+            ready[number] = work(items[number])
+            with lock:
+                while unused and unused[0] in ready:
+                    use(ready.pop(unused.popleft()))
+
+        self.each(one, range(len(items)))
+
     def together(self, *jobs: Callable[[], Any]) -> list[Any]:
         """The outcomes of some jobs that need nothing of one another, or of the other processes."""
         outcomes: list[Any] = [None] * len(jobs)
         self.each(lambda number: outcomes.__setitem__(number, jobs[number]()), range(len(jobs)))
         return outcomes
+
+    def map(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+        """The same for one job on each item."""
+        return self.together(*(partial(work, item) for item in items))
 
     def side_by_side(self, *jobs: Callable[[], Any]) -> list[Any]:
         """The same for jobs that pass over images, the longest first. One's serial steps then leave no core idle."""

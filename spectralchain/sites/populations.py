@@ -7,6 +7,7 @@ Only the images count here. Gaps between clusters of latents may be the work of 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
@@ -140,6 +141,7 @@ class _Count:
 
     chart: Chart
     logarithms: torch.Tensor  # (sample, c) of the likelihoods
+    likelihoods: np.ndarray  # (sample, c), with each image's largest as 1
     weights: np.ndarray  # (c,)
     parts: np.ndarray  # (c, j) 0 or 1
 
@@ -153,7 +155,7 @@ class _Count:
         """The likelihoods (sample, s) of the candidates' states (c,), from 0 or -1: as they are, and with no width."""
         members = (label == np.arange(label.max() + 1)[:, None]) * self.weights
         mixtures = members / members.sum(1, keepdims=True)
-        broad = relative(self.logarithms).numpy() @ np.float32(mixtures.T)
+        broad = self.likelihoods @ np.float32(mixtures.T)
         sharp = relative(self.at(mixtures @ self.chart.candidates.values, mixtures.argmax(1)))
         return broad.astype(float), sharp.double().numpy()
 
@@ -194,11 +196,8 @@ def _states_of(count: _Count, site: Site, others: list[Site], doubts: np.ndarray
     """(c,) each candidate's state at a site, from 0, or -1 if it lacks the site. `doubts` are (sample, K)."""
     chart, values = count.chart, count.chart.candidates.values
     held = chart.task.scene.presence_in(chart.candidates.rows).cpu().numpy()
-    own = (
-        np.flatnonzero(held[:, : len(site.members)][:, site.members].mean(1) > 0.5)
-        if held.ndim > 1
-        else np.arange(len(values))
-    )
+    holds = held[:, : len(site.members)][:, site.members].mean(1) > 0.5 if held.ndim > 1 else np.ones(len(values), bool)
+    own = np.flatnonzero(holds)
     label = np.full(len(values), -1)
     if count.weights[own].sum() < RAREST:
         return label
@@ -216,8 +215,8 @@ def _states_of(count: _Count, site: Site, others: list[Site], doubts: np.ndarray
         logarithms = count.at(shapes.reshape(-1, values.shape[1]), np.tile(own[chosen], len(mixtures)))
         return logarithms.unflatten(1, shapes.shape[:2]).add_(chances).logsumexp(2)
 
-    likelihoods = relative(count.logarithms).numpy()
-    weight = chart.weight.double().numpy() * (likelihoods[:, own] @ weights) / (likelihoods @ count.weights)
+    holding, overall = (count.likelihoods @ np.float32(each) for each in (count.weights * holds, count.weights))
+    weight = chart.weight.double().numpy() * holding / overall
     doubt = float(np.sqrt(np.mean((doubts @ site.loadings[:, 0]) ** 2)))
     seen = count.logarithms.index_select(1, torch.from_numpy(own))
     label[own] = states_among(values[own] @ site.loadings, weights, doubt, seen, at, weight)
@@ -286,10 +285,9 @@ def populations_on(
     logarithms = chart.logarithms
     counts = np.random.default_rng(task.seed).poisson(1, (image_ids.max() + 1, 1 + _REPLICATES))[image_ids[sample]]
     counts[:, 0] = 1
-    weights = (
-        mixture_weights(relative(logarithms), chart.weight[:, None] * torch.from_numpy(counts), task.team).numpy().T
-    )
-    count = _Count(chart, logarithms, weights[0].astype(float), occupancy.draws[candidates.rows])
+    likelihoods = relative(logarithms)
+    weights = mixture_weights(likelihoods, chart.weight[:, None] * torch.from_numpy(counts), task.team).numpy().T
+    count = _Count(chart, logarithms, likelihoods.numpy(), weights[0].astype(float), occupancy.draws[candidates.rows])
     mean = task.network.positions + chart.moves[0]
     dense = task.scene.bead_weights.numpy()[:residues] != 0
     sites = sites_among(dense, motions, mean[:residues], task.network.segment[:residues])
@@ -300,8 +298,8 @@ def populations_on(
         (sites, outside), counted = sites_within(sites, focus.members, shown), counted[:, focus.parts]
     sites = joined_where_tied(sites, candidates.values, count.weights)
     others = [[each for each in sites if each is not site] + outside for site in sites]
-    at_sites = [_states_of(count, site, own, doubts[sample]) for site, own in zip(sites, others)]
-    at_sites = _without_stretches(count, at_sites)
+    jobs = (partial(_states_of, count, site, own, doubts[sample]) for site, own in zip(sites, others))
+    at_sites = _without_stretches(count, task.team.side_by_side(*jobs))
     places = [_places_at(count, site, label) for site, label in zip(sites, at_sites)]
     ends = np.array([_ends(count, *each) for each in zip(places, at_sites, others)])
     changes = np.tensordot(ends[:, 1] - ends[:, 0], chart.moves[:, :residues], 1)

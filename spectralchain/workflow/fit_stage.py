@@ -84,7 +84,7 @@ def _result(setup: Setup, outcome: Outcome, conformations: Conformations) -> Fit
     junk = outcome.state.refinement.sound < 0.5
     sound = np.flatnonzero(outcome.state.embedding.typical & ~junk)
     sample = values[sample_rows(sound, int(np.clip(4e6 // len(reference.trace), 200, 2000)), rng)].astype(float)
-    traces = conformations.traces(sample)
+    traces = np.concatenate(task.team.map(conformations.traces, np.array_split(sample, task.team.threads)))
     preview = (np.linalg.pinv(sample, 1e-12) @ traces.reshape(len(sample), -1)).reshape(-1, *traces.shape[1:])
     preview[1:] *= (
         outcome.coefficients[1:].any() or outcome.state.fields.moves[1:].any()

@@ -172,13 +172,13 @@ def _set_up(
     centre = model.centre if np.isfinite(model.centre).all() else usual_centre(particles)
     reference, overlaps = _moved(model.reference, np.eye(3), -centre), overlaps_of(particles)
     band, rows = _band(particles, reference, settings.resolution), np.flatnonzero(included)
-    beads, split = (
-        beads_of(reference, band.resolution, particles.images_each),
-        divide(overlaps, particles.half, included, job.seed),
+    split = divide(overlaps, particles.half, included, job.seed)
+    images, beads = job.team.side_by_side(
+        partial(load_images, particles, rows, band, job.team, job.settings.compute.memory, job.run),
+        partial(beads_of, reference, band.resolution, particles.images_each),
     )
     working_gb = 0.7 + 2e-6 * len(particles) + 7e-5 * len(beads.weights)  # fitted to docs/performance.md
     log.info("The fit needs about %.1f GB of memory besides its images.", working_gb)
-    images = load_images(particles, rows, band, job.team, job.settings.compute.memory, job.run)
     weights = 1 / np.bincount(split.image_ids, included)[split.image_ids].clip(1)
     views = Views(
         particles.rotations,

@@ -117,6 +117,28 @@ def test_an_interrupt_stops_the_job_beside_it_at_its_next_pass(team):
     assert not passes
 
 
+def test_an_interrupt_stops_a_long_pass_beside_it_at_its_next_item(team):
+    both_started, done = threading.Barrier(2, timeout=PATIENCE), []
+    both_have_a_job = threading.Barrier(2, timeout=PATIENCE)
+
+    def work(item):
+        if item == 0:
+            both_started.wait()
+            team.board.interrupted.wait(PATIENCE)
+        done.append(item)
+
+    def job():
+        both_have_a_job.wait()
+        if threading.current_thread() is threading.main_thread():
+            both_started.wait()
+            raise KeyboardInterrupt
+        team.each(work, range(100))
+
+    with pytest.raises(KeyboardInterrupt):
+        team.side_by_side(job, job)
+    assert done == [0]
+
+
 def test_losses_that_come_in_mixed_are_kept_by_phase(team, tmp_path):
     journal = FolderJournal(tmp_path, team)
     journal.note("start", 0, 1, 1)

@@ -30,11 +30,15 @@ class Board:
     _offered: list[_Lane] = field(default_factory=list)
     _changed: Condition = field(default_factory=Condition)
 
+    def stop_if_interrupted(self) -> None:
+        if self.interrupted.is_set():
+            raise KeyboardInterrupt
+
     def _run(self, lane: _Lane) -> None:
         token = _calls.set(lane.calls)
         try:
             lane.outcome = lane.job()
-        except BaseException as error:  # noqa: BLE001, as the lane's owner raises it
+        except BaseException as error:  # noqa: BLE001  # the lane's owner raises it
             lane.error = error
             if isinstance(error, KeyboardInterrupt):
                 self.interrupted.set()
@@ -83,8 +87,7 @@ class Board:
         except KeyboardInterrupt:
             self.interrupted.set()
             self._finish(lanes)
-        if self.interrupted.is_set():
-            raise KeyboardInterrupt
+        self.stop_if_interrupted()
         for error in filter(None, (each.error for each in lanes)):
             raise error
         return [each.outcome for each in lanes]

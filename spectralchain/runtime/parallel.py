@@ -55,8 +55,7 @@ class Team:
 
         The work may itself be shared out in turn.
         """
-        if self.board.interrupted.is_set():
-            raise KeyboardInterrupt
+        self.board.stop_if_interrupted()
         count = max(1, min(self.threads, len(items)))
         if self.pool is None or count == 1:
             return [work(items)]
@@ -69,6 +68,7 @@ class Team:
         def lane(_: object) -> None:
             try:
                 for item in _drained(waiting):
+                    self.board.stop_if_interrupted()
                     work(item)
             finally:
                 waiting.clear()  # so that a failure stops the others too

@@ -7,7 +7,6 @@ Only the images count here. Gaps between clusters of latents may be the work of 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 import torch
@@ -298,8 +297,9 @@ def populations_on(
         (sites, outside), counted = sites_within(sites, focus.members, shown), counted[:, focus.parts]
     sites = joined_where_tied(sites, candidates.values, count.weights)
     others = [[each for each in sites if each is not site] + outside for site in sites]
-    jobs = (partial(_states_of, count, site, own, doubts[sample]) for site, own in zip(sites, others))
-    at_sites = _without_stretches(count, task.team.side_by_side(*jobs))
+    # One site at a time, as each takes some tables of all the sample at all the candidates.
+    at_sites = [_states_of(count, site, own, doubts[sample]) for site, own in zip(sites, others)]
+    at_sites = _without_stretches(count, at_sites)
     places = [_places_at(count, site, label) for site, label in zip(sites, at_sites)]
     ends = np.array([_ends(count, *each) for each in zip(places, at_sites, others)])
     changes = np.tensordot(ends[:, 1] - ends[:, 0], chart.moves[:, :residues], 1)

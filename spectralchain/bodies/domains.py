@@ -1,4 +1,4 @@
-"""The pieces of a model that could move on their own, from its contacts alone."""
+"""The pieces of a model that could move on their own, from its contacts and chains."""
 
 from __future__ import annotations
 
@@ -103,7 +103,14 @@ def _sweep_cuts(contacts: Contacts, closeness: np.ndarray) -> list[tuple[float, 
     return found
 
 
-def domains_of(contacts: Contacts) -> np.ndarray:
+def _chain_cuts(contacts: Contacts, chain: np.ndarray) -> list[tuple[float, np.ndarray]]:
+    """The same for whole chains (m,). Subunits that interlock share their slow modes, so a sweep cuts them raggedly."""
+    names, sizes = np.unique(chain, return_counts=True)
+    whole = chain == names[(sizes >= SMALLEST_DOMAIN) & (sizes <= len(chain) // 2), None]
+    return [(float(own @ contacts.matrix @ ~own / own.sum() ** _COMPACTNESS), own) for own in whole]
+
+
+def domains_of(contacts: Contacts, chain: np.ndarray) -> np.ndarray:
     """(d, m) bool: overlapping domains of up to half the molecule, the most loosely attached first."""
     count = len(contacts.points)
     if count < 2 * SMALLEST_DOMAIN:
@@ -111,6 +118,7 @@ def domains_of(contacts: Contacts) -> np.ndarray:
     modes = _slow_modes(contacts)
     seeds = spread_out(contacts.points, _SEEDS_PER_MODE * modes.shape[1], np.random.default_rng(0))[0]
     cuts = [cut for seed in seeds for cut in _sweep_cuts(contacts, modes @ modes[seed])]
+    cuts += _chain_cuts(contacts, chain)
     ordered = np.array([members for _, members in sorted(cuts, key=lambda cut: cut[0])])
     common = ordered.astype(np.float32) @ ordered.T.astype(np.float32)
     likeness = common / (np.add.outer(common.diagonal(), common.diagonal()) - common)
@@ -130,7 +138,7 @@ def _loops_of(contacts: Contacts) -> np.ndarray:
     return (residues >= starts[:, None]) & (residues < starts[:, None] + _LOOP)
 
 
-def cuts_of(network: Network, residue: np.ndarray) -> np.ndarray:
-    """(d, m) bool: the domains, and then the loops. `residue` is that of each of the model's beads."""
+def cuts_of(network: Network, residue: np.ndarray, chain: np.ndarray) -> np.ndarray:
+    """(d, m) bool: the domains, and then the loops. `residue` is that of each bead, and `chain` of each residue."""
     contacts = Contacts.of(network, residue)
-    return np.vstack([domains_of(contacts), _loops_of(contacts)])
+    return np.vstack([domains_of(contacts, chain), _loops_of(contacts)])

@@ -155,7 +155,7 @@ def _joints(model: Model, beads: Beads) -> tuple[Network, np.ndarray]:
     """The springs and the cuts, which are the same wherever the model is placed."""
     reference = model.reference
     network = network_of(beads, reference.segment, rigid_groups(reference.segment, model.limits), reference.nucleic)
-    return network, cuts_of(network, beads.residue)
+    return network, cuts_of(network, beads.residue, reference.chain_name)
 
 
 def _set_up(

@@ -12,11 +12,14 @@ from scipy.spatial.transform import Rotation
 
 import spectralchain
 from spectralchain.bodies import search
+from spectralchain.bodies.domains import cuts_of
 from spectralchain.bodies.shapes import Bodies
+from spectralchain.chain.beads import Beads
 from spectralchain.fit.fields import mean_stretch, prior_at, spring_landmarks
 from spectralchain.fit.journal import Journal
 from spectralchain.fit.motions import Motions, principal_motions
 from spectralchain.fit.rounds import improved
+from spectralchain.fit.springs import network_of
 from spectralchain.fit.strengths import Strengths
 from spectralchain.fit.task import calibrated, shapes_of
 from spectralchain.imaging.scene import Likelihood
@@ -84,6 +87,33 @@ def test_a_residue_that_gave_way_is_more_doubtful_in_fainter_images(data, tmp_pa
     assert np.flatnonzero(many > 1e-6).tolist() == [100]
     assert few[100] == pytest.approx(3 * many[100], rel=0.1)
     assert hardly_any[100] < (task.scene.images.band.resolution / 3) ** 2
+
+
+def test_residues_that_the_images_still_pull_on_are_about_as_doubtful_as_they_are_off(tmp_path, monkeypatch, no_search):
+    data = specimens.write(tmp_path, specimens.pair(), count=1200, snr=0.5)
+    state, bodies, to_trace, _ = arguments_of(order, "checked", data, monkeypatch, eigenvectors=2)
+    right = order.checked(state, bodies, to_trace, Journal())[2]
+    # As if the prior had held a turn back by 1.5 Å. The model is off with it, so no spring is strained.
+    network = replace(state.task.network, positions=state.task.network.positions.copy())
+    network.positions[100:102, 0] += 1.5
+    wrong = order.checked(replace(state, task=replace(state.task, network=network)), bodies, to_trace, Journal())[2]
+    assert right.max() < 0.3
+    assert wrong[100:102] == pytest.approx(1.5, rel=0.4)
+    assert np.sum(wrong > 0.5) < 15
+
+
+def test_every_subunit_of_an_interlocked_ring_is_tried_as_a_domain():
+    subunit = specimens.pair()[0, : specimens.RESIDUES]
+    turns = Rotation.from_euler("z", np.arange(5)[:, None] * 72, degrees=True)
+    points = np.vstack([turn.apply(subunit - subunit.mean(0) + [27, 0, 0]) for turn in turns])
+    chain, residue = np.repeat(np.arange(5), len(subunit)), np.arange(len(points))
+    network = network_of(Beads(points, np.ones(len(points)), residue), chain, 0 * chain, chain < 0)
+
+    def likeness(names):
+        cuts, subunits = cuts_of(network, residue, names)[:, None], chain == np.arange(5)[:, None]
+        return ((cuts & subunits).sum(2) / (cuts | subunits).sum(2)).max(0)
+
+    assert likeness(0 * chain).min() < 0.75 < likeness(chain).min()
 
 
 def test_the_last_outline_drops_a_stretch_that_stays_behind(tmp_path, monkeypatch):

@@ -29,6 +29,7 @@ from spectralchain.validation.remainder import remaining_variance
 from spectralchain.validation.uncertainty import (
     blur_variance,
     field_variance,
+    held_back_variance,
     place_variance,
     refolding_variance,
     split_variance,
@@ -126,11 +127,14 @@ def checked(
     # A level that was fitted would hide a domain that is often elsewhere.
     task = state.made_of(replace(state.makeup, levels=np.ones_like(state.makeup.levels))).task
     work = partial(last_check, task, moves, sample.beads.residue, sample.cuts, sample.split.image_ids, bodies.images)
-    jobs = partial(journal.once, "check", Check, work), partial(_uncertainty, state, to_trace)
-    check, predicted = task.team.side_by_side(*jobs)
+    check, predicted, held_back = task.team.side_by_side(
+        partial(journal.once, "check", Check, work),
+        partial(_uncertainty, state, to_trace),
+        partial(held_back_variance, task, moves, sample.beads.residue),
+    )
     fields = replace(state.fields, moves=np.concatenate([check.mean[None], moves[1:]]))
-    # The check measures all that the shapes miss, and so also what the other terms predict.
-    uncertainty = np.maximum(predicted, check.doubt)
+    # The check and the pulls measure all that the shapes miss, and so also what the other terms predict.
+    uncertainty = np.max([predicted, check.doubt, np.sqrt(held_back)], 0)
     return replace(state, fields=fields), check, np.hypot(uncertainty, bodies.doubt * state.fields.docked.any())
 
 

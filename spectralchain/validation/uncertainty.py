@@ -15,11 +15,14 @@ from scipy.spatial import cKDTree
 
 from spectralchain.chain.beads import Beads
 from spectralchain.embedding.reduction import sample_rows
+from spectralchain.fit.curvature import bead_curvature
 from spectralchain.fit.fields import Fields, curvature_at, landmark_points, prior_at, spring_landmarks
 from spectralchain.fit.motions import Motions
+from spectralchain.fit.rounds import MANY
 from spectralchain.fit.springs import Prior
-from spectralchain.fit.task import Task, calibrated, shapes_of
+from spectralchain.fit.task import Task, calibrated, shapes_of, whole_fields
 from spectralchain.fit.warp import WarpPrior
+from spectralchain.imaging.field_loss import FieldLoss
 from spectralchain.imaging.scene import Likelihood
 from spectralchain.validation.motion import Validation
 
@@ -32,6 +35,10 @@ _BEYOND_A_LOOP = 1 / 3  # of a loop's neighbours, that stay behind; the others g
 _TYPICAL = 5.0  # times the median strain energy, which the scatter between residues reaches
 _SHOWN = 1 / 3  # of the resolution: a larger miss leaves a hole and a peak, which the fit would have followed
 _NEIGHBOURS = 12  # residues: a residue's first shell
+# Times its typical square, that a pull reaches in one residue of a hundred where beads only imitate atoms badly, and
+# in one of a thousand where there is only noise.
+_IMITATED, _BY_CHANCE = 3.0, 4.0
+_PULLED = 0.5  # of a miss, that its pull shows: a pull levels off, and neighbours that go along hide one another
 _SOLVER_STEPS = 15  # the fit's four would leave out the details that the images hardly see
 
 
@@ -102,6 +109,10 @@ def split_variance(validation: Validation, moves: np.ndarray, to_trace: sparse.c
     return motion * (1 - agreement) / (2 * agreement)  # all the images have half the noise of a half-set
 
 
+def _levelled_off(variance: np.ndarray, task: Task) -> np.ndarray:
+    return variance / (1 + variance / (_SHOWN * task.scene.images.band.resolution) ** 2)
+
+
 def _refolding(points: np.ndarray, slack: np.ndarray, near: np.ndarray, shares: np.ndarray, some: float) -> np.ndarray:
     """(m,) Å² by which residues (m, 3, s) have left `some` share of their neighbours (m, k) in the `slack` shapes.
 
@@ -129,7 +140,27 @@ def refolding_variance(task: Task, fields: Fields, residues: int) -> np.ndarray:
     pulled = np.minimum(*(_refolding(points, each, near, landmarks.weights, _BEYOND_A_LOOP) for each in slack))
     taken = _refolding(points, reference[..., None], near, landmarks.weights, 1 / 2)
     variance = np.maximum(pulled * 3 * residues / max(fields.measured_in_folds, 1), taken * fields.docked.any())
-    return variance / (1 + variance / (_SHOWN * task.scene.images.band.resolution) ** 2)
+    return _levelled_off(variance, task)
+
+
+def held_back_variance(task: Task, moves: np.ndarray, residue: np.ndarray) -> np.ndarray:
+    """(m,) Å²: how far the images still pull three residues in a row, whose beads have these `residue` numbers.
+
+    The prior has one stiffness for all. So in a rigid fold it keeps a lone turn from going where the images put it.
+    """
+    scene, rows = task.scene, sample_rows(task.training, MANY, np.random.default_rng(task.seed))
+    likelihood = Likelihood(scene, calibrated(task, shapes_of(task, moves)))
+    pulls = FieldLoss(likelihood, task.values, rows)(whole_fields(task, moves))[1][0].double().numpy()
+    of_a_bead = bead_curvature(likelihood)[0] * float(scene.views.weight[rows].sum())
+    curvatures = of_a_bead * scene.shares * scene.bead_weights.double().numpy() ** 2
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return sliding_window_view(np.pad(np.bincount(residue, values[: len(residue)]), 1), 3).sum(1)
+
+    stiffness = summed(curvatures**2)
+    square, noise = (summed(each) / stiffness.clip(1e-30) for each in ((pulls**2).sum(1), 3 * curvatures))
+    imitated = max(float(np.median((square - noise)[stiffness > 0])), 0.0)
+    return _levelled_off((square - _IMITATED * imitated - _BY_CHANCE * noise).clip(0) / _PULLED**2, task)
 
 
 def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarray) -> np.ndarray:

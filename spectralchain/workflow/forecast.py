@@ -45,6 +45,6 @@ def say_expected_time(scene: Scene, points: np.ndarray, rows: np.ndarray, own_la
     passes *= (len(points) / _USUAL_BEADS) ** _BY_BEADS
     seconds = _START + passes * _seconds_per_pass(scene, points, rows)
     log.info(
-        "Expect the run to take about %s. That depends on what it finds, and may be half or twice as long.",
+        "Expect the run to take about %s. What it finds may double that, or cut it to a quarter.",
         duration(float(f"{seconds:.2g}")),
     )

@@ -7,7 +7,6 @@ is written in LLVM's terms because the compiler does not find it.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,7 +128,7 @@ def times(matrix: sparse.bsr_matrix, vectors: np.ndarray, team: Team) -> np.ndar
         multiply(blocks_of(matrix), padded, product)
         return product[:, : count - start]
 
-    return np.hstack(team.together(*(partial(group, start) for start in range(0, count, LANES))))
+    return np.hstack(team.map(group, range(0, count, LANES)))
 
 
 @kernel

@@ -174,7 +174,7 @@ class Curvature:
             ),
         )
         ties = spring_matrix(shapes, network.pairs[network.ties], stiffness[network.ties], 0.0, shares)
-        coarse = team.together(*(partial(sandwich, patches, each) for each in (springs, images)))
+        coarse = team.map(partial(sandwich, patches), (springs, images))
         soft, motions = softest_motions(*coarse)
         system = System(
             packed(blocks_of(images)),

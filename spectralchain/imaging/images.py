@@ -169,8 +169,9 @@ class Images:
 
         batches = [order[each] for each in self._batches(work, rows[order], floats_each)]
         self.team.each(store, batches)
+        of_others = np.delete(np.arange(len(rows)), np.concatenate(batches))
         for table in tables:  # clearing them whole would keep the other threads waiting
-            table.numpy()[np.delete(np.arange(len(rows)), np.concatenate(batches))] = 0
+            table.numpy()[of_others] = 0
         return [self.team.add(table).numpy() for table in tables]
 
     def for_each_image(self, work: Work, images: np.ndarray, floats_each: int) -> list[np.ndarray]:

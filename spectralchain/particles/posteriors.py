@@ -81,7 +81,7 @@ class Chart:
             yield block, self._likelihoods(amounts, self.amounts)
 
     def _likelihoods(self, seen: list[Amounts], amounts: np.ndarray) -> torch.Tensor:
-        return torch.cat(self.task.team.together(*(partial(each.likelihoods, amounts) for each in seen)))
+        return torch.cat(self.task.team.map(lambda each: each.likelihoods(amounts), seen))
 
     def likelihoods(self, amounts: np.ndarray) -> torch.Tensor:
         """(sample, c) logarithms."""

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -137,7 +136,7 @@ def _spread(scores: Scores, refine_poses: bool, team: Team) -> tuple[np.ndarray,
     """A block-diagonal prior (c, c), and the signed covariance along the motions. Insignificant spreads become 0."""
     guess = positive_part(covariance_of(scores))
     groups = [scores.of(slice(group, None, _GROUPS)) for group in range(_GROUPS)]
-    estimates = np.array(team.together(*(partial(covariance_of, each, guess) for each in groups)))
+    estimates = np.array(team.map(lambda each: covariance_of(each, guess), groups))
 
     def variance(part: slice) -> float:
         values = np.einsum("gii->gi", estimates)[:, part].mean(1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -111,7 +110,7 @@ def outlined(search: Search, label: np.ndarray, rows: np.ndarray, most_moved: fl
     companions = search.companions(amounts, rows)
     label = redrawn(search, label, companions, search.variation(amounts, rows)[0])
     numbers = np.unique(label[label > 0])
-    moved = team.together(*(partial(moved_share, search, companions[each - 1], label, each) for each in numbers))
+    moved = team.map(lambda each: moved_share(search, companions[each - 1], label, each), numbers)
     return team.agree(renumbered(label * np.isin(label, numbers[np.array(moved) < most_moved])))
 
 

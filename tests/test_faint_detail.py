@@ -99,7 +99,8 @@ def test_residues_that_the_images_still_pull_on_are_about_as_doubtful_as_they_ar
     wrong = order.checked(replace(state, task=replace(state.task, network=network)), bodies, to_trace, Journal())[2]
     assert right.max() < 0.3
     assert wrong[100:102] == pytest.approx(1.5, rel=0.4)
-    assert np.sum(wrong > 0.5) < 15
+    is_far = np.linalg.norm(network.positions - network.positions[100], axis=1) > 20
+    assert is_far.mean() > 0.5 and wrong[is_far].max() < 0.3
 
 
 def test_every_subunit_of_an_interlocked_ring_is_tried_as_a_domain():

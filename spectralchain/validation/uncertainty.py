@@ -160,7 +160,8 @@ def held_back_variance(task: Task, moves: np.ndarray, residue: np.ndarray) -> np
     stiffness = summed(curvatures**2)
     square, noise = (summed(each) / stiffness.clip(1e-30) for each in ((pulls**2).sum(1), 3 * curvatures))
     imitated = max(float(np.median((square - noise)[stiffness > 0])), 0.0)
-    return _levelled_off((square - _IMITATED * imitated - _BY_CHANCE * noise).clip(0) / _PULLED**2, task)
+    stands_out = square > _IMITATED * imitated + _BY_CHANCE * noise
+    return with_neighbours(_levelled_off(stands_out * (square - imitated - noise) / _PULLED**2, task))
 
 
 def blur_variance(task: Task, moves: np.ndarray, beads: Beads, levels: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from spectralchain.fit.fields import zero_fields
 from spectralchain.fit.rounds import refit_fields
 from spectralchain.fit.springs import network_of
 from spectralchain.fit.task import Task
+from spectralchain.method import order
 from spectralchain.readers.models import reference_of
 from spectralchain.readers.structures import read_structure
 from spectralchain.runtime.parallel import Team
@@ -150,6 +151,20 @@ def test_a_killed_run_resumes_to_the_same_result(data, run, tmp_path):
     assert main(arguments(data, tmp_path)) == 0
     assert "Resuming from the checkpoint 'particles first'" in (tmp_path / "run.log").read_text()
     assert np.array_equal(spectralchain.traces(tmp_path), spectralchain.traces(run))
+
+
+def test_a_run_without_latents_resumes_on_the_domains_that_it_had_found(data, tmp_path, monkeypatch, no_plots):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    inputs = {**inputs_of(data, latents=None), **QUICK}
+    spectralchain.run(**inputs, out=tmp_path / "whole")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(order, "warped_if_better", interrupt)
+        spectralchain.run(**inputs, out=tmp_path / "resumed")
+    monkeypatch.setattr(order, "docked_domains", lambda *_: pytest.fail("The search was repeated."))
+    spectralchain.run(**inputs, out=tmp_path / "resumed")
+    assert np.array_equal(*(spectralchain.traces(tmp_path / name) for name in ("whole", "resumed")))
 
 
 def free_port():

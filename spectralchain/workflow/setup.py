@@ -44,6 +44,7 @@ from spectralchain.workflow.model_stage import Model
 
 log = logging.getLogger(__name__)
 _MOST_SHELLS = 56  # by default, which bounds the cost of an image in a very large box
+_FOUND = "domains and makeup"  # a checkpoint
 
 
 @dataclass(frozen=True)
@@ -226,7 +227,7 @@ def _set_up(
     start = (
         Start(plain_makeup(sample), Bodies.none(task, sample.residues))
         if literal
-        else find_start(task, sample, given, journal)
+        else journal.recall(_FOUND, Start) or find_start(task, sample, given, journal)
     )
     makeup = start.makeup
     task = with_domains_parted(task, sample, start.bodies)
@@ -258,7 +259,10 @@ def set_up(
             f"Give at least {fewest_for(particles)}."
         )
     key = digest_of(included, literal)
-    if key not in job.shared:
+    if setup := job.shared.get(key):
+        # The search's own checkpoints went when their stage ended, and those that follow rest on what it found.
+        journal.keep(_FOUND, Start(setup.makeup, setup.bodies))
+    else:
         job.shared.clear()
         job.shared[key] = _set_up(job, stage, particles, included, journal, given, literal)
     return job.shared[key]
